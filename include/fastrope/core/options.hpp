@@ -1,0 +1,68 @@
+// Everything that a caller can ask of an attention call.
+#pragma once
+
+#include <cstddef>
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "fastrope/core/lag_bias.hpp"
+#include "fastrope/core/report.hpp"
+#include "fastrope/core/view.hpp"
+
+namespace fastrope {
+
+/// An aggregate that may gain members at its end. Query i and key j are at the lag
+/// t = i + query_offset − j. Their logit is scaled, then soft-capped, then biased and masked.
+struct Options {
+  /// Keeps t ≥ 0.
+  bool causal = false;
+  /// The largest absolute error in any output entry. 0 asks for exact.
+  double tolerance = 0;
+  /// A forced method that does not apply or cannot meet the tolerance throws.
+  Method method = Method::automatic;
+  /// Default 1/√d.
+  std::optional<double> scale{};
+  /// Default n − m, with n the batch entry's key length: the queries are its newest tokens.
+  std::optional<Index> query_offset{};
+  /// 0 is all.
+  int threads = 0;
+
+  /// Keeps t ≤ left_window: the query's own position and that many before it.
+  std::optional<Index> left_window{};
+  /// Keeps t ≥ −right_window: the query's own position and that many after it.
+  std::optional<Index> right_window{};
+  /// One for each batch entry. Keys from that index on are padding and are never read.
+  std::vector<Index> key_lengths{};
+  /// bool, of shape (batch, query heads, m, n), true where the query may see the key. Any of the
+  /// first three extents may be 1, to repeat it.
+  std::optional<ConstTensorView> mask{};
+  /// Floating point, shaped like `mask`, added to the logits. −∞ masks a key.
+  std::optional<ConstTensorView> additive_mask{};
+  /// Added to the logits by head and lag.
+  std::optional<LagBias> lag_bias{};
+  /// Replaces x by soft_cap · tanh(x / soft_cap).
+  std::optional<double> soft_cap{};
+  /// One for each query head: a logit that joins every row sum and has no value. −∞ is no sink.
+  std::vector<double> sink_logits{};
+
+  /// Positions that Rotary turns the queries by, in place of i + query_offset: m of them, or
+  /// batch · m. They do not change the lags of masks and biases.
+  std::vector<Index> query_positions{};
+  /// The same for keys, in place of j: n of them, or batch · n.
+  std::vector<Index> key_positions{};
+  /// K has been through rotate() already. Q has not.
+  bool keys_rotated = false;
+
+  /// Also return each row's log-sum-exp.
+  bool log_sum_exp = false;
+  /// Bytes of working memory that fft or low_rank may take for a head.
+  std::size_t memory_limit = std::size_t{4} << 30;
+  /// Called on the calling thread with the share done, rising to 1. Return false to cancel: the
+  /// call then throws Cancelled, and a batched call's output is partly written.
+  std::function<bool(double)> progress{};
+  /// Overrides the choice of kernels, for tests and measurements.
+  InstructionSet instruction_set = InstructionSet::automatic;
+};
+
+}  // namespace fastrope

@@ -1,0 +1,126 @@
+// Non-owning strided views of callers' (batch, head, token, coordinate) buffers.
+#pragma once
+
+#include <Eigen/Core>
+#include <type_traits>
+
+#include "fastrope/detail/scalar_type.hpp"
+
+namespace fastrope {
+
+/// Extents, in this order whatever the layout in memory.
+struct Shape {
+  Index batch = 0;
+  Index heads = 0;
+  Index tokens = 0;
+  Index coordinates = 0;
+};
+
+/// Steps between neighbours along each axis, in elements. Inputs may have any, zero included.
+struct Strides {
+  Index batch = 0;
+  Index head = 0;
+  Index token = 0;
+  Index coordinate = 0;
+};
+
+/// The two dense layouts: [batch][head][token][coordinate] and [batch][token][head][coordinate].
+enum class Layout { heads_first, tokens_first };
+
+namespace detail {
+
+/// Wraps rather than overflows: a shape that large is refused when the view is used.
+constexpr Index wrapping_product(Index a, Index b) {
+  return static_cast<Index>(to_size(a) * to_size(b));
+}
+
+constexpr Strides dense_strides(const Shape& shape, Layout layout) {
+  const Index head = wrapping_product(shape.tokens, shape.coordinates);
+  const Index token = wrapping_product(shape.heads, shape.coordinates);
+  const Index batch = wrapping_product(shape.heads, head);
+  return layout == Layout::heads_first ? Strides{batch, head, shape.coordinates, 1}
+                                       : Strides{batch, shape.coordinates, token, 1};
+}
+
+struct ViewAccess;
+
+}  // namespace detail
+
+/// Use it as ConstTensorView or TensorView. Elements are float, double, Eigen::half,
+/// Eigen::bfloat16 or, for a mask, bool. The buffer must outlive the calls that are given the view.
+template <class Void>
+class BasicTensorView {
+ public:
+  BasicTensorView() = default;
+
+  template <class T>
+  BasicTensorView(T* data, const Shape& shape, const Strides& strides)
+      : data_(data), type_(detail::scalar_type_of<T>()), shape_(shape), strides_(strides) {}
+
+  template <class T>
+  BasicTensorView(T* data, const Shape& shape, Layout layout)
+      : BasicTensorView(data, shape, detail::dense_strides(shape, layout)) {}
+
+  /// A writable view is also a read-only one.
+  template <class Other, class = std::enable_if_t<std::is_convertible_v<Other*, Void*>>>
+  BasicTensorView(const BasicTensorView<Other>& other)
+      : data_(other.data_), type_(other.type_), shape_(other.shape_), strides_(other.strides_) {}
+
+  Void* data() const { return data_; }
+  const Shape& shape() const { return shape_; }
+  const Strides& strides() const { return strides_; }
+
+ private:
+  template <class>
+  friend class BasicTensorView;
+  friend struct detail::ViewAccess;
+
+  Void* data_ = nullptr;
+  detail::ScalarType type_ = detail::ScalarType::float32;
+  Shape shape_;
+  Strides strides_;
+};
+
+using ConstTensorView = BasicTensorView<const void>;
+using TensorView = BasicTensorView<void>;
+
+/// An Eigen matrix, map or block as one head of one batch entry, with a token in each row.
+/// The view is writable if the matrix is.
+template <class Matrix>
+auto view_of(Matrix& matrix) {
+  using Element = std::remove_pointer_t<decltype(matrix.data())>;
+  using View = std::conditional_t<std::is_const_v<Element>, ConstTensorView, TensorView>;
+  return View(matrix.data(), Shape{1, 1, matrix.rows(), matrix.cols()},
+              Strides{0, 0, matrix.rowStride(), matrix.colStride()});
+}
+
+/// A view of a temporary would dangle.
+template <class Matrix>
+void view_of(const Matrix&&) = delete;
+
+namespace detail {
+
+struct ViewAccess {
+  template <class Void>
+  static ScalarType type(const BasicTensorView<Void>& view) {
+    return view.type_;
+  }
+};
+
+template <class Void>
+ScalarType type_of(const BasicTensorView<Void>& view) {
+  return ViewAccess::type(view);
+}
+
+/// The expression itself if it has storage, else its value. Bind the result to `const auto&`.
+template <class Derived>
+decltype(auto) stored(const Eigen::DenseBase<Derived>& expression) {
+  if constexpr ((Derived::Flags & Eigen::DirectAccessBit) != 0) {
+    return expression.derived();
+  } else {
+    return typename Derived::PlainObject(expression.derived());
+  }
+}
+
+}  // namespace detail
+}  // namespace fastrope

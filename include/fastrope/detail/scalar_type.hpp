@@ -1,0 +1,89 @@
+// The element types of callers' buffers, known at run time, so that one engine serves them all.
+#pragma once
+
+#include <Eigen/Core>
+#include <type_traits>
+
+#include "fastrope/detail/config.hpp"
+
+namespace fastrope::detail {
+
+enum class ScalarType { float32, float64, float16, bfloat16, boolean };
+
+template <class T>
+constexpr ScalarType scalar_type_of() {
+  using Plain = std::remove_const_t<T>;
+  if constexpr (std::is_same_v<Plain, float>) {
+    return ScalarType::float32;
+  } else if constexpr (std::is_same_v<Plain, double>) {
+    return ScalarType::float64;
+  } else if constexpr (std::is_same_v<Plain, Eigen::half>) {
+    return ScalarType::float16;
+  } else if constexpr (std::is_same_v<Plain, Eigen::bfloat16>) {
+    return ScalarType::bfloat16;
+  } else {
+    static_assert(std::is_same_v<Plain, bool>,
+                  "fastrope reads float, double, Eigen::half, Eigen::bfloat16 and, in masks, bool");
+    return ScalarType::boolean;
+  }
+}
+
+struct ScalarTraits {
+  const char* name;
+  Index bytes;
+  double unit_roundoff;
+  double smallest;  // the spacing of subnormal numbers
+  double largest;
+};
+
+constexpr ScalarTraits traits_of(ScalarType type) {
+  switch (type) {
+    case ScalarType::float32:
+      return {"float", 4, 0x1p-24, 0x1p-149, 0x1.fffffep127};
+    case ScalarType::float64:
+      return {"double", 8, 0x1p-53, 0x1p-1074, 0x1.fffffffffffffp1023};
+    case ScalarType::float16:  // Half types are rounded twice, through float.
+      return {"half", 2, 0x1.001p-11, 0x1p-24, 65504};
+    case ScalarType::bfloat16:
+      return {"bfloat16", 2, 0x1.001p-8, 0x1p-133, 0x1.fep127};
+    default:
+      return {"bool", 1, 0, 0, 1};
+  }
+}
+
+/// Calls `visitor` with `data` as a pointer to its floating-point element type.
+template <class Void, class Visitor>
+decltype(auto) visit_floating(ScalarType type, Void* data, const Visitor& visitor) {
+  constexpr bool is_const = std::is_const_v<Void>;
+  using Eigen::bfloat16, Eigen::half, std::conditional_t;
+  switch (type) {
+    case ScalarType::float64:
+      return visitor(static_cast<conditional_t<is_const, const double, double>*>(data));
+    case ScalarType::float16:
+      return visitor(static_cast<conditional_t<is_const, const half, half>*>(data));
+    case ScalarType::bfloat16:
+      return visitor(static_cast<conditional_t<is_const, const bfloat16, bfloat16>*>(data));
+    default:
+      return visitor(static_cast<conditional_t<is_const, const float, float>*>(data));
+  }
+}
+
+template <class T>
+double to_double(T value) {
+  if constexpr (std::is_floating_point_v<T>) {
+    return static_cast<double>(value);
+  } else {
+    return static_cast<double>(static_cast<float>(value));
+  }
+}
+
+template <class T>
+T from_double(double value) {
+  if constexpr (std::is_floating_point_v<T>) {
+    return static_cast<T>(value);
+  } else {
+    return T(static_cast<float>(value));
+  }
+}
+
+}  // namespace fastrope::detail
