@@ -1,0 +1,58 @@
+// Attention over many heads, on the caller's own buffers.
+#pragma once
+
+#include <vector>
+
+#include "fastrope/core/options.hpp"
+#include "fastrope/core/view.hpp"
+#include "fastrope/position/weights_ref.hpp"
+
+namespace fastrope {
+
+/// Writes D⁻¹AV of every head to `output`, choosing the method head by head.
+///
+/// Q is (batch, Hq, m, d), K is (batch, Hkv, n, d), V is (batch, Hkv, n, dv) and `output` is
+/// (batch, Hq, m, dv), each of any floating-point element type. Query head h uses key head
+/// ⌊h / (Hq/Hkv)⌋. `weights` is a Rotary or a RelativeWeights. `output` may share memory with the
+/// inputs. Costs at most O(mn(d + dv)) a head.
+///
+/// Throws InvalidArgument for bad input, and MethodUnavailable or LimitExceeded for a forced
+/// method that cannot run, all before anything is written; Cancelled if Options::progress says so.
+FASTROPE_ENTRY BatchResult batched_rope_attention(const ConstTensorView& Q,
+                                                  const ConstTensorView& K,
+                                                  const ConstTensorView& V,
+                                                  const TensorView& output,
+                                                  const detail::WeightsRef& weights,
+                                                  const Options& options = {});
+
+/// What batched_rope_attention would do for each head, given an output of Q's element type.
+/// Costs O((m + n)(d + dv)) a head, and throws as that call would.
+FASTROPE_ENTRY std::vector<Plan> plan_batched_attention(const ConstTensorView& Q,
+                                                        const ConstTensorView& K,
+                                                        const ConstTensorView& V,
+                                                        const detail::WeightsRef& weights,
+                                                        const Options& options = {});
+
+/// Writes each token of `input`, turned to its position, to `output`, which has the same shape and
+/// may be the same buffer. Token j is at first_position + j. Costs O(d) a token.
+/// Throws InvalidArgument, before anything is written, for shapes that do not fit.
+FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
+                           const Rotary& rope, Index first_position = 0);
+
+/// The same at explicit positions: one for each token, or batch · tokens of them.
+FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
+                              const Rotary& rope, const std::vector<Index>& positions);
+
+/// Merges attention over other keys into `output` and `result`, by their log-sum-exps: they become
+/// those of the same queries over both sets of keys. Give a sink logit to one part only.
+/// Costs O(dv) a row. Throws InvalidArgument, before anything is written, if the shapes differ or
+/// a part was computed without Options::log_sum_exp.
+FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResult& result,
+                                            const ConstTensorView& other_output,
+                                            const BatchResult& other_result);
+
+}  // namespace fastrope
+
+#ifndef FASTROPE_PRECOMPILED
+#include "fastrope/attention/engine.hpp"
+#endif
