@@ -15,6 +15,8 @@ inline constexpr Index heads = Index{1} << 24;
 inline constexpr Index position = Index{1} << 48;
 /// Degree of a polynomial.
 inline constexpr int degree = 48;
+/// Half-width of the interval on which a polynomial stands in for exp.
+inline constexpr double radius = 16;
 /// Monomials in an expansion.
 inline constexpr Index terms = Index{1} << 22;
 /// Threads of one call.

@@ -1,0 +1,91 @@
+// Bounds, over a whole interval, on how far a polynomial is from the exponential.
+//
+// Polynomials here are in y = x / R, so that the interval is [−1, 1] and the target is exp(Ry).
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <vector>
+
+#include "fastrope/detail/config.hpp"
+
+namespace fastrope::detail {
+
+using Wide = long double;
+using WidePolynomial = std::vector<Wide>;  // constant first
+
+inline constexpr Wide wide_epsilon = std::numeric_limits<Wide>::epsilon();
+inline constexpr Wide wide_pi = 3.14159265358979323846264338327950288L;
+
+template <class Real>
+Real horner(const std::vector<Real>& coefficients, Real y) {
+  Real value = 0;
+  for (std::size_t k = coefficients.size(); k-- > 0;) value = value * y + coefficients[k];
+  return value;
+}
+
+/// Σ |c_k|: bounds the polynomial, and every partial sum of its evaluation, on [−1, 1].
+template <class Real>
+Real absolute_sum(const std::vector<Real>& coefficients) {
+  Real sum = 0;
+  for (const Real c : coefficients) sum += std::abs(c);
+  return sum;
+}
+
+struct TaylorSeries {
+  WidePolynomial coefficients;
+  Wide tail;  // bounds the distance to exp(Ry) on [−1, 1]
+};
+
+/// The Taylor series of exp(Ry) to a degree of `least` plus an even number, with a negligible tail.
+inline TaylorSeries taylor_series(Wide radius, int least) {
+  TaylorSeries series{{1}, 0};
+  const Wide growth = std::exp(radius);
+  for (int degree = 0;; ++degree) {
+    const Wide next = series.coefficients.back() * radius / static_cast<Wide>(degree + 1);
+    series.tail = 2 * next * growth;  // Lagrange's remainder, doubled to cover its own rounding
+    if (degree >= least && (degree - least) % 2 == 0 && series.tail * growth < 1e-20L)
+      return series;
+    series.coefficients.push_back(next);
+  }
+}
+
+struct ErrorBounds {
+  double absolute;  // on |p − exp|
+  double relative;  // on |p / exp − 1|
+};
+
+/// Both errors are polynomials of some degree N up to a Taylor tail, and by Ehlich and Zeller such
+/// a polynomial is nowhere larger than its maximum over K Chebyshev nodes, over cos(Nπ / 2K).
+inline ErrorBounds certify(const WidePolynomial& p, Wide radius) {
+  const TaylorSeries series = taylor_series(radius, 0);
+  const Index degree = length(p) + length(series.coefficients);
+  const Index nodes = 16 * degree;
+  WidePolynomial magnitudes = p;
+  for (Wide& c : magnitudes) c = std::abs(c);
+  const Wide rounding = (3 * static_cast<Wide>(p.size()) + radius + 8) * wide_epsilon;
+
+  Wide absolute = 0;
+  Wide relative = 0;
+  for (Index node = 0; node < nodes / 2; ++node) {
+    const Wide y =
+        std::cos(wide_pi * static_cast<Wide>(2 * node + 1) / static_cast<Wide>(2 * nodes));
+    const Wide size = horner(magnitudes, y);
+    const Wide right = std::exp(radius * y);
+    for (const auto& [at, target] : {std::pair{y, right}, std::pair{-y, 1 / right}}) {
+      const Wide error = std::abs(horner(p, at) - target) + rounding * (size + target);
+      absolute = std::max(absolute, error);
+      relative = std::max(relative, error / target);
+    }
+  }
+  // 1.005 > 1 / cos(π / 32), with room for the rounding of the nodes and of the result.
+  const auto everywhere = [](Wide at_nodes, Wide tail) {
+    const Wide bound = 1.005L * (at_nodes + 2 * tail);
+    return std::max(static_cast<double>(bound), std::numeric_limits<double>::min());
+  };
+  if (!std::isfinite(absolute_sum(p))) absolute = relative = std::numeric_limits<Wide>::infinity();
+  return {everywhere(absolute, series.tail), everywhere(relative, series.tail * absolute_sum(p))};
+}
+
+}  // namespace fastrope::detail

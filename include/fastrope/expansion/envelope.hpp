@@ -1,0 +1,124 @@
+// A polynomial for exp together with a second one that bounds its error at every point.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "fastrope/expansion/certify.hpp"
+#include "fastrope/expansion/exp_polynomial.hpp"
+
+namespace fastrope::detail {
+
+/// Stands in for exp(radius · y) on [−1, 1]: |exp − p| ≤ u + relative · exp. Only one of the two
+/// terms is in use. A sum of u over a row is known after the run; `relative` is known before it.
+struct Envelope {
+  double radius = 0;
+  std::vector<double> p;
+  std::vector<double> u;  // as long as p
+  double relative = 0;
+
+  int degree() const { return static_cast<int>(p.size()) - 1; }
+};
+
+/// The rounding of the scaled coefficients is counted with the rounding of the sums they multiply.
+inline Envelope uniform_envelope(const ExpPolynomial& polynomial) {
+  Envelope envelope{polynomial.radius, polynomial.coefficients, {}, polynomial.relative_error};
+  Wide power = 1;
+  for (double& c : envelope.p) {
+    c = static_cast<double>(c * power);
+    power *= polynomial.radius;
+  }
+  envelope.u.assign(envelope.p.size(), 0);
+  return envelope;
+}
+
+/// Interpolation nodes whose product ω(y) = Π (y − node) keeps one sign on [−1, 1]. As every
+/// derivative of exp is positive, exp − interpolant has the sign of ω.
+struct OneSidedNodes {
+  std::vector<double> lower;  // ω ≥ 0
+  std::vector<double> upper;  // ω ≤ 0
+};
+
+/// Appends, twice each, the roots of the Jacobi polynomial of weight (1 − y)^a (1 + y)^b. They are
+/// found by bisection on the count of negative pivots in its three-term recurrence.
+inline void append_double_roots(int count, double a, double b, std::vector<double>& nodes) {
+  const auto roots_below = [&](double y) {
+    int below = 0;
+    double pivot = 1;
+    for (int k = 0; k < count; ++k) {
+      const double s = 2 * k + a + b;
+      const double link = k == 0 ? 0 : 4 * k * (k + a) * (k + b) * (s - k) / (s * s * (s * s - 1));
+      pivot = (b * b - a * a) / (s * (s + 2)) - y - link / pivot;
+      if (pivot == 0) pivot = 1e-30;
+      below += pivot < 0 ? 1 : 0;
+    }
+    return below;
+  };
+  for (int root = 0; root < count; ++root) {
+    double low = -1;
+    double high = 1;
+    for (int step = 0; step < 14; ++step) {
+      const double middle = (low + high) / 2;
+      (roots_below(middle) > root ? high : low) = middle;
+    }
+    nodes.insert(nodes.end(), 2, (low + high) / 2);
+  }
+}
+
+/// By Markov's theorem the Gauss, Radau and Lobatto nodes of a distribution give the one-sided
+/// polynomials that are closest on average. The distribution taken is that of a cosine between
+/// random directions, (1 − y²)^a, with the given variance. Any nodes give a valid bound.
+inline OneSidedNodes one_sided_nodes(int degree, double variance) {
+  const double a = (1 / std::clamp(variance, 1e-4, 0.28) - 3) / 2;
+  OneSidedNodes nodes;
+  if (degree % 2 == 1) {
+    nodes.upper = {-1, 1};
+    append_double_roots((degree + 1) / 2, a, a, nodes.lower);
+    append_double_roots((degree - 1) / 2, a + 1, a + 1, nodes.upper);
+  } else {
+    nodes = {{-1}, {1}};
+    append_double_roots(degree / 2, a, a + 1, nodes.lower);
+    append_double_roots(degree / 2, a + 1, a, nodes.upper);
+  }
+  return nodes;
+}
+
+/// The Hermite interpolant of a polynomial, by repeated division and Newton's form. With
+/// `absolute`, the same steps without any cancellation: that bounds their rounding error.
+inline WidePolynomial interpolate(WidePolynomial f, const std::vector<double>& nodes,
+                                  bool absolute) {
+  const std::size_t count = nodes.size();
+  for (std::size_t i = 0; i < count; ++i) {
+    const Wide node = absolute ? std::abs(nodes[i]) : nodes[i];
+    for (std::size_t k = f.size() - 1; k-- > i;) f[k] += node * f[k + 1];
+  }
+  f.resize(count);
+  for (std::size_t i = count - 1; i-- > 0;) {
+    const Wide node = absolute ? -std::abs(nodes[i]) : nodes[i];
+    for (std::size_t k = i; k + 1 < count; ++k) f[k] -= node * f[k + 1];
+  }
+  return f;
+}
+
+/// From lower ≤ exp ≤ upper: p is their mean and u half their gap, plus all rounding.
+inline Envelope one_sided_envelope(double radius, const OneSidedNodes& nodes) {
+  const std::size_t size = nodes.lower.size();
+  // The series' derivative of order `size` is a series of even degree, and so is positive too.
+  const TaylorSeries series = taylor_series(radius, static_cast<int>(size));
+  const WidePolynomial lower = interpolate(series.coefficients, nodes.lower, false);
+  const WidePolynomial upper = interpolate(series.coefficients, nodes.upper, false);
+  Envelope envelope{radius, std::vector<double>(size), std::vector<double>(size), 0};
+  for (std::size_t k = 0; k < size; ++k) {
+    envelope.p[k] = static_cast<double>((upper[k] + lower[k]) / 2);
+    envelope.u[k] = static_cast<double>((upper[k] - lower[k]) / 2);
+  }
+  const Wide steps = 4 * static_cast<Wide>(series.coefficients.size() + size);
+  const Wide growth = absolute_sum(interpolate(series.coefficients, nodes.lower, true)) +
+                      absolute_sum(interpolate(series.coefficients, nodes.upper, true));
+  envelope.u[0] += static_cast<double>(series.tail + steps * wide_epsilon * growth) +
+                   0x1p-51 * (absolute_sum(envelope.p) + absolute_sum(envelope.u));
+  return envelope;
+}
+
+}  // namespace fastrope::detail
