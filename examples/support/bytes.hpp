@@ -41,6 +41,13 @@ inline std::string quote(std::string_view foreign) {
   return quoted + (foreign.size() > longest ? "...'" : "'");
 }
 
+/// As Python prints a tuple: (), (3,) or (2, 3).
+inline std::string python_tuple(const std::vector<Index>& numbers) {
+  std::string tuple;
+  for (const Index number : numbers) tuple += text(tuple.empty() ? "" : ", ", number);
+  return text("(", tuple, numbers.size() == 1 ? ",)" : ")");
+}
+
 inline bool starts_with(std::string_view bytes, std::string_view prefix) {
   return bytes.substr(0, prefix.size()) == prefix;
 }

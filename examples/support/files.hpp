@@ -85,6 +85,9 @@ class OutputFile {
     if (!temporary_.empty()) std::remove(temporary_.c_str());
   }
 
+  /// Throws now what opening `path` would throw after a long computation.
+  static void probe(const std::string& path) { const OutputFile discarded(path); }
+
   void write(std::string_view bytes) {
     if (!bytes.empty() && std::fwrite(bytes.data(), bytes.size(), 1, file_.get()) != 1) {
       detail::fail_on_file("write", name_);

@@ -34,22 +34,29 @@ struct NpyArray {
     return steps;
   }
 
+  Index size() const {
+    return std::visit([](const auto& all) { return length(all); }, elements);
+  }
+
+  /// The element at `place` in memory.
+  double element(Index place) const {
+    using fastrope::detail::to_double;
+    return std::visit([&](const auto& all) { return to_double(all[to_size(place)]); }, elements);
+  }
+
   /// A copy of the elements with the last axis fastest, whatever their order in the file.
   std::vector<double> values() const {
     const std::vector<Index> steps = strides();
-    const auto gather = [&](const auto& stored) {
-      std::vector<double> ordered(stored.size());
-      for (Index at = 0; at < length(stored); ++at) {
-        Index place = 0;
-        Index rest = at;
-        for (std::size_t axis = shape.size(); axis-- > 0; rest /= shape[axis]) {
-          place += rest % shape[axis] * steps[axis];
-        }
-        ordered[to_size(at)] = fastrope::detail::to_double(stored[to_size(place)]);
+    std::vector<double> ordered(to_size(size()));
+    for (Index at = 0; at < length(ordered); ++at) {
+      Index place = 0;
+      Index rest = at;
+      for (std::size_t axis = shape.size(); axis-- > 0; rest /= shape[axis]) {
+        place += rest % shape[axis] * steps[axis];
       }
-      return ordered;
-    };
-    return std::visit(gather, elements);
+      ordered[to_size(at)] = element(place);
+    }
+    return ordered;
   }
 
   /// The axes as (token, coordinate), (head, token, coordinate) or (batch, head, token,
@@ -69,7 +76,7 @@ struct NpyArray {
     std::vector<Index> extents = array.shape;
     std::vector<Index> steps = array.strides();
     if (extents.size() < 2 || extents.size() > 4) {
-      refuse("the shape is ", detail::python_tuple(extents), "; it must have 2, 3 or 4 axes");
+      refuse("the shape is ", python_tuple(extents), "; it must have 2, 3 or 4 axes");
     }
     const std::size_t head = layout == fastrope::Layout::tokens_first && steps.size() > 2 ? 2 : 1;
     const std::size_t token = 3 - head;
@@ -89,7 +96,7 @@ inline NpyArray parse_npy(std::string_view bytes) {
   const bool big_endian = starts_with(header.descr, ">");
   const std::string type =
       big_endian || starts_with(header.descr, "<") ? header.descr.substr(1) : "";
-  const std::string what = text("an array of shape ", detail::python_tuple(header.shape));
+  const std::string what = text("an array of shape ", python_tuple(header.shape));
   NpyArray array{header.shape, {}, header.fortran_order};
   if (type == "f2") {
     array.elements = reader.array<Eigen::half>(header.shape, what, big_endian);

@@ -127,13 +127,6 @@ inline NpyHeader read_npy_header(ByteReader& reader) {
   return NpyDictionary(reader.take(size, "the header")).parse();
 }
 
-/// As Python prints a tuple: (), (3,) or (2, 3).
-inline std::string python_tuple(const std::vector<Index>& numbers) {
-  std::string tuple;
-  for (const Index number : numbers) tuple += text(tuple.empty() ? "" : ", ", number);
-  return text("(", tuple, numbers.size() == 1 ? ",)" : ")");
-}
-
 /// Version 1.0, padded so that the elements start at a multiple of 64 bytes.
 inline std::string format_npy_header(const NpyHeader& header) {
   std::string literal = text("{'descr': '", header.descr,
