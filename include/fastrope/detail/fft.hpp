@@ -1,6 +1,10 @@
 // Real Fourier transforms: by FFTW if FASTROPE_USE_FFTW is 1, else by Eigen's own FFT.
 #pragma once
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include <complex>
 #include <initializer_list>
 #include <limits>
@@ -39,6 +43,17 @@ constexpr Index fast_fft_length(Index at_least) {
   return best;
 }
 
+/// Asks for huge pages behind a fresh array of 4 MiB or more. That spares it thousands of page
+/// faults, and the long strides of an out-of-cache transform most of their TLB misses.
+inline void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t page = std::size_t{2} << 20;
+  if (bytes >= 2 * page && std::align(page, page, start, bytes) != nullptr) {
+    madvise(start, bytes / page * page, MADV_HUGEPAGE);  // Only a hint, so failure is harmless.
+  }
+#endif
+}
+
 /// Uninitialised reals or complex numbers, aligned for RealFft. Throws std::bad_alloc.
 template <class T>
 class FftBuffer {
@@ -49,7 +64,9 @@ class FftBuffer {
     if (count < 0 || count > std::numeric_limits<Index>::max() / Index{sizeof(T)}) {
       throw std::bad_alloc();
     }
-    if (count > 0) memory_.reset(fft_backend::allocate(to_size(count) * sizeof(T)));
+    const std::size_t bytes = to_size(count) * sizeof(T);
+    if (bytes > 0) memory_.reset(fft_backend::allocate(bytes));
+    prefer_huge_pages(memory_.get(), bytes);
   }
 
   T* data() { return static_cast<T*>(memory_.get()); }

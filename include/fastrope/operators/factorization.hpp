@@ -1,0 +1,115 @@
+// What every operator can do: multiply a vector or a matrix, and be factorized for many products.
+#pragma once
+
+#include <Eigen/Core>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "fastrope/operators/convolution.hpp"
+
+namespace fastrope {
+
+template <class Scalar>
+class Factorization;
+
+namespace detail {
+
+/// The base of the operators. Derived has rows(), cols() and for_each_convolution(scratch, visit),
+/// which hands over its terms one at a time, so that a product holds only one spectrum.
+template <class Derived, class Real>
+class Operator {
+  static_assert(std::is_same_v<Real, float> || std::is_same_v<Real, double>,
+                "operators hold float or double");
+
+ public:
+  using Scalar = Real;
+  using Vector = DenseVector<Scalar>;
+  using Matrix = DenseMatrix<Scalar>;
+
+  /// The rows() × k product with a cols() × k vector or matrix, as a plain Eigen object. With
+  /// N = rows() + cols(), costs O(N log N) for each term and column. Throws InvalidArgument if x
+  /// has another height or an entry that is not finite, or if the product overflows.
+  template <class X>
+  Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> operator*(
+      const Eigen::MatrixBase<X>& x) const {
+    static_assert(std::is_same_v<typename X::Scalar, Scalar>, "cast x to the operator's scalar");
+    if (x.rows() != derived().cols()) {
+      fail("x has ", x.rows(), " rows; it needs one for each of the operator's ", derived().cols(),
+           " columns");
+    }
+    Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> y(derived().rows(), x.cols());
+    multiply(x.derived(), {y.data(), y.rows(), y.cols()});
+    return y;
+  }
+
+  /// Costs O(N log N) time and O(N) memory for each term.
+  Factorization<Scalar> factorize() const {
+    std::vector<Convolution<Scalar>> terms;
+    ConvolutionScratch<Scalar> scratch;
+    derived().for_each_convolution(scratch,
+                                   [&](const Convolution<Scalar>& term) { terms.push_back(term); });
+    return {derived().rows(), derived().cols(), std::move(terms)};
+  }
+
+ protected:
+  /// Lets an operator reach the terms of one that it holds.
+  template <class Part, class Visitor>
+  static void visit_part(const Part& part, ConvolutionScratch<Scalar>& scratch,
+                         const Visitor& visit) {
+    part.for_each_convolution(scratch, visit);
+  }
+
+ private:
+  const Derived& derived() const { return static_cast<const Derived&>(*this); }
+
+  void multiply(const Eigen::Ref<const Matrix>& x, Eigen::Map<Matrix> y) const {
+    require_finite_entries("x", x);
+    prefer_huge_pages(y.data(), to_size(y.size()) * sizeof(Scalar));
+    y.setZero();
+    ConvolutionScratch<Scalar> scratch;
+    derived().for_each_convolution(
+        scratch, [&](const Convolution<Scalar>& term) { term.add_product(x, y, scratch); });
+    if (!has_finite_entries(y)) fail("the product overflows; scale down x or the operator");
+  }
+};
+
+}  // namespace detail
+
+/// An operator with its generators already transformed, from its factorize(): a product then takes
+/// two transforms for each term and column, and none for set-up. Owns its data, is immutable and
+/// cheap to copy, and may multiply on many threads at once.
+template <class Scalar>
+class Factorization : public detail::Operator<Factorization<Scalar>, Scalar> {
+ public:
+  Index rows() const { return rows_; }
+  Index cols() const { return cols_; }
+
+  /// Shares the spectra, so it costs O(1) for each term.
+  Factorization transpose() const {
+    Terms terms = terms_;
+    for (auto& term : terms) term = term.transpose();
+    return {cols_, rows_, std::move(terms)};
+  }
+
+ private:
+  template <class, class>
+  friend class detail::Operator;
+
+  using Terms = std::vector<detail::Convolution<Scalar>>;
+
+  Factorization(Index rows, Index cols, Terms terms)
+      : rows_(rows), cols_(cols), terms_(std::move(terms)) {}
+
+  template <class Visitor>
+  void for_each_convolution(detail::ConvolutionScratch<Scalar>& /*scratch*/,
+                            const Visitor& visit) const {
+    for (const auto& term : terms_) visit(term);
+  }
+
+  Index rows_;
+  Index cols_;
+  Terms terms_;
+};
+
+}  // namespace fastrope

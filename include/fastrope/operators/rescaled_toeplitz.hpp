@@ -1,0 +1,63 @@
+// Rescaled Toeplitz matrices, the paper's building block: a Toeplitz matrix between two diagonals.
+#pragma once
+
+#include <Eigen/Core>
+#include <utility>
+
+#include "fastrope/operators/toeplitz.hpp"
+
+namespace fastrope {
+
+/// diag(left()) · toeplitz() · diag(right()). Owns its O(rows + cols) entries, is immutable and
+/// cheap to copy.
+template <class Scalar>
+class RescaledToeplitz : public detail::Operator<RescaledToeplitz<Scalar>, Scalar> {
+ public:
+  /// `left` has an entry for each row, and `right` for each column. Throws InvalidArgument for
+  /// another size or an entry that is not finite.
+  template <class Left, class Right>
+  RescaledToeplitz(const Eigen::DenseBase<Left>& left, Toeplitz<Scalar> toeplitz,
+                   const Eigen::DenseBase<Right>& right)
+      : toeplitz_(std::move(toeplitz)),
+        left_(detail::share_vector<Scalar>("left", left, rows())),
+        right_(detail::share_vector<Scalar>("right", right, cols())) {}
+
+  /// With ones on both diagonals.
+  explicit RescaledToeplitz(const Toeplitz<Scalar>& toeplitz)
+      : RescaledToeplitz(detail::DenseVector<Scalar>::Ones(toeplitz.rows()), toeplitz,
+                         detail::DenseVector<Scalar>::Ones(toeplitz.cols())) {}
+
+  Index rows() const { return toeplitz_.rows(); }
+  Index cols() const { return toeplitz_.cols(); }
+  const detail::DenseVector<Scalar>& left() const { return *left_; }
+  const Toeplitz<Scalar>& toeplitz() const { return toeplitz_; }
+  const detail::DenseVector<Scalar>& right() const { return *right_; }
+
+  /// Costs O(rows + cols).
+  RescaledToeplitz transpose() const { return {right(), toeplitz_.transpose(), left()}; }
+
+  /// Costs O(rows · cols).
+  detail::DenseMatrix<Scalar> dense() const {
+    detail::DenseMatrix<Scalar> matrix = toeplitz_.dense();
+    for (Index j = 0; j < cols(); ++j) matrix.col(j).array() *= left().array() * right()(j);
+    return matrix;
+  }
+
+ private:
+  template <class, class>
+  friend class detail::Operator;
+
+  template <class Visitor>
+  void for_each_convolution(detail::ConvolutionScratch<Scalar>& scratch,
+                            const Visitor& visit) const {
+    this->visit_part(toeplitz_, scratch, [&](const detail::Convolution<Scalar>& middle) {
+      visit(middle.rescaled(left_, right_));
+    });
+  }
+
+  Toeplitz<Scalar> toeplitz_;
+  detail::SharedVector<Scalar> left_;
+  detail::SharedVector<Scalar> right_;
+};
+
+}  // namespace fastrope

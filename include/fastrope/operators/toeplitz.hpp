@@ -1,0 +1,89 @@
+// Toeplitz matrices, square or not: constant along each diagonal.
+#pragma once
+
+#include <Eigen/Core>
+#include <algorithm>
+#include <memory>
+#include <utility>
+
+#include "fastrope/operators/factorization.hpp"
+
+namespace fastrope {
+
+/// T(i, j) = generator()(i − j + cols() − 1). Owns its O(rows + cols) entries, is immutable and
+/// cheap to copy. Each way to make one throws InvalidArgument for a wrong size or an entry that is
+/// not finite.
+template <class Scalar>
+class Toeplitz : public detail::Operator<Toeplitz<Scalar>, Scalar> {
+ public:
+  /// The two must agree on T(0, 0).
+  template <class Column, class Row>
+  Toeplitz(const Eigen::DenseBase<Column>& first_column, const Eigen::DenseBase<Row>& first_row)
+      : rows_(first_column.size()), cols_(first_row.size()) {
+    auto entries = detail::uninitialised_vector<Scalar>(diagonals(rows_, cols_));
+    if (rows_ == 0 || cols_ == 0) {
+      entries->setZero();
+    } else {
+      detail::copy_vector("first_row", first_row, entries->data());
+      entries->head(cols_).reverseInPlace();
+      Scalar* const corner = entries->data() + cols_ - 1;
+      const Scalar from_row = *corner;
+      detail::copy_vector("first_column", first_column, corner);
+      if (*corner != from_row) {
+        detail::fail("first_column(0) is ", *corner, " and first_row(0) is ", from_row,
+                     "; they must be equal");
+      }
+    }
+    generator_ = std::move(entries);
+  }
+
+  /// From the rows + cols − 1 diagonals, top right to bottom left.
+  template <class Generator>
+  static Toeplitz from_generator(Index rows, Index cols,
+                                 const Eigen::DenseBase<Generator>& generator) {
+    return {rows, cols,
+            detail::share_vector<Scalar>("generator", generator, diagonals(rows, cols))};
+  }
+
+  Index rows() const { return rows_; }
+  Index cols() const { return cols_; }
+  const detail::DenseVector<Scalar>& generator() const { return *generator_; }
+
+  /// Costs O(rows + cols).
+  Toeplitz transpose() const { return from_generator(cols_, rows_, generator().reverse()); }
+
+  /// Costs O(rows · cols).
+  detail::DenseMatrix<Scalar> dense() const {
+    detail::DenseMatrix<Scalar> matrix(rows_, cols_);
+    for (Index j = 0; j < cols_; ++j) matrix.col(j) = generator().segment(cols_ - 1 - j, rows_);
+    return matrix;
+  }
+
+ private:
+  template <class, class>
+  friend class detail::Operator;
+
+  Toeplitz(Index rows, Index cols, detail::SharedVector<Scalar> generator)
+      : rows_(rows), cols_(cols), generator_(std::move(generator)) {}
+
+  static Index diagonals(Index rows, Index cols) {
+    detail::require_operator_shape(rows, cols);
+    return std::max<Index>(rows + cols - 1, 0);
+  }
+
+  template <class Visitor>
+  void for_each_convolution(detail::ConvolutionScratch<Scalar>& scratch,
+                            const Visitor& visit) const {
+    visit(detail::Convolution<Scalar>::of_toeplitz(rows_, cols_, generator_, scratch));
+  }
+
+  Index rows_;
+  Index cols_;
+  detail::SharedVector<Scalar> generator_;
+};
+
+template <class Column, class Row>
+Toeplitz(const Eigen::DenseBase<Column>&, const Eigen::DenseBase<Row>&)
+    -> Toeplitz<typename Column::Scalar>;
+
+}  // namespace fastrope
