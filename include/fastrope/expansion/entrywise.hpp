@@ -1,0 +1,145 @@
+// The paper's two lemmas: the logits are a sum of rescaled Toeplitz matrices, and so is any
+// polynomial applied entrywise to such a sum.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "fastrope/expansion/monomials.hpp"
+#include "fastrope/operators/algebra.hpp"
+#include "fastrope/operators/lag_mask.hpp"
+#include "fastrope/position/relative_weights.hpp"
+
+namespace fastrope {
+namespace detail {
+
+/// Checks the coefficients. Trailing zeros do not count.
+inline int degree_of_coefficients(const std::vector<double>& coefficients) {
+  Index degree = 0;
+  for (std::size_t k = 0; k < coefficients.size(); ++k) {
+    require_finite(text("coefficients[", k, "]"), coefficients[k]);
+    if (coefficients[k] != 0) degree = static_cast<Index>(k);
+  }
+  return static_cast<int>(std::min<Index>(degree, std::numeric_limits<int>::max()));
+}
+
+/// Checks Q, K and options.scale, and returns the scale.
+template <class Queries, class Keys>
+double checked_logit_scale(const Queries& Q, const Keys& K, const Options& options) {
+  if (Q.cols() != K.cols()) {
+    fail("Q has ", Q.cols(), " coordinates and K has ", K.cols(), "; they must be equal");
+  }
+  require_between("the number of coordinates in Q", Q.cols(), 0, limits::coordinates);
+  require_finite_entries("Q", Q);
+  require_finite_entries("K", K);
+  const double scale =
+      options.scale.value_or(1 / std::sqrt(std::max(1.0, static_cast<double>(Q.cols()))));
+  require_finite("options.scale", scale);
+  return scale;
+}
+
+template <class Scalar>
+void require_weights_for(const RelativeWeights<Scalar>& weights, Index d, const VisibleLags& lags) {
+  if (weights.dimension() != d) {
+    fail("the weights have dimension ", weights.dimension(), "; Q has ", d, " coordinates");
+  }
+  const Index last = lags.first + lags.count - 1;
+  if (lags.count > 0 && (lags.first < weights.first_lag() || last > weights.last_lag())) {
+    fail("the weights cover lags [", weights.first_lag(), ", ", weights.last_lag(),
+         "]; the call needs lags [", lags.first, ", ", last, "]");
+  }
+}
+
+/// scale · diag(Q_a) · C_ab · diag(K_b) for entry (a, b) of the support, where C_ab holds W_t(a, b)
+/// at the visible lags.
+template <class Scalar, class Queries, class Keys, class Weights>
+RescaledToeplitz<Scalar> logit_term(const Queries& Q, const Keys& K, const Weights& weights,
+                                    Index entry, const VisibleLags& lags, double scale) {
+  DenseVector<Scalar> generator = DenseVector<Scalar>::Zero(lags.diagonals);
+  for (Index lag = lags.first; lag < lags.first + lags.count; ++lag) {
+    const auto weight = static_cast<double>(weights.table()(lag - weights.first_lag(), entry));
+    generator(lag - lags.corner) = static_cast<Scalar>(scale * weight);
+  }
+  const auto [a, b] = weights.support()[to_size(entry)];
+  return {Q.col(a), Toeplitz<Scalar>::from_generator(Q.rows(), K.rows(), generator), K.col(b)};
+}
+
+}  // namespace detail
+
+/// The m × n logits x_ij = scale · q_iᵀ W_t k_j in Q's scalar, with one term for each entry of the
+/// support. They are 0 where mask_operator(m, n, options) is, and those lags may be missing from
+/// the weights. Q is m × d and K is n × d. Costs O(m + n) a term. Throws InvalidArgument as
+/// mask_operator does, and for shapes that do not fit, a missing lag or an entry that is not
+/// finite.
+template <class Queries, class Keys, class WeightScalar>
+RescaledToeplitzSum<typename Queries::Scalar> logit_operator(
+    const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
+    const RelativeWeights<WeightScalar>& weights, const Options& options = {}) {
+  using Scalar = typename Queries::Scalar;
+  const detail::VisibleLags lags("logit_operator", Q.rows(), K.rows(), options);
+  const auto& q = detail::stored(Q);
+  const auto& k = detail::stored(K);
+  const double scale = detail::checked_logit_scale(q, k, options);
+  detail::require_weights_for(weights, Q.cols(), lags);
+  std::vector<RescaledToeplitz<Scalar>> terms;
+  for (Index entry = 0; entry < detail::length(weights.support()); ++entry) {
+    terms.push_back(detail::logit_term<Scalar>(q, k, weights, entry, lags, scale));
+  }
+  return {Q.rows(), K.rows(), std::move(terms)};
+}
+
+/// Calls visit(const RescaledToeplitz<Scalar>&) with each term of apply_entrywise in turn, holding
+/// only O(degree) of them at a time. Costs and throws as apply_entrywise, without a memory limit.
+template <class Scalar, class Visitor>
+void for_each_entrywise_term(const std::vector<double>& coefficients,
+                             const RescaledToeplitzSum<Scalar>& sum, Visitor&& visit) {
+  const Monomials monomials(detail::length(sum.terms()),
+                            detail::degree_of_coefficients(coefficients));
+  if (coefficients.empty()) return;
+  const auto ones = mask_operator<Scalar>(sum.rows(), sum.cols(), {});
+  // products[k] is the Hadamard product of the last k factors, which neighbours mostly share.
+  std::vector<RescaledToeplitz<Scalar>> products{RescaledToeplitz<Scalar>(ones)};
+  std::vector<Index> before;
+  // p(Σ_s M_s) = Σ_e c_|e| · multinomial(e) · M_1^∘e_1 ∘ M_2^∘e_2 ∘ …
+  for (Index index = 0; index < monomials.size(); ++index) {
+    std::vector<Index> factors = monomials.factors(index);
+    const double coefficient = coefficients[factors.size()];
+    if (coefficient == 0) continue;
+    auto next =
+        std::mismatch(factors.rbegin(), factors.rend(), before.rbegin(), before.rend()).first;
+    products.erase(products.begin() + 1 + (next - factors.rbegin()), products.end());
+    for (; next != factors.rend(); ++next) {
+      products.push_back(hadamard(products.back(), sum.terms()[detail::to_size(*next)]));
+    }
+    visit(coefficient * monomials.multinomial(index) * products.back());
+    before = std::move(factors);
+  }
+}
+
+/// The matrix p(sum_ij), for p(x) = Σ coefficients[k] · xᵏ. For degree g and s terms it has
+/// C(s + g, g) terms, less those whose coefficient is 0, each costing O(rows + cols).
+/// Throws LimitExceeded, before allocating, past limits::terms, limits::degree or `memory_limit`
+/// bytes, and InvalidArgument if a coefficient or an entry of a term is not finite.
+template <class Scalar>
+RescaledToeplitzSum<Scalar> apply_entrywise(
+    const std::vector<double>& coefficients, const RescaledToeplitzSum<Scalar>& sum,
+    std::size_t memory_limit = detail::expansion_memory_limit) {
+  const Index variables = detail::length(sum.terms());
+  const int degree = detail::degree_of_coefficients(coefficients);
+  const Index count = monomial_count(variables, degree);
+  if (count <= limits::terms) {  // Past that, Monomials gives the better reason.
+    detail::require_memory_for_terms<Scalar>(
+        "an expansion of " + detail::describe_expansion(variables, degree) + ",", count + degree,
+        sum.rows(), sum.cols(), memory_limit);
+  }
+  std::vector<RescaledToeplitz<Scalar>> terms;
+  for_each_entrywise_term(coefficients, sum,
+                          [&](const RescaledToeplitz<Scalar>& term) { terms.push_back(term); });
+  return {sum.rows(), sum.cols(), std::move(terms)};
+}
+
+}  // namespace fastrope
