@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <initializer_list>
+#include <limits>
 #include <string_view>
 #include <utility>
 
@@ -38,8 +39,9 @@ struct VisibleLags {
     require_between("the number of keys", n, 0, limits::tokens);
     offset = options.query_offset.value_or(n - m);
     require_between("options.query_offset", offset, -limits::position, limits::position);
-    require_between("options.left_window", options.left_window.value_or(0), 0, limits::position);
-    require_between("options.right_window", options.right_window.value_or(0), 0, limits::position);
+    constexpr Index any = std::numeric_limits<Index>::max();
+    require_between("options.left_window", options.left_window.value_or(0), 0, any);
+    require_between("options.right_window", options.right_window.value_or(0), 0, any);
     corner = offset - (n - 1);
     diagonals = std::max<Index>(m + n - 1, 0);
     first = options.causal ? std::max<Index>(corner, 0) : corner;
