@@ -28,9 +28,15 @@ constexpr ScalarType scalar_type_of() {
   }
 }
 
+constexpr Index bytes_of(ScalarType type) {
+  return (0x12284 >> (4 * static_cast<int>(type))) & 0xF;  // one digit a type, the first lowest
+}
+
+template <class Real>
+inline constexpr double unit_roundoff = sizeof(Real) == 4 ? 0x1p-24 : 0x1p-53;
+
 struct ScalarTraits {
   const char* name;
-  Index bytes;
   double unit_roundoff;
   double smallest;  // the spacing of subnormal numbers
   double largest;
@@ -39,15 +45,15 @@ struct ScalarTraits {
 constexpr ScalarTraits traits_of(ScalarType type) {
   switch (type) {
     case ScalarType::float32:
-      return {"float", 4, 0x1p-24, 0x1p-149, 0x1.fffffep127};
+      return {"float", 0x1p-24, 0x1p-149, 0x1.fffffep127};
     case ScalarType::float64:
-      return {"double", 8, 0x1p-53, 0x1p-1074, 0x1.fffffffffffffp1023};
+      return {"double", 0x1p-53, 0x1p-1074, 0x1.fffffffffffffp1023};
     case ScalarType::float16:  // Half types are rounded twice, through float.
-      return {"half", 2, 0x1.001p-11, 0x1p-24, 65504};
+      return {"half", 0x1.001p-11, 0x1p-24, 65504};
     case ScalarType::bfloat16:
-      return {"bfloat16", 2, 0x1.001p-8, 0x1p-133, 0x1.fep127};
+      return {"bfloat16", 0x1.001p-8, 0x1p-133, 0x1.fep127};
     default:
-      return {"bool", 1, 0, 0, 1};
+      return {"bool", 0, 0, 1};
   }
 }
 

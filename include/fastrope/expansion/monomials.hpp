@@ -68,7 +68,7 @@ class Monomials {
     for (const auto& counts : below_) starts_.push_back(starts_.back() + counts.back());
     halves_.assign(detail::to_size(count), {0, 0});
     multinomials_.assign(detail::to_size(count), 1);
-    for (int k = 2; k <= degree; ++k) enumerate(k);
+    for (int k = 1; k <= degree; ++k) enumerate(k);
   }
 
   Index variables() const { return variables_; }

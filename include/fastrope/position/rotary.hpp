@@ -8,6 +8,7 @@
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
+#include "fastrope/detail/buffer.hpp"
 
 namespace fastrope {
 
@@ -33,29 +34,36 @@ inline Turn turn_by(double position, double frequency) {
   return {a.cos * b.cos - a.sin * b.sin, a.sin * b.cos + a.cos * b.sin};
 }
 
-/// Positions are split as a multiple of this plus a remainder, whose turn is in a table.
-inline constexpr Index turn_table_rows = 64;
-
 inline std::pair<Index, Index> pair_coordinates(Pairing pairing, Index pairs, Index pair) {
   if (pairing == Pairing::interleaved) return {2 * pair, 2 * pair + 1};
   return {pair, pair + pairs};
 }
 
+/// A position is written in this base; the turns of its last two digits are looked up.
+inline constexpr Index turn_base = 64;
+
 /// Writes a row of cosines and a row of signed sines, 2 · pairs long each, such that the rotated
 /// token is x ∘ cos + partner(x) ∘ sin.
-inline void write_turns(Pairing pairing, const std::vector<double>& frequencies, double gain,
-                        Index position, double* out) {
+inline void write_turns(Pairing pairing, const std::vector<double>& frequencies, Index position,
+                        double* out) {
   const Index pairs = length(frequencies);
   for (Index pair = 0; pair < pairs; ++pair) {
     const Turn turn = turn_by(static_cast<double>(position), frequencies[to_size(pair)]);
     const auto [first, second] = pair_coordinates(pairing, pairs, pair);
-    out[first] = out[second] = gain * turn.cos;
-    out[2 * pairs + first] = -gain * turn.sin;
-    out[2 * pairs + second] = gain * turn.sin;
+    out[first] = out[second] = turn.cos;
+    out[2 * pairs + first] = -turn.sin;
+    out[2 * pairs + second] = turn.sin;
   }
 }
 
-inline const double* turn_table(const Rotary& rope);
+struct TurnTables {
+  std::vector<double> frequencies;
+  Buffer<double> units;  // the turns of positions 0, 1, …, 63
+  Buffer<float> units_in_float;
+  Buffer<double> tens;  // of positions 0, 64, …, 63 · 64
+};
+
+inline const TurnTables& turn_tables(const Rotary& rope);
 
 }  // namespace detail
 
@@ -84,11 +92,6 @@ class Rotary {
   double base() const { return base_; }
 
  private:
-  struct Data {
-    std::vector<double> frequencies;
-    std::vector<double> turns;
-  };
-
   Rotary(Pairing pairing, std::vector<double> frequencies, double attention_factor, double base)
       : pairing_(pairing), attention_factor_(attention_factor), base_(base) {
     detail::require_between("pairing", static_cast<Index>(pairing), 0, 1);
@@ -99,11 +102,19 @@ class Rotary {
       if (std::abs(frequencies[p]) <= 0x1p20) continue;
       detail::fail("frequencies[", p, "] is ", frequencies[p], "; it must lie in [-2^20, 2^20]");
     }
-    std::vector<double> turns(detail::to_size(detail::turn_table_rows * 2 * rotating));
-    for (Index row = 0; row < detail::turn_table_rows; ++row) {
-      detail::write_turns(pairing, frequencies, 1, row, turns.data() + row * 2 * rotating);
+    auto tables = std::make_shared<detail::TurnTables>();
+    const Index entries = detail::turn_base * 2 * rotating;
+    double* const units = tables->units.resize(entries);
+    double* const tens = tables->tens.resize(entries);
+    for (Index digit = 0; digit < detail::turn_base; ++digit) {
+      const Index row = digit * 2 * rotating;
+      detail::write_turns(pairing, frequencies, digit, units + row);
+      detail::write_turns(pairing, frequencies, digit * detail::turn_base, tens + row);
     }
-    data_ = std::make_shared<const Data>(Data{std::move(frequencies), std::move(turns)});
+    float* const rounded = tables->units_in_float.resize(entries);
+    for (Index at = 0; at < entries; ++at) rounded[at] = static_cast<float>(units[at]);
+    tables->frequencies = std::move(frequencies);
+    data_ = std::move(tables);
   }
 
   static std::vector<double> geometric(Index size, double base) {
@@ -113,21 +124,22 @@ class Rotary {
     std::vector<double> frequencies;
     for (Index p = 0; p < size; p += 2) {
       const long double exponent = -static_cast<long double>(p) / static_cast<long double>(size);
-      frequencies.push_back(static_cast<double>(std::pow(static_cast<long double>(base), exponent)));
+      frequencies.push_back(
+          static_cast<double>(std::pow(static_cast<long double>(base), exponent)));
     }
     return frequencies;
   }
 
-  friend const double* detail::turn_table(const Rotary& rope);
+  friend const detail::TurnTables& detail::turn_tables(const Rotary& rope);
 
   Pairing pairing_;
   double attention_factor_;
   double base_;
-  std::shared_ptr<const Data> data_;
+  std::shared_ptr<const detail::TurnTables> data_;
 };
 
-inline const double* detail::turn_table(const Rotary& rope) {
-  return rope.data_->turns.data();
+inline const detail::TurnTables& detail::turn_tables(const Rotary& rope) {
+  return *rope.data_;
 }
 
 }  // namespace fastrope

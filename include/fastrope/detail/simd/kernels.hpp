@@ -86,9 +86,9 @@ struct Halves {
 
 template <class Real>
 struct Magnitudes {
-  Real squared_norm = 0;  // of the longest row
-  Real entry = 0;         // the largest |entry|
-  Real total = 0;         // not finite if an entry is not, or if a square overflows
+  Real squared_norm = 0;   // of the longest row
+  Real squared_entry = 0;  // of the largest entry
+  Real poison = 0;         // NaN if an entry is not finite or a squared norm overflows, else 0
 };
 
 /// The kernels that read one element type.

@@ -1,0 +1,256 @@
+// Fits a frame to a head, and measures what the planner needs to know in that frame.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <functional>
+#include <vector>
+
+#include "fastrope/attention/sample.hpp"
+#include "fastrope/attention/survey.hpp"
+#include "fastrope/methods/frame.hpp"
+
+namespace fastrope::detail {
+
+/// Rows are classed by the bound on their logits, 16 classes to a doubling, up to limits::radius.
+inline constexpr Index radius_classes = 640;
+
+inline double class_radius(Index index) {
+  return limits::radius * std::exp2(static_cast<double>(index + 1 - radius_classes) / 16);
+}
+
+class Analysis {
+ public:
+  struct Logit {
+    double y;       // over the row's bound
+    double weight;  // these sum to 1
+  };
+
+  Frame frame;
+  std::vector<Index> exact_keys;
+  Buffer<Index> rows_in_class;  // the entry past the last class counts the rows beyond it
+  double largest_radius = 0;
+  Buffer<Logit> logits;       // a sample
+  double variance = 0;        // of y
+  double mean_key_norm = 0;   // of κ
+  double weight_range = 0;    // of the logarithms of the keys' weights
+  double half_span = 0;       // the largest of a column of V
+  double farthest_value = 0;  // from its column's mean
+
+  /// Costs O((m + n)(d + dv)). The head has at least one query and one key.
+  Analysis(const Head& head, const Survey& survey, const Context& context)
+      : head_(head),
+        context_(context),
+        threads_(context.threads_for(static_cast<double>(head.n() + head.m()) *
+                                     static_cast<double>(8 * head.d() + 40))),
+        readers_(threads_) {
+    frame.coordinates.resize(to_size(head.d()));
+    frame.weights = survey.weights;
+    if (head.is_rotary) centre_and_balance();
+    measure_keys();
+    if (!head.is_rotary) measure_entries();
+    measure_values();
+    measure_queries();
+    sample_logits();
+  }
+
+ private:
+  static constexpr Index step = 256;
+
+  void centre_and_balance() {
+    const Moments q(context_, head_.q, head_.query_places,
+                    std::clamp<Index>(head_.m() / 16, 64, 2048));
+    const Moments k(context_, head_.k, head_.key_places,
+                    std::clamp<Index>(head_.n() / 16, 64, 2048));
+    double query_spread = 1e-150;
+    double key_spread = 1e-150;
+    double balanced = 0;
+    for (Index c = 0; c < head_.d(); ++c) {
+      frame.coordinates[to_size(c)] = {q.centre(c), k.centre(c)};
+      frame.query_centre_norm += q.centre(c) * q.centre(c);
+      frame.inlier_norm += k.centre(c) * k.centre(c);
+      query_spread += q.columns[c].variance;
+      key_spread += k.columns[c].variance;
+      balanced += std::sqrt(q.columns[c].variance) * std::sqrt(k.columns[c].variance);
+    }
+    frame.query_centre_norm = safe_norm(frame.query_centre_norm);
+    frame.inlier_norm = safe_norm(frame.inlier_norm);
+    // Equal variances in each coordinate minimise the product of the two clouds' mean squares.
+    if (balanced > 0.93 * std::sqrt(query_spread) * std::sqrt(key_spread)) return;
+    for (Index c = 0; c < head_.d(); ++c) {
+      const double ratio = (k.columns[c].variance / key_spread + 1e-10) /
+                           (q.columns[c].variance / query_spread + 1e-10);
+      frame.coordinates[to_size(c)].balance = std::sqrt(std::sqrt(ratio));
+    }
+  }
+
+  /// A key is an outlier if it is well beyond all but a few.
+  void measure_keys() {
+    const Index n = head_.n();
+    Buffer<FrameReader::Token> keys(n);
+    parallel_for(threads_, ceil_div(n, step), [&](Index piece, int worker) {
+      const Span span = Span{0, n}.piece(piece, step);
+      readers_[worker].read_keys(head_, frame, context_, span);
+      for (Index j = span.begin; j < span.end; ++j)
+        keys[j] = readers_[worker].token(j - span.begin);
+    });
+    const Index few = std::min(n / 8, std::clamp<Index>(n / 256, 8, 256));
+    Buffer<double> longest;  // falling
+    longest.zeros(few + 1);
+    for (Index j = 0; j < n; ++j) {
+      Index at = few;
+      if (keys[j].norm <= longest[at]) continue;
+      for (; at > 0 && longest[at - 1] < keys[j].norm; --at) longest[at] = longest[at - 1];
+      longest[at] = keys[j].norm;
+    }
+    double radius = 0;
+    double lightest = infinity;
+    frame.weight_shift = -infinity;
+    for (Index j = 0; j < n; ++j) {
+      frame.outlier_norm = std::max(frame.outlier_norm, keys[j].raw_norm);
+      if (keys[j].norm > 1.2 * longest[few]) {
+        exact_keys.push_back(j);
+        continue;
+      }
+      radius = std::max(radius, keys[j].norm);
+      mean_key_norm += keys[j].norm;
+      lightest = std::min(lightest, keys[j].term);
+      frame.weight_shift = std::max(frame.weight_shift, keys[j].term);
+      frame.inlier_norm = std::max(frame.inlier_norm, keys[j].raw_norm);
+    }
+    frame.outlier_norm = std::max(frame.outlier_norm, frame.inlier_norm);
+    frame.key_radius = radius;
+    mean_key_norm /= radius * static_cast<double>(n - length(exact_keys));
+    weight_range = frame.weight_shift - lightest;
+  }
+
+  bool is_exact(Index key) const {
+    return std::binary_search(exact_keys.begin(), exact_keys.end(), key);
+  }
+
+  /// The entrywise bound over the support: |x| ≤ Σ_s |a_s| · max |W_s| · max |κ_s|.
+  void measure_entries() {
+    Buffer<double> largest;
+    largest.zeros(head_.d());
+    for (Index j = 0; j < head_.n(); ++j) {
+      if (is_exact(j)) continue;
+      for (Index c = 0; c < head_.d(); ++c)
+        largest[c] = std::max(largest[c], std::abs(element(head_.k, j, c)));
+    }
+    for (Index s = 0; s < head_.support->size(); ++s) {
+      double weight = 0;
+      for (Index r = 0; r < head_.lags(); ++r)
+        weight = std::max(weight, std::abs(element(head_.weights, r, s)));
+      const SupportEntry& entry = head_.support->entries[s];
+      frame.coordinates[to_size(entry.query)].reach +=
+          weight / frame.weights.spectral * (largest[entry.key] / frame.key_radius);
+    }
+  }
+
+  void measure_values() {
+    const Index dv = head_.dv();
+    const Index part = ceil_div(head_.n(), threads_);
+    Buffer<Moments::Column> found;
+    found.assign(threads_ * dv, {});
+    parallel_for(threads_, threads_, [&](Index task, int) {
+      const Span all = Span{0, head_.n()}.piece(task, part);
+      Buffer<double> values(step * dv);
+      for (Index piece = 0; piece < ceil_div(all.size(), step); ++piece) {
+        const Span span = all.piece(piece, step);
+        read_rows(context_, head_.v.rows(span), values.data(), dv);
+        for (Index c = 0; c < dv; ++c) {
+          Moments::Column column = found[task * dv + c];
+          for (Index j = 0; j < span.size(); ++j)
+            include(column, {values[j * dv + c], 0, values[j * dv + c], values[j * dv + c]});
+          found[task * dv + c] = column;
+        }
+      }
+    });
+    for (Index c = 0; c < dv; ++c) {
+      Moments::Column& column = found[c];
+      for (Index task = 1; task < threads_; ++task) include(column, found[task * dv + c]);
+      const double centre = (column.low + column.high) / 2;
+      const double mean = column.mean / static_cast<double>(head_.n());
+      ValueColumn range{centre, 1, column.low - centre, column.high - centre};
+      range.unit = std::max(range.reach(), 1e-300);
+      frame.values.push_back(range);
+      half_span = std::max(half_span, range.reach());
+      farthest_value = std::max({farthest_value, column.high - mean, mean - column.low});
+    }
+  }
+
+  static void include(Moments::Column& column, const Moments::Column& more) {
+    column = {column.mean + more.mean, 0, std::min(column.low, more.low),
+              std::max(column.high, more.high)};
+  }
+
+  void measure_queries() {
+    Buffer<std::int16_t> classes(head_.m());
+    Buffer<double> largest;
+    largest.zeros(ceil_div(head_.m(), step));
+    parallel_for(threads_, largest.size(), [&](Index piece, int worker) {
+      const Span span = Span{0, head_.m()}.piece(piece, step);
+      readers_[worker].read_queries(head_, frame, context_, span);
+      double most = 0;
+      for (Index i = span.begin; i < span.end; ++i) {
+        const double radius = readers_[worker].token(i - span.begin).norm;
+        const double place = radius <= limits::radius
+                                 ? 16 * std::log2(radius / limits::radius) + radius_classes + 1e-9
+                                 : radius_classes;
+        classes[i] = static_cast<std::int16_t>(std::max(place, 0.0));
+        most = std::max(most, radius);
+      }
+      largest[piece] = most;
+    });
+    rows_in_class.zeros(radius_classes + 1);
+    for (Index i = 0; i < head_.m(); ++i) ++rows_in_class[classes[i]];
+    for (Index piece = 0; piece < largest.size(); ++piece)
+      largest_radius = std::max(largest_radius, largest[piece]);
+  }
+
+  /// Runs of eight queries against runs of eight keys.
+  void sample_logits() {
+    const Index draws = std::clamp<Index>(std::min(head_.m(), head_.n()) / 256, 8, 128);
+    const Index rows = std::min<Index>(8, head_.m());
+    const Index keys = std::min<Index>(8, head_.n());
+    FrameReader& q = readers_[0];
+    FrameReader k;
+    logits.resize(draws * rows * keys);
+    double total = 1e-300;
+    for (Index draw = 0, at = 0; draw < draws; ++draw) {
+      const Index row = scattered(draw, head_.m() - rows + 1);
+      const Index key = scattered(7 * draw + 3, head_.n() - keys + 1);
+      q.read_queries(head_, frame, context_, {row, row + rows});
+      k.read_keys(head_, frame, context_, {key, key + keys});
+      for (Index j = 0; j < keys; ++j) {
+        const double weight = is_exact(key + j) ? 0 : std::exp(k.token(j).term);
+        for (Index i = 0; i < rows; ++i, ++at) {
+          double x = 0;
+          for (Index s = 0; s < head_.support->size(); ++s) {
+            const SupportEntry& entry = head_.support->entries[s];
+            const double w = head_.is_rotary
+                                 ? 1
+                                 : element(head_.weights, scattered(at, head_.lags()), s) /
+                                       frame.weights.spectral;
+            x += q.row(i)[entry.query] * w * k.row(j)[entry.key];
+          }
+          logits[at] = {weight > 0 && q.token(i).norm > 0 ? x / q.token(i).norm : 0, weight};
+          total += weight;
+        }
+      }
+    }
+    for (Index at = 0; at < logits.size(); ++at) {
+      logits[at].weight /= total;
+      variance += logits[at].weight * logits[at].y * logits[at].y;
+    }
+    if (!(variance <= 1)) variance = 1;
+  }
+
+  const Head& head_;
+  const Context& context_;
+  int threads_;
+  Several<FrameReader> readers_;
+};
+
+}  // namespace fastrope::detail

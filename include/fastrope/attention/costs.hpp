@@ -1,0 +1,145 @@
+// What each method costs, in cycles of a core that does one vector multiply-add a cycle.
+//
+// Only ratios matter. The constants are fitted to the `planner` benchmark.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "fastrope/methods/fft.hpp"
+#include "fastrope/methods/low_rank.hpp"
+
+namespace fastrope::detail {
+
+struct Cost {
+  double cycles = infinity;
+  double bytes = 0;
+};
+
+class Costs {
+ public:
+  Costs(const Head& head, const Context& context)
+      : head_(head),
+        context_(context),
+        m_(static_cast<double>(head.m())),
+        n_(static_cast<double>(head.n())),
+        width_(static_cast<double>(head.d() + head.dv())),
+        columns_(static_cast<double>(head.dv() + 1)) {}
+
+  double tiled(bool wide) const {
+    return head_.pairs() * pair(wide) + (m_ + n_) * (2 * width_ + 40);
+  }
+
+  /// Recomputing some rows.
+  Cost exact_rows(double rows, bool wide) const {
+    const auto panel = static_cast<double>(wide ? context_.kernels<double>().panel
+                                                : context_.kernels<float>().panel);
+    const double computed = std::min(m_, head_.is_rotary ? rows + panel : rows * panel);
+    const double cycles =
+        rows > 0 ? computed / m_ * head_.pairs() * pair(wide) + n_ * (6 * width_ + 40) : 0;
+    return {cycles, tiled_bytes(head_, wide ? 8 : 4) + 9 * m_};
+  }
+
+  /// The analysis, and the polynomials that follow from it.
+  double analysis() const {
+    const double weights =
+        head_.is_rotary ? 0 : 8 * static_cast<double>(head_.lags() * head_.support->size());
+    return (m_ + n_) * (5 * width_ + 60) + weights + 6e5 * context_.threads();
+  }
+
+  /// Keys between two prefix sums: a longer chunk has fewer sums to copy and more exact pairs.
+  Index chunk(Index terms, bool wide) const {
+    const double best =
+        std::sqrt(2 * prefix_sum * static_cast<double>(terms) * columns_ / pair(wide));
+    return keys_per_sum * std::clamp<Index>(std::lround(best / keys_per_sum), 1, 16);
+  }
+
+  Cost low_rank(int degree, bool wide, Index outliers) const {
+    const Index count = monomial_count(head_.d(), degree);
+    const auto terms = static_cast<double>(count);
+    const double features = terms * (1.2 * columns_ + 3) / lanes(wide);
+    double cycles = (m_ + n_) * (features + 9 * width_ + 60) + m_ * (2 * columns_ + 8) * degree +
+                    exact_keys(outliers);
+    if (head_.keys_of(0).end < head_.n()) {
+      const auto length = static_cast<double>(chunk(count, wide));
+      cycles += std::min(m_, n_) * (prefix_sum * terms * columns_ / length +
+                                    std::min(length, n_) / 2 * pair(wide) + 8 * width_ + 150);
+    }
+    const double sums = terms * columns_ + degree + 1;
+    const auto wave = static_cast<double>(
+        chunks_per_wave(static_cast<Index>(std::min(sums, 0x1p40)), context_.threads()));
+    const auto table = static_cast<double>(monomial_count(head_.d(), (degree + 1) / 2));
+    const double worker = 8 * (keys_per_sum + 2 * widest_panel) * (table + columns_) +
+                          64 * static_cast<double>(chunk(count, wide)) * (width_ + 8) + 2e5;
+    return {cycles + 200 * terms,
+            sums * (8 + 16 * wave) + 16 * terms + context_.threads() * worker + m_};
+  }
+
+  /// `bytes` is the least it can run in.
+  Cost fft(int degree, Index outliers) const {
+    const Index terms = monomial_count(head_.support->size(), degree);
+    const GroupCounts counts(*head_.support, degree);
+    const auto length = static_cast<double>(convolution_length(head_));
+    const double transforms = (counts.alphas + counts.betas) * columns_ + counts.pairs;
+    // Transforms slow down as they leave the caches.
+    const double transform = length * (1.2 * std::log2(length) +
+                                       4 * std::max(std::log2(length) - 15, 0.0) + degree + 3) +
+                             2000;
+    const double generators =
+        static_cast<double>(terms) * (static_cast<double>(head_.lags()) * (degree + 3) + 2000);
+    const double cycles = transforms * transform + 3 * counts.pairs * columns_ * length +
+                          generators + (m_ + n_) * (12 * width_ + 60);
+    return {cycles + exact_keys(outliers), FftMemory(head_, terms, context_.threads()).least()};
+  }
+
+  /// What fft takes if it may: the spectra of its largest block.
+  double fft_memory(int degree) const {
+    const FftMemory memory(head_, monomial_count(head_.support->size(), degree),
+                           context_.threads());
+    // The largest block spends each degree where that multiplies its count of β the most.
+    Buffer<double> spent;
+    spent.zeros(head_.support->size());
+    double betas = 1;
+    for (int k = 0; k < degree && !spent.empty(); ++k) {
+      const auto gain = [&](Index s) {
+        return (static_cast<double>(head_.support->component_at(s).keys) + spent[s]) /
+               (spent[s] + 1);
+      };
+      Index best = 0;
+      for (Index s = 1; s < spent.size(); ++s) best = gain(s) > gain(best) ? s : best;
+      betas *= gain(best);
+      ++spent[best];
+    }
+    const double spectra = betas * columns_ + context_.threads() * (betas + columns_);
+    return std::min(context_.memory_limit(), memory.fixed + spectra * memory.spectrum);
+  }
+
+ private:
+  static constexpr double prefix_sum = 4;  // for each entry of the sums
+
+  double lanes(bool wide) const {
+    return static_cast<double>(wide ? context_.kernels<double>().lanes
+                                    : context_.kernels<float>().lanes);
+  }
+
+  double pair(bool wide) const {
+    const double logit = head_.is_rotary ? static_cast<double>(head_.d())
+                                         : 2.6 * static_cast<double>(head_.support->size()) + 2;
+    return (1.1 * (logit + columns_) + (wide ? 18 : 11)) / lanes(wide) +
+           (head_.bias != nullptr ? 3 : 0);
+  }
+
+  double exact_keys(Index outliers) const {
+    return outliers > 0 ? m_ * (8 * width_ + 150 + static_cast<double>(outliers) * (width_ + 24))
+                        : 0;
+  }
+
+  const Head& head_;
+  const Context& context_;
+  double m_;
+  double n_;
+  double width_;
+  double columns_;
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,65 @@
+// The definitions of rotate() and rotate_at(), which prepare keys for a cache.
+#pragma once
+
+#include <vector>
+
+#include "fastrope/attention/batched.hpp"
+#include "fastrope/attention/call.hpp"
+#include "fastrope/attention/staged_output.hpp"
+
+namespace fastrope {
+namespace detail {
+
+inline void rotate_heads(const ConstTensorView& input, const TensorView& output, const Rotary& rope,
+                         Index first_position, const std::vector<Index>* positions) {
+  const Shape& shape = input.shape();
+  check_view("the input", input);
+  check_output("the output", output, shape);
+  if (rope.size() > shape.coordinates)
+    fail("the rotary size is ", rope.size(), "; it must be at most the input's ", shape.coordinates,
+         " coordinates");
+  require_between("first_position", first_position, -limits::position, limits::position);
+  if (positions != nullptr) check_positions("positions", *positions, shape);
+
+  const Options defaults;
+  const Context context(defaults);
+  const Strides& from = input.strides();
+  const Strides& to = output.strides();
+  const bool in_place = input.data() == output.data() && type_of(input) == type_of(output) &&
+                        from.batch == to.batch && from.head == to.head && from.token == to.token &&
+                        from.coordinate == to.coordinate;
+  const StagedOutput staged(output, !in_place && may_overlap(input, output));
+  constexpr Index step = 256;
+  const Index pieces = ceil_div(shape.tokens, step);
+  const Index tasks = shape.batch * shape.heads * pieces;
+  const int threads = context.threads_for(static_cast<double>(shape.batch * shape.heads) *
+                                          static_cast<double>(shape.tokens * shape.coordinates));
+  const Several<Turner<double>> turners(threads);
+  const Several<Buffer<double>> tokens(threads);
+  parallel_for(threads, tasks, [&](Index task, int worker) {
+    const Index batch = task / pieces / shape.heads;
+    const Index head = task / pieces % shape.heads;
+    const Span span = Span{0, shape.tokens}.piece(task % pieces, step);
+    const Placement at = positions != nullptr
+                             ? placement_of(&rope, 0, *positions, batch, shape.tokens)
+                             : Placement{&rope, first_position};
+    double* const turned = tokens[worker].resize(span.size() * shape.coordinates);
+    turners[worker].read(context, head_of(input, batch, head), at, span, turned, shape.coordinates);
+    write_rows(context, turned, shape.coordinates, head_of(staged.view(), batch, head).rows(span));
+  });
+  staged.commit(context);
+}
+
+}  // namespace detail
+
+FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
+                           const Rotary& rope, Index first_position) {
+  detail::rotate_heads(input, output, rope, first_position, nullptr);
+}
+
+FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
+                              const Rotary& rope, const std::vector<Index>& positions) {
+  detail::rotate_heads(input, output, rope, 0, &positions);
+}
+
+}  // namespace fastrope

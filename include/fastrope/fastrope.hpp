@@ -1,0 +1,16 @@
+// The one include: RoPE attention within a stated error, and the operators it is built from.
+//
+// Opt-in headers: attention/mpi.hpp, operators/solver_operator.hpp and instantiate.hpp.
+#pragma once
+
+#include "fastrope/attention/batched.hpp"
+#include "fastrope/attention/linear_attention.hpp"
+#include "fastrope/attention/rope_attention.hpp"
+#include "fastrope/expansion/entrywise.hpp"
+#include "fastrope/expansion/exp_polynomial.hpp"
+#include "fastrope/expansion/monomials.hpp"
+#include "fastrope/operators/algebra.hpp"
+#include "fastrope/operators/circulant.hpp"
+#include "fastrope/operators/lag_mask.hpp"
+#include "fastrope/position/ready_made.hpp"
+#include "fastrope/position/scaling.hpp"

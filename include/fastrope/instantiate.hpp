@@ -1,0 +1,10 @@
+// Compiles the attention engine once for a whole project.
+//
+// Define FASTROPE_PRECOMPILED for every source file, and include this header in exactly one.
+#pragma once
+
+#ifndef FASTROPE_PRECOMPILED
+#error "define FASTROPE_PRECOMPILED for every source file of a project that includes this header"
+#endif
+
+#include "fastrope/attention/engine.hpp"

@@ -1,0 +1,95 @@
+// The first pass of low_rank: any number of keys reduced to one matrix, Σ_j φ(κ_j) w_j [v_j, 1]ᵀ.
+//
+// Cost model: dv + 2 vector operations for each feature and each vector of keys.
+#pragma once
+
+#include <algorithm>
+
+#include "fastrope/expansion/monomials.hpp"
+#include "fastrope/methods/approximation.hpp"
+
+namespace fastrope::detail {
+
+/// The sums are one flat array, so that sums over different keys add entry by entry: a row of
+/// dv + 1 for each monomial, times its multinomial coefficient; then Σ w ‖κ‖ᵏ for each degree k.
+struct FeatureMap {
+  FeatureMap(Index d, Index dv, int degree)
+      : monomials(d, degree),
+        columns(dv + 1),
+        factors(monomials.first_of_degree(std::min(degree, (degree + 1) / 2) + 1)) {}
+
+  Index moments_at() const { return monomials.size() * columns; }
+  Index size() const { return moments_at() + monomials.degree() + 1; }
+
+  /// Completes a table whose rows 1 … d are the coordinates, up to half the degree. Every feature
+  /// is then one multiplication away.
+  template <class Real>
+  void complete_table(const Kernels<Real>& kernels, Real* table, Index width, Index stride) const {
+    std::fill_n(table, width, Real{1});
+    const Index known = monomials.variables() + 1;
+    if (factors > known)
+      kernels.multiply_halves(halves() + known, factors - known, table, table + known * stride,
+                              width, stride);
+  }
+
+  Index table_rows() const { return std::max(factors, monomials.variables() + 1); }
+  const Halves* halves() const { return MonomialAccess::halves(monomials); }
+
+  Monomials monomials;
+  Index columns;
+  Index factors;  // the monomials of up to half the degree
+};
+
+/// Keys summed in working precision before the sum moves to double.
+inline constexpr Index keys_per_sum = 256;
+
+/// One worker's state.
+template <class Real>
+class KeySummer {
+ public:
+  [[gnu::noinline]] void add(const Head& head, const Approximation& plan, const FeatureMap& map,
+                             const Context& context, Span keys, double* sums) {
+    const Kernels<Real>& kernels = context.kernels<Real>();
+    const auto dots = kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())].dots;
+    const Index stride = keys_per_sum + 64 / Index{sizeof(Real)};
+    const Index columns = map.columns;
+    const double* const multinomials = MonomialAccess::multinomials(map.monomials);
+    if (features_.empty()) features_.zeros(quad * stride);
+    table_.resize(map.table_rows() * stride);
+    values_.resize(columns * stride);
+    products_.resize(columns * quad);
+    for (Index piece = 0; piece < ceil_div(keys.size(), keys_per_sum); ++piece) {
+      const Span span = keys.piece(piece, keys_per_sum);
+      const Index width = round_up(span.size(), kernels.panel);
+      if (width > span.size()) {
+        table_.zeros(table_.size());
+        values_.zeros(values_.size());
+      }
+      reader_.read(head, plan, context, span, table_.data() + stride, values_.data(), stride,
+                   sums + map.moments_at());
+      map.complete_table(kernels, table_.data(), width, stride);
+      for (Index first = 0; first < map.monomials.size(); first += quad) {
+        const Index count = std::min(quad, map.monomials.size() - first);
+        kernels.multiply_halves(map.halves() + first, count, table_.data(), features_.data(), width,
+                                stride);
+        dots(features_.data(), stride, {values_.data(), stride, columns, width}, products_.data(),
+             {});
+        for (Index r = 0; r < count; ++r) {
+          double* const row = sums + (first + r) * columns;
+          const double multinomial = multinomials[first + r];
+          for (Index c = 0; c < columns; ++c)
+            row[c] += multinomial * static_cast<double>(products_[c * quad + r]);
+        }
+      }
+    }
+  }
+
+ private:
+  KeyColumns reader_;
+  Buffer<Real> table_;
+  Buffer<Real> values_;
+  Buffer<Real> features_;
+  Buffer<Real> products_;
+};
+
+}  // namespace fastrope::detail
