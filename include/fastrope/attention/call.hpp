@@ -44,8 +44,7 @@ class Call {
       head.wants_log_sum = options.log_sum_exp;
       head.support = &support_;
       head.is_rotary = weights.rotary != nullptr;
-      head.scale =
-          options.scale.value_or(1 / std::sqrt(static_cast<double>(std::max<Index>(head.d(), 1))));
+      head.scale = options.scale.value_or(default_scale(head.d()));
       head.soft_cap = options.soft_cap.value_or(0);
       if (options.lag_bias) head.bias = &*options.lag_bias;
       if (!options.sink_logits.empty()) head.sink = options.sink_logits[to_size(head.index)];

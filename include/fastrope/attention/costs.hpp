@@ -65,14 +65,9 @@ class Costs {
       cycles += std::min(m_, n_) * (prefix_sum * terms * columns_ / length +
                                     std::min(length, n_) / 2 * pair(wide) + 8 * width_ + 150);
     }
-    const double sums = terms * columns_ + degree + 1;
-    const auto wave = static_cast<double>(
-        chunks_per_wave(static_cast<Index>(std::min(sums, 0x1p40)), context_.threads()));
-    const auto table = static_cast<double>(monomial_count(head_.d(), (degree + 1) / 2));
-    const double worker = 8 * (keys_per_sum + 2 * widest_panel) * (table + columns_) +
-                          64 * static_cast<double>(chunk(count, wide)) * (width_ + 8) + 2e5;
-    return {cycles + 200 * terms,
-            sums * (8 + 16 * wave) + 16 * terms + context_.threads() * worker + m_};
+    return {
+        cycles + 200 * terms,
+        low_rank_bytes(head_.d(), head_.dv(), degree, chunk(count, wide), context_.threads()) + m_};
   }
 
   /// `bytes` is the least it can run in.

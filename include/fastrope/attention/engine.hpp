@@ -141,4 +141,20 @@ FASTROPE_ENTRY std::vector<Plan> plan_batched_attention(const ConstTensorView& Q
   return plans;
 }
 
+FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
+                           const Rotary& rope, Index first_position) {
+  detail::rotate_heads(input, output, rope, first_position, nullptr);
+}
+
+FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
+                              const Rotary& rope, const std::vector<Index>& positions) {
+  detail::rotate_heads(input, output, rope, 0, &positions);
+}
+
+FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResult& result,
+                                            const ConstTensorView& other_output,
+                                            const BatchResult& other_result) {
+  detail::merge_heads(output, result, other_output, other_result);
+}
+
 }  // namespace fastrope

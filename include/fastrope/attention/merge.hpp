@@ -1,15 +1,13 @@
-// The definition of merge_batched_attention(), which joins results over different keys.
+// Joins results over different keys by their log-sum-exps.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/staged_output.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope {
-namespace detail {
+namespace fastrope::detail {
 
 inline void check_part(const char* name, const BatchResult& part, const Shape& shape) {
   check_same(name, length(part.reports), "reports", "the output has heads",
@@ -40,26 +38,22 @@ inline void merge_reports(Report& report, const Report& other, double gap, doubl
   report.reason = "merged from results over different keys";
 }
 
-}  // namespace detail
-
-FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResult& result,
-                                            const ConstTensorView& other_output,
-                                            const BatchResult& other_result) {
-  using detail::infinity;
+inline void merge_heads(const TensorView& output, BatchResult& result,
+                        const ConstTensorView& other_output, const BatchResult& other_result) {
   const Shape& shape = other_output.shape();
-  detail::check_view("other_output", other_output);
-  detail::check_output("the output", output, shape);
-  detail::check_part("result", result, shape);
-  detail::check_part("other_result", other_result, shape);
+  check_view("other_output", other_output);
+  check_output("the output", output, shape);
+  check_part("result", result, shape);
+  check_part("other_result", other_result, shape);
   const Options defaults;
-  const detail::Context context(defaults);
-  const detail::StagedOutput staged(output, detail::may_overlap(other_output, output));
-  detail::Buffer<double> rows(2 * shape.coordinates);
+  const Context context(defaults);
+  const StagedOutput staged(output, may_overlap(other_output, output));
+  Buffer<double> rows(2 * shape.coordinates);
   double* const a = rows.data();
   double* const b = a + shape.coordinates;
   for (Index at = 0; at < shape.batch * shape.heads; ++at) {
     const auto row_of = [&](const auto& view, Index i) {
-      return detail::head_of(view, at / shape.heads, at % shape.heads).rows({i, i + 1});
+      return head_of(view, at / shape.heads, at % shape.heads).rows({i, i + 1});
     };
     double gap = 0;
     double largest = 0;
@@ -69,25 +63,24 @@ FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResul
       const double other = other_result.log_sum_exp[at * shape.tokens + i];
       const double share = other == -infinity ? 0 : 1 / (1 + std::exp(log_sum - other));
       const double kept = other == -infinity ? 1 : 1 / (1 + std::exp(other - log_sum));
-      detail::read_rows(context, row_of(ConstTensorView(output), i), a, 0);
-      detail::read_rows(context, row_of(other_output, i), b, 0);
+      read_rows(context, row_of(ConstTensorView(output), i), a, 0);
+      read_rows(context, row_of(other_output, i), b, 0);
       for (Index c = 0; c < shape.coordinates; ++c) {
         if (std::min(log_sum, other) > -infinity) gap = std::max(gap, std::abs(a[c] - b[c]));
         largest = std::max({largest, std::abs(a[c]), std::abs(b[c])});
         a[c] = kept * a[c] + share * b[c];
       }
-      detail::write_rows(context, a, 0, row_of(staged.view(), i));
+      write_rows(context, a, 0, row_of(staged.view(), i));
       if (other == -infinity) continue;
       log_sum = std::max(log_sum, other) + std::log1p(std::exp(-std::abs(log_sum - other)));
       largest_log = std::max(largest_log, std::abs(log_sum));
     }
-    const detail::ScalarTraits type = detail::traits_of(detail::type_of(output));
+    const ScalarTraits type = traits_of(type_of(output));
     const double rounding =
         (type.unit_roundoff + 0x1p-50) * largest + type.smallest + 0x1p-50 * (largest_log + 1);
-    detail::merge_reports(result.reports[detail::to_size(at)],
-                          other_result.reports[detail::to_size(at)], gap, rounding);
+    merge_reports(result.reports[to_size(at)], other_result.reports[to_size(at)], gap, rounding);
   }
   staged.commit(context);
 }
 
-}  // namespace fastrope
+}  // namespace fastrope::detail

@@ -1,14 +1,12 @@
-// The definitions of rotate() and rotate_at(), which prepare keys for a cache.
+// Rotates whole tensors, which prepares keys for a cache.
 #pragma once
 
 #include <vector>
 
-#include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/call.hpp"
 #include "fastrope/attention/staged_output.hpp"
 
-namespace fastrope {
-namespace detail {
+namespace fastrope::detail {
 
 inline void rotate_heads(const ConstTensorView& input, const TensorView& output, const Rotary& rope,
                          Index first_position, const std::vector<Index>* positions) {
@@ -50,16 +48,4 @@ inline void rotate_heads(const ConstTensorView& input, const TensorView& output,
   staged.commit(context);
 }
 
-}  // namespace detail
-
-FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
-                           const Rotary& rope, Index first_position) {
-  detail::rotate_heads(input, output, rope, first_position, nullptr);
-}
-
-FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
-                              const Rotary& rope, const std::vector<Index>& positions) {
-  detail::rotate_heads(input, output, rope, 0, &positions);
-}
-
-}  // namespace fastrope
+}  // namespace fastrope::detail

@@ -1,6 +1,8 @@
 // Everything that a caller can ask of an attention call.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <functional>
 #include <optional>
@@ -65,4 +67,11 @@ struct Options {
   InstructionSet instruction_set = InstructionSet::automatic;
 };
 
+namespace detail {
+
+inline double default_scale(Index d) {
+  return 1 / std::sqrt(static_cast<double>(std::max<Index>(d, 1)));
+}
+
+}  // namespace detail
 }  // namespace fastrope

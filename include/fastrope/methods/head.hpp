@@ -30,6 +30,7 @@ struct Head {
   Index highest = -1;
   Index offset = 0;  // the lag is i − j + offset
   double scale = 1;
+  bool earlier_keys = false;  // of a stream: every query also sees keys that are already summed
 
   Placement query_places;
   Placement key_places;

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <type_traits>
+#include <vector>
 
 #include "fastrope/methods/query_features.hpp"
 
@@ -13,14 +14,29 @@ namespace fastrope::detail {
 
 /// Sums over keys, in the layout of a FeatureMap, and what their bound needs to know of them.
 struct KeySums {
-  Buffer<double> entries;
+  std::vector<double> entries;
   double keys = 0;
-  double additions = 0;  // the longest chain of additions behind an entry
+  double additions = 0;   // the longest chain of additions behind an entry
+  double recentring = 1;  // how much moving the values' centre may have magnified rounding
 };
 
 /// Chunks whose sums are in memory at once.
 inline Index chunks_per_wave(Index sums_size, int threads) {
   return threads * std::clamp<Index>((Index{1} << 17) / sums_size, 1, 8);
+}
+
+/// Bounds the working memory: the sums, a wave of their parts and prefixes, and the workers'
+/// tables.
+inline double low_rank_bytes(Index d, Index dv, int degree, Index chunk, int threads) {
+  const auto terms = static_cast<double>(monomial_count(d, degree));
+  const double sums = terms * static_cast<double>(dv + 1) + degree + 1;
+  const auto wave =
+      static_cast<double>(chunks_per_wave(static_cast<Index>(std::min(sums, 0x1p40)), threads));
+  const double table =
+      static_cast<double>(monomial_count(d, (degree + 1) / 2)) + static_cast<double>(d + dv + 2);
+  const double worker = 8 * (keys_per_sum + 2 * widest_panel) * table +
+                        static_cast<double>(64 * chunk * (d + dv + 8)) + 3e5;
+  return sums * (8 + 16 * wave) + 16 * terms + threads * worker;
 }
 
 template <class Real>
@@ -144,8 +160,9 @@ class LowRank {
 
   SumsView<Real> view(const Real* data, double keys) const {
     return {data, keys,
-            feature_rounding(std::is_same_v<Real, double>, context_.kernels<Real>().lanes,
-                             plan_.degree, map_.monomials.size(), sums_.additions)};
+            sums_.recentring * feature_rounding(std::is_same_v<Real, double>,
+                                                context_.kernels<Real>().lanes, plan_.degree,
+                                                map_.monomials.size(), sums_.additions)};
   }
 
   void answer(const SumsView<Real>& sums, Span rows, Span diagonal, int worker) {
@@ -172,7 +189,7 @@ inline double run_low_rank(const Head& head, const Approximation& plan, const Co
                            FinishedRows& finished) {
   const FeatureMap map(head.d(), head.dv(), plan.degree);
   KeySums sums;
-  sums.entries.zeros(map.size());
+  sums.entries.resize(to_size(map.size()));
   if (plan.in_double)
     return LowRank<double>(head, plan, map, context, sums, finished).run(head.n());
   return LowRank<float>(head, plan, map, context, sums, finished).run(head.n());

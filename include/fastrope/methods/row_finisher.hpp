@@ -102,7 +102,7 @@ class RowFinisher {
     const Head& head = *head_;
     const Frame& frame = plan_->frame;
     const Index dv = head.dv();
-    if (head.keys_of(i).size() == 0) {
+    if (head.keys_of(i).size() == 0 && !head.earlier_keys) {
       if (head.log_sum_exp != nullptr) head.log_sum_exp[i] = -infinity;
       return;
     }

@@ -1,0 +1,115 @@
+// One sequence split over the ranks of an MPI communicator. Optional: nothing else includes this.
+#pragma once
+
+#include <mpi.h>
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <string>
+#include <utility>
+
+#include "fastrope/attention/mpi/reduction.hpp"
+#include "fastrope/attention/mpi/ring.hpp"
+#include "fastrope/attention/stream_sizing.hpp"
+#include "fastrope/expansion/monomials.hpp"
+
+namespace fastrope {
+
+/// This rank's rows. The report's bounds hold on all ranks.
+template <class Scalar>
+struct DistributedResult : Result<Scalar> {
+  std::size_t bytes_sent = 0;  ///< The payload this rank handed to MPI.
+};
+
+namespace detail {
+
+/// Why the ranks should not reduce states, or nothing. The same on every rank.
+inline std::string against_reduction(const Census& census, Index d, Index dv, const Rotary& rope,
+                                     const Options& options) {
+  if (options.method == Method::tiled) return "the caller asked for this method";
+  if (options.tolerance == 0) return "a tolerance of 0 asks for the exact result";
+  if (options.left_window || options.right_window || options.soft_cap || options.log_sum_exp) {
+    return "states carry no windows, soft cap or log-sum-exp";
+  }
+  if (options.method == Method::low_rank) return {};
+  const StreamSizing sizing(census.bounds, d, rope);
+  // For each token: three passes over the features in double, or half a row of logits or more.
+  const double reduction =
+      6 * static_cast<double>(monomial_count(d, sizing.degree)) * static_cast<double>(dv + 3);
+  const double ring = static_cast<double>(census.starts.back()) * static_cast<double>(d + dv + 12);
+  if (reduction < ring) return {};
+  return text("no expansion for logits of up to ", sizing.radius,
+              " is cheaper than the exact kernel at this length");
+}
+
+inline void check_mpi(MPI_Comm communicator) {
+  int started = 0;
+  int ended = 0;
+  MPI_Initialized(&started);
+  MPI_Finalized(&ended);
+  if (started == 0 || ended != 0)
+    fail("MPI is not running; call between MPI_Init and MPI_Finalize");
+  if (communicator == MPI_COMM_NULL)
+    fail("communicator is MPI_COMM_NULL; it must hold the calling rank");
+  int between_groups = 0;
+  MPI_Comm_test_inter(communicator, &between_groups);
+  if (between_groups != 0) fail("communicator is an intercommunicator; it must be of one group");
+}
+
+}  // namespace detail
+
+/// Self-attention over one sequence, of which each rank passes the next slice: Q, K and V with the
+/// same number of rows, which may be 0. Collective; only the calling thread uses MPI.
+///
+/// Bounded input takes a scan of streaming states, whose size does not depend on the length. Other
+/// input is exact, and each key crosses the ring once. Takes the options causal, tolerance, method,
+/// scale, the windows, soft_cap and log_sum_exp, which must be the same on all ranks, and threads,
+/// memory_limit and instruction_set. Throws as rope_attention does, on all ranks alike.
+template <class Queries, class Keys, class Values>
+DistributedResult<typename Queries::Scalar> distributed_rope_attention(
+    MPI_Comm communicator, const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
+    const Eigen::DenseBase<Values>& V, const Rotary& rope, const Options& options = {}) {
+  using Scalar = typename Queries::Scalar;
+  detail::check_mpi(communicator);
+  detail::MpiTeam team(communicator);
+  detail::Slice<Scalar> slice;
+  team.together([&] {
+    detail::check_distributed_options(options);
+    if (Q.rows() != K.rows())
+      detail::fail("Q has ", Q.rows(), " rows (tokens); a slice needs as many as K, ", K.rows());
+    slice = {Q.derived(), K.derived(), V.derived()};
+    Options checks = options;
+    checks.method = Method::tiled;
+    plan_attention(slice.q, slice.k, slice.v, rope, checks);
+  });
+  detail::check_agreement(team, Q.cols(), V.cols(), sizeof(Scalar), rope, options);
+  const detail::Census census(team, slice, options);
+
+  DistributedResult<Scalar> result;
+  Result<Scalar>& rows = result;
+  const bool forced = options.method == Method::low_rank;
+  std::string reason = detail::against_reduction(census, Q.cols(), V.cols(), rope, options);
+  if (forced && !reason.empty())
+    detail::fail<MethodUnavailable>("options.method is low_rank, which cannot run: ", reason);
+  try {
+    if (reason.empty())
+      rows = detail::attend_by_reduction(team, slice, census, rope, options.causal);
+  } catch (const MethodUnavailable&) {
+    if (forced) throw;
+    reason = "the rounding of an expansion would exceed the tolerance";
+  } catch (const LimitExceeded&) {
+    if (forced) throw;
+    reason = "the expansion would be past the limits";
+  }
+  if (!reason.empty()) rows = detail::attend_by_ring(team, slice, census, rope, options);
+  result.report.error_bound = team.maximum(result.report.error_bound);
+  result.report.logit_bound = team.maximum(result.report.logit_bound);
+  result.report.reason = reason.empty()
+                             ? "the logits are small enough for the ranks to exchange states alone"
+                             : reason;
+  result.bytes_sent = team.bytes_sent();
+  return result;
+}
+
+}  // namespace fastrope

@@ -1,0 +1,24 @@
+// What a caller declares about a stream.
+#pragma once
+
+#include <cstddef>
+#include <optional>
+
+#include "fastrope/detail/simd/instruction_set.hpp"
+
+namespace fastrope {
+
+/// What the caller promises of a stream, and asks of it. An aggregate that may gain members.
+struct StreamOptions {
+  double query_norm = 0;  ///< No query is longer, before rotation.
+  double key_norm = 0;    ///< Nor is any key longer than this.
+  double tolerance = 0;   ///< The largest absolute error in any output entry; > 0.
+  double value_span = 2;  ///< No column of V has a larger max − min over the whole stream.
+  std::optional<double> scale{};  ///< Default 1/√d.
+  Index first_position = 0;
+  int threads = 0;  ///< 0 is all.
+  std::size_t memory_limit = std::size_t{4} << 30;
+  InstructionSet instruction_set = InstructionSet::automatic;
+};
+
+}  // namespace fastrope
