@@ -1,0 +1,198 @@
+"""The sections on fft and low_rank: time against n, where each method wins, and accuracy."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import plots
+from exact import time_naive
+from library import METHODS, Attention, UnavailableError
+from page import PEERS, Row, agreement, paragraph, ratio, table, timed
+from peers import race
+from problem import Array, Problem, bounded8, distance, general4, uniform
+from sizes import TOLERANCE, Sizes
+from timing import alternate, take_turn
+
+DIMENSIONS = (4, 8, 16, 32, 64)
+LOGIT_SIZES = (0.25, 0.5, 1, 2, 4, 8, 16)
+
+
+def run_forced(attention: Attention, expected: Array, rounding: float, repeat_for: float) -> Row:
+    """Times a run, and holds its last rows to its bound. `rounding` is the error of `expected`."""
+    contender = attention.contender()
+    seconds = take_turn(contender).seconds
+    if seconds < repeat_for:
+        seconds = min(seconds, alternate({"": contender}, repeat_for)[0][""].seconds)
+    report = attention.reports[0]
+    error = distance(attention.output[:, -expected.shape[1] :], expected)
+    if error > report.error_bound + rounding or report.error_bound > attention.call.tolerance:
+        raise RuntimeError(f"error {error:.3g}, bound {report.error_bound:.3g}: the bound failed")
+    members = ("error_bound", "degree", "terms", "exact_rows")
+    return {"seconds": seconds, "error": error} | {name: getattr(report, name) for name in members}
+
+
+def slice_of(problem: Problem, pairs: int) -> Problem:
+    """At least 512 queries, so that each of a peer's threads gets a whole block of them."""
+    return problem.last_queries(max(pairs // problem.n, 512))
+
+
+def measure_scaling(sizes: Sizes) -> Row:
+    rows: list[Row] = []
+    for n in sizes.scaling:
+        problem = bounded8(n)
+        part = slice_of(problem, sizes.pairs)
+        row, output = race(part, sizes, {}, sizes.seconds / 3)
+        for name in "tiled", *PEERS:
+            row[name].pop("without_rotation", None)
+            row[name] |= {"seconds": row[name]["seconds"] * n / part.m, "scaled": part.m < n}
+        naive = time_naive(part, "loop", output, sizes)
+        row["naive"] = {"seconds": naive["seconds"] * n / part.m}
+        row["naive"]["scaled"] = naive["scaled"] or part.m < n
+        for method in "low_rank", "fft":
+            # A slice saves these nothing, so they end where the next run would take too long.
+            before = rows[-1].get(method) if rows else None
+            if before and before["seconds"] * n / rows[-1]["n"] > sizes.time_limit:
+                continue
+            if not before and any(method in earlier for earlier in rows):
+                continue
+            try:
+                attention = Attention(problem, method, TOLERANCE, 2 * sizes.time_limit)
+                row[method] = run_forced(attention, output, 1e-5, sizes.seconds / 3)
+            except UnavailableError as error:
+                print(f"    {method}: {error}")
+        rows.append({"n": n} | row)
+        print(f"  n = {n:,}")
+    return {"rows": rows}
+
+
+def render_scaling(result: Row, folder: Path) -> list[str]:
+    rows = result["rows"]
+    names = ("naive", *PEERS, "tiled", "fft", "low_rank")
+    plots.time_against_length(rows, names, folder / "scaling.png")
+    summary = f"""
+        One head of `bounded8` (d = 8, Q and K uniform on ±1), not causal, with `fft` and
+        `low_rank` forced at tolerance {TOLERANCE:g}. Naive is the plain loop. A dash is a run that
+        was refused or would take too long. A dotted line is a low estimate: it leaves out
+        any rise in the degree, and transforms slow down once out of cache. The last columns are
+        `low_rank`'s, with its error taken on the rows that `tiled` computed.
+        {agreement(rows)}"""
+    body = []
+    for row in rows:
+        cells = [f"{row['n']:,}"] + [timed(row[name]) if name in row else "–" for name in names]
+        if fast := row.get("low_rank"):
+            peer = min(row[peer]["seconds"] for peer in PEERS)
+            cells += [ratio(peer / fast["seconds"]), f"{fast['error_bound']:.1e}"]
+            cells += [f"{fast['error']:.1e}"]
+        body.append(cells if fast else cells + ["–"] * 3)
+    header = ["n", "Naive", *PEERS, "`tiled`", "`fft`", "`low_rank`", "Over the faster peer"]
+    return [
+        "## Time against length",
+        "![Time against the number of tokens](plots/scaling.png)",
+        paragraph(summary),
+        table([*header, "Bound", "Error"], body),
+    ]
+
+
+def measure_cell(problem: Problem, tiled: float, sizes: Sizes) -> Row:
+    """A fast method is cancelled once it has lost."""
+    exact = Attention(problem.last_queries(64), "tiled")
+    exact.run()
+    seconds = {"tiled": tiled}
+    for method in "low_rank", "fft":
+        attention = Attention(problem, method, TOLERANCE, min(seconds.values()))
+        try:
+            plan = attention.plan()
+            # Each term costs a token about what each key costs it in tiled, or more.
+            if plan.terms < problem.n and plan.exact_rows < problem.m:
+                run = run_forced(attention, exact.output, 1e-5, sizes.seconds / 15)
+                seconds[method] = run["seconds"]
+        except UnavailableError:
+            continue
+    automatic = METHODS[Attention(problem, "automatic", TOLERANCE).plan().method]
+    return {"seconds": seconds, "automatic": automatic}
+
+
+def measure_map(sizes: Sizes) -> Row:
+    cells = []
+    for d in DIMENSIONS:
+        unit = uniform(sizes.map, d, 1)
+        part = slice_of(unit, sizes.pairs // 2)
+        timings, _ = alternate({"": Attention(part, "tiled").contender()}, sizes.seconds / 2)
+        tiled = timings[""].seconds * unit.m / part.m
+        norms = [float(np.linalg.norm(x, axis=-1).max()) for x in (unit.q, unit.k)]
+        for size in LOGIT_SIZES:
+            gain = math.sqrt(size * math.sqrt(d) / math.prod(norms))
+            problem = replace(unit, q=gain * unit.q, k=gain * unit.k)
+            cells.append({"d": d, "logit_size": size} | measure_cell(problem, tiled, sizes))
+        print(f"  d = {d}")
+    return {"n": sizes.map, "cells": cells}
+
+
+def render_map(result: Row, folder: Path) -> list[str]:
+    cells = result["cells"]
+    plots.winners(cells, result["n"], folder / "map.png")
+    agreed = sum(min(c["seconds"], key=c["seconds"].get) == c["automatic"] for c in cells)
+    summary = f"""
+        One rotary head of {result["n"]:,} tokens, not causal, at tolerance {TOLERANCE:g}. Q and K
+        are uniform, scaled so that R = max‖q‖ · max‖k‖ / √d. `tiled` is timed once for each d, on
+        a slice, and scaled. `low_rank` and `fft` are forced; each is left out where it refuses or
+        plans more terms than keys or every row exact, and is cancelled once it has lost.
+        `Method::automatic` chooses the winner in {agreed} of the {len(cells)} cells."""
+    image = "![The fastest method by head size and logit size](plots/map.png)"
+    return ["## Which method wins", image, paragraph(summary)]
+
+
+def measure_tolerance(sizes: Sizes) -> Row:
+    sweeps = []
+    for method, workload in ("low_rank", bounded8), ("fft", general4):
+        single = workload(sizes.tolerance)
+        double = single.astype(np.float64)
+        exact = Attention(double, "naive")
+        exact.run()
+        for name, problem, digits in (
+            ("float", single, range(1, 6)),
+            ("double", double, range(1, 12, 2)),
+        ):
+            points = []
+            for tolerance in (10.0**-digit for digit in digits):
+                point: Row = {"tolerance": tolerance}
+                try:
+                    attention = Attention(problem, method, tolerance, sizes.time_limit)
+                    point |= run_forced(attention, exact.output, 1e-15, 0)
+                except UnavailableError as error:
+                    point["refusal"] = str(error)
+                points.append(point)
+            sweep = {"method": method, "workload": workload.__name__, "type": name}
+            averaging = problem.averaging_error(exact.output)
+            sweeps.append(sweep | {"points": points, "averaging_error": averaging})
+    return {"n": sizes.tolerance, "sweeps": sweeps}
+
+
+def render_tolerance(result: Row, folder: Path) -> list[str]:
+    plots.accuracy(result["sweeps"], folder / "tolerance.png")
+    averaging = min(sweep["averaging_error"] for sweep in result["sweeps"])
+    summary = f"""
+        {result["n"]:,} tokens, not causal. `general4` has d = 4, Q and K uniform on ±0.5, and
+        2 × 2 blocks drawn anew for each lag. The error is the largest over all entries, against
+        `naive` in double. Plain averaging of V is off by at least {averaging:.3f}. A dash is a run
+        that was refused or took too long."""
+    body = [
+        [f"`{sweep['method']}`", sweep["type"], f"{point['tolerance']:.0e}"]
+        + (
+            ["–"] * 5
+            if "refusal" in point
+            else [f"{point[name]:.1e}" for name in ("error_bound", "error")]
+            + [f"{point[name]:,}" for name in ("degree", "terms", "exact_rows")]
+        )
+        for sweep in result["sweeps"]
+        for point in sweep["points"]
+    ]
+    header = ["Method", "Type", "Tolerance", "Bound", "Error", "Degree", "Terms", "Exact rows"]
+    return [
+        "## Tolerance, bound and error",
+        "![The reported bound and the measured error against the tolerance](plots/tolerance.png)",
+        paragraph(summary),
+        table(header, body),
+    ]

@@ -1,0 +1,66 @@
+"""The ways to run rotary attention in PyTorch."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from problem import Array, Problem, turns
+from sizes import THREADS
+from timing import Contender, Form
+
+torch.set_num_threads(THREADS)
+torch.set_grad_enabled(False)
+
+
+def rotation(tokens: Array, positions: Array, base: float) -> tuple[Callable[[], None], Any]:
+    """One complex product with a ready table into a ready buffer, and that buffer."""
+    table = torch.from_numpy(turns(positions, tokens.shape[-1], base))
+    source = torch.from_numpy(tokens)[None]
+    target = torch.zeros_like(source)
+
+    def rotate() -> None:
+        if tokens.dtype == np.float32:
+            torch.mul(source.view(torch.complex64), table, out=target.view(torch.complex64))
+        else:
+            target.copy_((source.float().view(torch.complex64) * table).view(torch.float32))
+
+    return rotate, target
+
+
+def fused(problem: Problem, q: Any, k: Any, v: Any) -> Any:
+    return torch.nn.functional.scaled_dot_product_attention(
+        q, k, v, is_causal=problem.causal, enable_gqa=len(problem.q) != len(problem.k)
+    )
+
+
+def products(problem: Problem, q: Any, k: Any, v: Any) -> Any:
+    return torch.softmax((q * problem.d**-0.5) @ k.mT, dim=-1) @ v
+
+
+def build(attention: Callable[[Problem, Any, Any, Any], Any], problem: Problem) -> Contender:
+    rotate_q, q = rotation(problem.q, problem.query_positions, problem.base)
+    steps = [rotate_q]
+    k, v = torch.from_numpy(problem.k)[None], torch.from_numpy(problem.v)[None]
+    if not problem.keys_rotated:
+        rotate_k, k = rotation(problem.k, np.arange(problem.n), problem.base)
+        steps.append(rotate_k)
+    result: list[Any] = []
+
+    def rotate() -> None:
+        for step in steps:
+            step()
+
+    def attend() -> None:
+        result.clear()
+        result.append(attention(problem, q, k, v))
+
+    return Contender(attend, lambda: np.asarray(result[0][0].numpy()), rotate)
+
+
+FORMS = [
+    Form("SDPA", partial(build, fused)),
+    Form("matmul", partial(build, products), stores_logits=lambda _: True, only_folded=True),
+]

@@ -1,0 +1,46 @@
+"""How large and how long each measurement is."""
+
+import os
+from dataclasses import dataclass
+
+THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Sizes:
+    prefill: tuple[int, ...] = (512, 1024, 2048, 4096, 8192, 16384)
+    small_heads: tuple[int, ...] = (512, 2048, 8192)
+    cache: int = 32768
+    toeplitz: tuple[int, ...] = (10**3, 10**4, 10**5, 10**6)
+    scaling: tuple[int, ...] = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18, 2**20)
+    map: int = 32768
+    tolerance: int = 4096
+    prose: int = 3072
+    # A peer's forms are ranked on at most this many tokens.
+    trial: int = 2048
+    # The query-key pairs in a slice of a quadratic run.
+    pairs: int = 2**28
+    # The operations in a slice of naive attention by Eigen's products. The loop gets a sixth.
+    naive_operations: float = 3e9
+    # Rounds on one shape go on for about this long.
+    seconds: float = 1.5
+    # A run of an approximate method is cancelled after this long.
+    time_limit: float = 10
+
+
+SMOKE = Sizes(
+    prefill=(128, 256),
+    small_heads=(256,),
+    cache=512,
+    toeplitz=(10**2, 10**3),
+    scaling=(2**7, 2**9, 2**11, 2**13),
+    map=2048,
+    tolerance=256,
+    prose=384,
+    trial=128,
+    pairs=2**21,
+    naive_operations=1e8,
+    seconds=0.05,
+    time_limit=1.5,
+)
