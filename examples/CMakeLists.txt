@@ -1,0 +1,8 @@
+foreach(name IN ITEMS demo attend stories streaming)
+  fastrope_add_program(${name} ${name}.cpp)
+endforeach()
+
+if(MPI_CXX_FOUND)
+  fastrope_add_program(mpi_attention mpi_attention.cpp)
+  target_link_libraries(mpi_attention PRIVATE MPI::MPI_CXX)
+endif()
