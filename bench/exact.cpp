@@ -13,7 +13,9 @@ void add_against_naive(const std::string& name, Method method) {
     const Workload w = workload(name, 1024);
     Tokens output;
     Tokens reference;
-    const auto times = race({[&] { counters["bound"] = w.run(method, output).error_bound; }, [&] { w.run(Method::naive, reference); }}, 0);
+    const auto times = race({[&] { counters["bound"] = w.run(method, output).error_bound; },
+                             [&] { w.run(Method::naive, reference); }},
+                            0);
     counters["speedup"] = times[1] / times[0];
     count_errors(w, output, counters);
     return times[0];
@@ -25,7 +27,10 @@ double against_peak(const std::string& name, benchmark::UserCounters& counters) 
   const Workload causal = workload(name, 16384, true);
   Tokens output;
   double peak_operations = 0;
-  const auto times = race({[&] { full.run(Method::tiled, output); }, [&] { causal.run(Method::tiled, output); }, [&] { peak_operations = run_fma_peak(64); }}, 10);
+  const auto times =
+      race({[&] { full.run(Method::tiled, output); }, [&] { causal.run(Method::tiled, output); },
+            [&] { peak_operations = run_fma_peak(64); }},
+           10);
   const double rate = 4 * 16384.0 * 16384 * static_cast<double>(full.q.cols()) / times[0];
   counters["GFLOPs"] = rate / 1e9;
   counters["peak_GFLOPs"] = peak_operations / times[2] / 1e9;
@@ -38,7 +43,8 @@ double peaked_normal(benchmark::UserCounters& counters) {
   const Workload normal(4096, 64, 1, true);
   const Workload peaked(4096, 64, 6, true);
   Tokens output;
-  const auto times = race({[&] { peaked.run(Method::tiled, output); }, [&] { normal.run(Method::tiled, output); }}, 2);
+  const auto times = race(
+      {[&] { peaked.run(Method::tiled, output); }, [&] { normal.run(Method::tiled, output); }}, 2);
   counters["time_over_normal"] = times[0] / times[1];
   return times[0];
 }
@@ -52,14 +58,20 @@ double peaked_model(const std::string& prefix, benchmark::UserCounters& counters
     const example::NpyArray array = example::read_npy(prefix + name);
     const fastrope::Shape shape = array.view().shape();
     const std::vector<double> values = array.values();
-    data[0].emplace_back(Eigen::Map<const Eigen::RowVectorXd>(values.data(), static_cast<Index>(values.size())).cast<float>());
+    data[0].emplace_back(
+        Eigen::Map<const Eigen::RowVectorXd>(values.data(), static_cast<Index>(values.size()))
+            .cast<float>());
     data[1].emplace_back(random.normal<float>(1, data[0].back().size()));
-    for (const int kind : {0, 1}) views[kind].emplace_back(data[kind].back().data(), shape, fastrope::Layout::heads_first);
+    for (const int kind : {0, 1})
+      views[kind].emplace_back(data[kind].back().data(), shape, fastrope::Layout::heads_first);
   }
   Tokens output = data[0][0];
   const fastrope::Rotary rope(8, fastrope::Pairing::interleaved);
   const fastrope::TensorView out(output.data(), views[0][0].shape(), fastrope::Layout::heads_first);
-  const auto run = [&](int kind) { fastrope::batched_rope_attention(views[kind][0], views[kind][1], views[kind][2], out, rope, {true}); };
+  const auto run = [&](int kind) {
+    fastrope::batched_rope_attention(views[kind][0], views[kind][1], views[kind][2], out, rope,
+                                     {true});
+  };
   const auto times = race({[&] { run(0); }, [&] { run(1); }}, 1);
   counters["time_over_normal"] = times[0] / times[1];
   return times[0];
@@ -68,14 +80,18 @@ double peaked_model(const std::string& prefix, benchmark::UserCounters& counters
 }  // namespace
 
 void add_exact_benchmarks() {
-  for (const Method method : {Method::tiled, Method::fft, Method::low_rank}) add_against_naive("bounded8", method);
+  for (const Method method : {Method::tiled, Method::fft, Method::low_rank})
+    add_against_naive("bounded8", method);
   for (const Method method : {Method::tiled, Method::fft}) add_against_naive("general4", method);
   add_against_naive("llm64", Method::tiled);
-  for (const std::string name : {"llm64", "llm128"}) add("peak/" + name, [=](auto& counters) { return against_peak(name, counters); });
+  for (const std::string name : {"llm64", "llm128"})
+    add("peak/" + name, [=](auto& counters) { return against_peak(name, counters); });
   add("peaked/normal_sigma_6", peaked_normal);
   const char* const folder = std::getenv("FASTROPE_STORIES_DIR");
   for (const std::string layer : {"layer1", "layer4"}) {
-    if (folder != nullptr) add("peaked/stories260K_" + layer, [=](auto& counters) { return peaked_model(folder + ("/" + layer), counters); });
+    if (folder != nullptr)
+      add("peaked/stories260K_" + layer,
+          [=](auto& counters) { return peaked_model(folder + ("/" + layer), counters); });
   }
 }
 

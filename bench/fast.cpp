@@ -20,7 +20,9 @@ double over_tiled(const Workload& w, Method method, benchmark::UserCounters& cou
   Tokens output;
   Tokens rows;
   const auto exact = [&](Index count) { w.run(Method::tiled, (w.n() - count) / 2, count, rows); };
-  const auto times = race({[&] { count_report(w.run(method, output), counters); }, [&] { exact(slice); }, [&] { exact(3 * slice); }}, 8);
+  const auto times = race({[&] { count_report(w.run(method, output), counters); },
+                           [&] { exact(slice); }, [&] { exact(3 * slice); }},
+                          8);
   const double tiled = (times[2] - times[1]) * static_cast<double>(w.n()) / (2 * slice);
   counters["tiled_seconds_scaled"] = tiled;
   counters["speedup"] = tiled / times[0];
@@ -36,11 +38,13 @@ void term_by_term(const Workload& w, const fastrope::ExpPolynomial& p, Tokens& o
   columns.leftCols(w.v.cols()) = w.v.cast<double>();
   std::vector<fastrope::RescaledToeplitz<double>> terms;
   const int threads = fastrope::detail::available_threads();
-  std::vector<Eigen::MatrixXd> sums(static_cast<std::size_t>(threads), Eigen::MatrixXd::Zero(w.n(), columns.cols()));
+  std::vector<Eigen::MatrixXd> sums(static_cast<std::size_t>(threads),
+                                    Eigen::MatrixXd::Zero(w.n(), columns.cols()));
   const auto flush = [&] {
-    fastrope::detail::parallel_for(threads, static_cast<Index>(terms.size()), [&](Index term, int worker) {
-      sums[static_cast<std::size_t>(worker)] += terms[static_cast<std::size_t>(term)] * columns;
-    });
+    fastrope::detail::parallel_for(
+        threads, static_cast<Index>(terms.size()), [&](Index term, int worker) {
+          sums[static_cast<std::size_t>(worker)] += terms[static_cast<std::size_t>(term)] * columns;
+        });
     terms.clear();
   };
   fastrope::for_each_entrywise_term(p.coefficients, logits, [&](const auto& term) {
@@ -49,7 +53,8 @@ void term_by_term(const Workload& w, const fastrope::ExpPolynomial& p, Tokens& o
   });
   flush();
   for (std::size_t worker = 1; worker < sums.size(); ++worker) sums[0] += sums[worker];
-  output = (sums[0].leftCols(w.v.cols()).array().colwise() / sums[0].col(w.v.cols()).array()).cast<float>();
+  output = (sums[0].leftCols(w.v.cols()).array().colwise() / sums[0].col(w.v.cols()).array())
+               .cast<float>();
 }
 
 double over_term_by_term(benchmark::UserCounters& counters) {
@@ -58,8 +63,12 @@ double over_term_by_term(benchmark::UserCounters& counters) {
   const fastrope::Report report = w.run(Method::fft, output);
   // Without the per-row bound, the tolerance takes the degree that holds before the run.
   const auto same = fastrope::minimax_exp(report.logit_bound, report.degree);
-  const auto proven = fastrope::minimax_exp_within(report.logit_bound, w.options.tolerance / (1 + w.options.tolerance));
-  const auto times = race({[&] { w.run(Method::fft, output); }, [&] { term_by_term(w, same, output); }, [&] { term_by_term(w, proven, output); }}, 0);
+  const auto proven = fastrope::minimax_exp_within(report.logit_bound,
+                                                   w.options.tolerance / (1 + w.options.tolerance));
+  const auto times =
+      race({[&] { w.run(Method::fft, output); }, [&] { term_by_term(w, same, output); },
+            [&] { term_by_term(w, proven, output); }},
+           0);
   counters["speedup_same_degree"] = times[1] / times[0];
   counters["speedup_same_guarantee"] = times[2] / times[0];
   counters["degree"] = report.degree;
@@ -69,15 +78,19 @@ double over_term_by_term(benchmark::UserCounters& counters) {
 }
 
 /// The time on `second`, over that on `first`.
-double ratio(const Workload& first, const Workload& second, Method method, benchmark::UserCounters& counters) {
+double ratio(const Workload& first, const Workload& second, Method method,
+             benchmark::UserCounters& counters) {
   Tokens outputs[2];
-  const auto times = race({[&] { first.run(method, outputs[0]); }, [&] { count_report(second.run(method, outputs[1]), counters); }}, 4);
+  const auto times = race({[&] { first.run(method, outputs[0]); },
+                           [&] { count_report(second.run(method, outputs[1]), counters); }},
+                          4);
   counters["time_ratio"] = times[1] / times[0];
   count_errors(second, outputs[1], counters);
   return times[1];
 }
 
-double with_sink(const std::string& name, bool causal, Method method, benchmark::UserCounters& counters) {
+double with_sink(const std::string& name, bool causal, Method method,
+                 benchmark::UserCounters& counters) {
   const Workload plain = workload(name, Index{1} << 17, causal);
   Workload sink = plain;
   sink.k.row(0) *= 30;
@@ -87,14 +100,19 @@ double with_sink(const std::string& name, bool causal, Method method, benchmark:
 double memory(bool causal, benchmark::UserCounters& counters) {
   const Workload w = workload("bounded8", Index{1} << 20, causal);
   Tokens output = Tokens::Ones(w.n(), w.v.cols());
-  return seconds([&] { counters["extra_MB"] = extra_megabytes([&] { count_report(w.run(Method::low_rank, output), counters); }); });
+  return seconds([&] {
+    counters["extra_MB"] =
+        extra_megabytes([&] { count_report(w.run(Method::low_rank, output), counters); });
+  });
 }
 
 }  // namespace
 
 void add_fast_benchmarks() {
   const auto add_speedup = [](const std::string& name, int log_n, bool causal, Method method) {
-    add("speedup/" + name + (causal ? "_causal" : ""), [=](auto& counters) { return over_tiled(workload(name, Index{1} << log_n, causal), method, counters); });
+    add("speedup/" + name + (causal ? "_causal" : ""), [=](auto& counters) {
+      return over_tiled(workload(name, Index{1} << log_n, causal), method, counters);
+    });
   };
   add_speedup("bounded8", 20, false, Method::low_rank);
   add_speedup("bounded8", 20, true, Method::low_rank);
@@ -103,14 +121,18 @@ void add_fast_benchmarks() {
   add_speedup("general4", 18, false, Method::fft);
   add("term_by_term/general4", over_term_by_term);
   const auto add_growth = [](const std::string& name, Index n, bool causal, Method method) {
-    add("tenfold/" + name + (causal ? "_causal" : ""), [=](auto& counters) { return ratio(workload(name, n, causal), workload(name, 10 * n, causal), method, counters); });
+    add("tenfold/" + name + (causal ? "_causal" : ""), [=](auto& counters) {
+      return ratio(workload(name, n, causal), workload(name, 10 * n, causal), method, counters);
+    });
   };
   add_growth("general4", 26214, false, Method::fft);
-  add("sink/general4", [](auto& counters) { return with_sink("general4", false, Method::fft, counters); });
+  add("sink/general4",
+      [](auto& counters) { return with_sink("general4", false, Method::fft, counters); });
   for (const bool causal : {false, true}) {
     const std::string name = causal ? "bounded8_causal" : "bounded8";
     add_growth("bounded8", 104857, causal, Method::low_rank);
-    add("sink/" + name, [=](auto& counters) { return with_sink("bounded8", causal, Method::low_rank, counters); });
+    add("sink/" + name,
+        [=](auto& counters) { return with_sink("bounded8", causal, Method::low_rank, counters); });
     add("memory/" + name, [=](auto& counters) { return memory(causal, counters); });
   }
 }

@@ -16,18 +16,20 @@ inline constexpr int chains = 12;
 inline constexpr int chain_length = 1 << 20;
 
 // A macro, because a function built for one target cannot be shared with another.
-#define BENCH_RUN_CHAINS(Vector, multiply_add)                                            \
-  float half = 0.5F;                                                                      \
-  benchmark::DoNotOptimize(half);                                                         \
-  const Vector factor = Vector{} + half;                                                  \
-  Vector sums[chains];                                                                    \
-  _Pragma("GCC unroll 12") for (int k = 0; k < chains; ++k) sums[k] = factor + static_cast<float>(k); \
-  for (int step = 0; step < chain_length; ++step) {                                       \
-    _Pragma("GCC unroll 12") for (int k = 0; k < chains; ++k) sums[k] = multiply_add(sums[k], factor, factor); \
-  }                                                                                       \
-  _Pragma("GCC unroll 12") for (int k = 1; k < chains; ++k) sums[0] += sums[k];           \
-  Vector total = sums[0];                                                                 \
-  benchmark::DoNotOptimize(&total);                                                       \
+#define BENCH_RUN_CHAINS(Vector, multiply_add)                                  \
+  float half = 0.5F;                                                            \
+  benchmark::DoNotOptimize(half);                                               \
+  const Vector factor = Vector{} + half;                                        \
+  Vector sums[chains];                                                          \
+  _Pragma("GCC unroll 12") for (int k = 0; k < chains; ++k) sums[k] =           \
+      factor + static_cast<float>(k);                                           \
+  for (int step = 0; step < chain_length; ++step) {                             \
+    _Pragma("GCC unroll 12") for (int k = 0; k < chains; ++k) sums[k] =         \
+        multiply_add(sums[k], factor, factor);                                  \
+  }                                                                             \
+  _Pragma("GCC unroll 12") for (int k = 1; k < chains; ++k) sums[0] += sums[k]; \
+  Vector total = sums[0];                                                       \
+  benchmark::DoNotOptimize(&total);                                             \
   return 2.0 * sizeof(Vector) / sizeof(float) * chains * chain_length
 
 inline double portable_chains() {

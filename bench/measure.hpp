@@ -23,7 +23,8 @@ inline double seconds(const Job& job) {
   return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
 }
 
-/// Runs the jobs in turn, for at least two rounds and `budget` seconds. Returns each one's best time.
+/// Runs the jobs in turn, for at least two rounds and `budget` seconds. Returns each one's best
+/// time.
 inline std::vector<double> race(const std::vector<Job>& jobs, double budget) {
   std::vector<double> best(jobs.size(), std::numeric_limits<double>::infinity());
   for (int round = 0; round < 2 || budget > 0; ++round) {
@@ -37,11 +38,15 @@ inline std::vector<double> race(const std::vector<Job>& jobs, double budget) {
 }
 
 /// Registers a measurement that does its own repeats, fills in counters and returns its time.
-inline void add(const std::string& name, const std::function<double(benchmark::UserCounters&)>& measure) {
+inline void add(const std::string& name,
+                const std::function<double(benchmark::UserCounters&)>& measure) {
   const auto body = [measure](benchmark::State& state) {
     while (state.KeepRunning()) state.SetIterationTime(measure(state.counters));
   };
-  benchmark::RegisterBenchmark(name.c_str(), body)->UseManualTime()->Iterations(1)->Unit(benchmark::kMillisecond);
+  benchmark::RegisterBenchmark(name.c_str(), body)
+      ->UseManualTime()
+      ->Iterations(1)
+      ->Unit(benchmark::kMillisecond);
 }
 
 /// A line of /proc/self/status, in megabytes; 0 where there is none.
@@ -64,7 +69,8 @@ inline double extra_megabytes(const Job& job) {
 
 /// Adds the error of `output` against the exact kernel in double, and that of plain averaging, on
 /// 64 rows at each of the start, the middle and the end.
-inline void count_errors(const Workload& workload, const Tokens& output, benchmark::UserCounters& counters) {
+inline void count_errors(const Workload& workload, const Tokens& output,
+                         benchmark::UserCounters& counters) {
   const Index count = std::min<Index>(64, workload.n());
   const Eigen::MatrixXd v = workload.v.cast<double>();
   fastrope::Options exact;
@@ -74,11 +80,16 @@ inline void count_errors(const Workload& workload, const Tokens& output, benchma
   for (const Index first : {Index{0}, (workload.n() - count) / 2, workload.n() - count}) {
     exact.query_offset = first;
     const Eigen::MatrixXd q = workload.q.middleRows(first, count).cast<double>();
-    const auto attend = [&](const auto& weights) { return fastrope::rope_attention(q, workload.k, v, weights, exact).output; };
-    const Eigen::MatrixXd expected = workload.general ? attend(*workload.general) : attend(workload.rope);
+    const auto attend = [&](const auto& weights) {
+      return fastrope::rope_attention(q, workload.k, v, weights, exact).output;
+    };
+    const Eigen::MatrixXd expected =
+        workload.general ? attend(*workload.general) : attend(workload.rope);
     error = std::max(error, support::max_error(output.middleRows(first, count), expected));
-    const Eigen::RowVectorXd mean = v.topRows(exact.causal ? first + count : v.rows()).colwise().mean();
-    if (first > 0 || !exact.causal) averaging = std::max(averaging, support::max_error(mean.replicate(count, 1), expected));
+    const Eigen::RowVectorXd mean =
+        v.topRows(exact.causal ? first + count : v.rows()).colwise().mean();
+    if (first > 0 || !exact.causal)
+      averaging = std::max(averaging, support::max_error(mean.replicate(count, 1), expected));
   }
   counters["error"] = error;
   counters["error_of_averaging"] = averaging;

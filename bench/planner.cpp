@@ -14,7 +14,8 @@ double over_best(Workload w, benchmark::UserCounters& counters) {
   std::vector<Job> jobs{[&] { w.run(Method::automatic, output); }};
   std::vector<std::string> names{""};
   for (const Method method : {Method::tiled, Method::low_rank, Method::fft}) {
-    const auto deadline = std::chrono::steady_clock::now() + std::chrono::duration<double>(3 * first + 0.005);
+    const auto deadline =
+        std::chrono::steady_clock::now() + std::chrono::duration<double>(3 * first + 0.005);
     w.options.progress = [=](double) { return std::chrono::steady_clock::now() < deadline; };
     try {
       w.run(method, output);
@@ -27,7 +28,8 @@ double over_best(Workload w, benchmark::UserCounters& counters) {
   w.options.progress = nullptr;
   const auto times = race(jobs, 0.4);
   for (std::size_t at = 1; at < times.size(); ++at) counters[names[at] + "_ms"] = 1e3 * times[at];
-  counters["over_best"] = times.size() > 1 ? times[0] / *std::min_element(times.begin() + 1, times.end()) : 0;
+  counters["over_best"] =
+      times.size() > 1 ? times[0] / *std::min_element(times.begin() + 1, times.end()) : 0;
   counters["degree"] = report.degree;
   counters["exact_rows"] = static_cast<double>(report.exact_rows);
   return times[0];
@@ -38,9 +40,13 @@ double overhead(const Workload& w, benchmark::UserCounters& counters) {
   Tokens output;
   fastrope::Options forced = w.options;
   forced.method = Method::tiled;
-  const auto plan = [&](const fastrope::Options& options) { return fastrope::plan_attention(w.q, w.k, w.v, w.rope, options); };
+  const auto plan = [&](const fastrope::Options& options) {
+    return fastrope::plan_attention(w.q, w.k, w.v, w.rope, options);
+  };
   counters["chose_tiled"] = plan(w.options).method == Method::tiled ? 1 : 0;
-  const auto times = race({[&] { w.run(Method::tiled, output); }, [&] { plan(w.options); }, [&] { plan(forced); }}, 0.2);
+  const auto times =
+      race({[&] { w.run(Method::tiled, output); }, [&] { plan(w.options); }, [&] { plan(forced); }},
+           0.2);
   counters["percent"] = 100 * (times[1] - times[2]) / times[0];
   return times[0];
 }
@@ -55,14 +61,18 @@ void add_planner_benchmarks() {
         for (const bool causal : {false, true}) {
           if (d == 64 && n > 8192 && deviation > 0.1) continue;
           std::ostringstream name;
-          name << "n:" << n << "/d:" << d << "/deviation:" << deviation << (causal ? "/causal" : "");
+          name << "n:" << n << "/d:" << d << "/deviation:" << deviation
+               << (causal ? "/causal" : "");
           const auto make = [=] { return Workload(n, d, std::sqrt(deviation), true, causal); };
           add("planner/" + name.str(), [=](auto& counters) { return over_best(make(), counters); });
-          if (n <= 8192) add("overhead/" + name.str(), [=](auto& counters) { return overhead(make(), counters); });
+          if (n <= 8192)
+            add("overhead/" + name.str(),
+                [=](auto& counters) { return overhead(make(), counters); });
         }
       }
     }
-    add("planner/general4/n:" + std::to_string(n), [=](auto& counters) { return over_best(workload("general4", n), counters); });
+    add("planner/general4/n:" + std::to_string(n),
+        [=](auto& counters) { return over_best(workload("general4", n), counters); });
   }
 }
 

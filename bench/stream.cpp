@@ -23,13 +23,18 @@ double step(benchmark::UserCounters& counters) {
   options.keys_rotated = true;
   fastrope::Result<float> streamed;
   fastrope::Result<float> exact;
-  const auto times = race({[&] {
-                             fastrope::StreamingAttention state = start;
-                             streamed = state.feed(w.q.row(position), w.k.row(position), w.v.row(position));
-                             for (Index i = position + 1; i < position + steps; ++i) state.feed(w.q.row(i), w.k.row(i), w.v.row(i));
-                           },
-                           [&] { exact = fastrope::rope_attention(w.q.row(position), cache, w.v.topRows(position + 1), w.rope, options); }},
-                          2);
+  const auto times =
+      race({[&] {
+              fastrope::StreamingAttention state = start;
+              streamed = state.feed(w.q.row(position), w.k.row(position), w.v.row(position));
+              for (Index i = position + 1; i < position + steps; ++i)
+                state.feed(w.q.row(i), w.k.row(i), w.v.row(i));
+            },
+            [&] {
+              exact = fastrope::rope_attention(w.q.row(position), cache, w.v.topRows(position + 1),
+                                               w.rope, options);
+            }},
+           2);
   counters["exact_ms"] = 1e3 * times[1];
   counters["speedup"] = times[1] / (times[0] / steps);
   counters["bound"] = streamed.report.error_bound;
@@ -57,7 +62,8 @@ double long_stream(Index tokens, benchmark::UserCounters& counters) {
     const Tokens k = random.uniform<float>(chunk, 8);
     const Tokens v = signs(fastrope::rotate(k, rope, first));
     if (first + chunk == tokens) q.bottomRows(late) = last_queries;
-    tenths[static_cast<std::size_t>(10 * first / tokens)] += seconds([&] { streamed = state.feed(q, k, v); });
+    tenths[static_cast<std::size_t>(10 * first / tokens)] +=
+        seconds([&] { streamed = state.feed(q, k, v); });
     options.query_offset = tokens - late - first;
     const auto part = fastrope::rope_attention(last_queries.cast<double>(), k, v, rope, options);
     exact = first == 0 ? part : fastrope::merge_attention(exact, part);

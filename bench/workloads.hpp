@@ -49,7 +49,8 @@ struct Workload {
     output.resize(count, v.cols());
     const auto with = [&](const auto& weights) {
       using fastrope::view_of;
-      return fastrope::batched_rope_attention(view_of(queries), view_of(k), view_of(v), view_of(output), weights, asked);
+      return fastrope::batched_rope_attention(view_of(queries), view_of(k), view_of(v),
+                                              view_of(output), weights, asked);
     };
     return (general ? with(*general) : with(rope)).reports.front();
   }
@@ -60,7 +61,8 @@ struct Workload {
 inline Workload general4(Index n, bool causal) {
   Workload workload(n, 4, 0.5, false, causal);
   fastrope::Support support;
-  for (Index entry = 0; entry < 8; ++entry) support.emplace_back(entry / 2, entry / 4 * 2 + entry % 2);
+  for (Index entry = 0; entry < 8; ++entry)
+    support.emplace_back(entry / 2, entry / 4 * 2 + entry % 2);
   Eigen::MatrixXf table = support::Random(4).uniform<float>(2 * n - 1, 8, 0.25);
   for (const Index diagonal : {0, 3, 4, 7}) table.col(diagonal).array() += 0.5F;
   workload.general.emplace(4, support, 1 - n, table);

@@ -18,12 +18,9 @@ namespace fastrope {
 ///
 /// Throws InvalidArgument for bad input, and MethodUnavailable or LimitExceeded for a forced
 /// method that cannot run, all before anything is written; Cancelled if Options::progress says so.
-FASTROPE_ENTRY BatchResult batched_rope_attention(const ConstTensorView& Q,
-                                                  const ConstTensorView& K,
-                                                  const ConstTensorView& V,
-                                                  const TensorView& output,
-                                                  const detail::WeightsRef& weights,
-                                                  const Options& options = {});
+FASTROPE_ENTRY BatchResult batched_rope_attention(
+    const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
+    const TensorView& output, const detail::WeightsRef& weights, const Options& options = {});
 
 /// What batched_rope_attention would do for each head, given an output of Q's element type.
 /// Costs O((m + n)(d + dv)) a head, and throws as that call would.
