@@ -14,7 +14,7 @@ TEST_CASE("both expansions keep the tolerance on any shape and instruction set",
   const Index shapes[][4] = {{1, 97, 2, 1}, {331, 331, 4, 3}, {101, 631, 5, 9}, {577, 263, 2, 2}};
   for (const auto& [m, n, d, dv] : shapes) {
     for (const bool causal : {false, true}) {
-      Problem problem(random, m, n, d, dv, 0.8);
+      Problem problem(random, m, n, d, dv);
       problem.options = {causal, 2e-3};
       problem.options.log_sum_exp = causal;
       const support::Expected expected = problem.expected();

@@ -37,7 +37,7 @@ class Costs {
     const double computed = std::min(m_, head_.is_rotary ? rows + panel : rows * panel);
     const double cycles =
         rows > 0 ? computed / m_ * head_.pairs() * pair(wide) + n_ * (6 * width_ + 40) : 0;
-    return {cycles, tiled_bytes(head_, wide ? 8 : 4) + 9 * m_};
+    return {cycles, tiled_bytes(head_, wide ? 8 : 4, context_.threads()) + 9 * m_};
   }
 
   /// The analysis, and the polynomials that follow from it.

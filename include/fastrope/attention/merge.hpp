@@ -72,7 +72,7 @@ inline void merge_heads(const TensorView& output, BatchResult& result,
       }
       write_rows(context, a, 0, row_of(staged.view(), i));
       if (other == -infinity) continue;
-      log_sum = std::max(log_sum, other) + std::log1p(std::exp(-std::abs(log_sum - other)));
+      log_sum = log_add(log_sum, other);
       largest_log = std::max(largest_log, std::abs(log_sum));
     }
     const ScalarTraits type = traits_of(type_of(output));

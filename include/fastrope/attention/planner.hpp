@@ -95,10 +95,12 @@ class Planner {
     plan.logit_bound = survey_.logit_bound;
     plan.reason = std::move(reason);
     plan.instruction_set = context_.instruction_set();
-    plan.memory = static_cast<std::size_t>(plan.method == Method::naive
-                                               ? 16 * static_cast<double>(head_.m() * head_.d()) +
-                                                     tiled_bytes(head_, 16)
-                                               : tiled_bytes(head_, wide_ ? 8 : 4));
+    const double naive =
+        packed_bytes(head_, 16) +
+        16 * static_cast<double>(head_.m() * head_.d() + head_.n() * context_.threads());
+    plan.memory = static_cast<std::size_t>(
+        plan.method == Method::naive ? naive
+                                     : tiled_bytes(head_, wide_ ? 8 : 4, context_.threads()));
     decision.cycles = costs_.tiled(wide_);
     decision.in_double = wide_;
     return decision;

@@ -82,14 +82,14 @@ class Stream {
     KeySums next_sums = sums;
     for (std::size_t at = 0; at < sums.entries.size(); ++at)
       next_sums.entries[at] += other.sums.entries[at];
-    const std::size_t columns = to_size(model->map.columns);
+    const FeatureMap& map = model->map;
     for (std::size_t c = 0; c < other.contents.values.size(); ++c) {
       const ValueColumn& from = other.contents.values[c];
       const double shift = from.centre - next.values[c].centre;
       for (const double end : {from.low, from.high}) widen(next.values[c], end + shift, c, -1);
-      for (std::size_t row = 0; row < to_size(model->map.moments_at()); row += columns) {
-        next_sums.entries[row + c] += shift * other.sums.entries[row + columns - 1];
-      }
+      for (Index f = 0; f < map.monomials.size(); ++f)
+        next_sums.entries[to_size(map.at(f, static_cast<Index>(c)))] +=
+            shift * other.sums.entries[to_size(map.at(f, model->dv))];
     }
     next_sums.keys += other.sums.keys;
     next_sums.additions = std::max(sums.additions, other.sums.additions) + 4;

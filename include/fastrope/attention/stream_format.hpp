@@ -77,6 +77,15 @@ class WordReader {
   Checksum checksum_;
 };
 
+/// Visits the places of the sums in their stored order, which is not that of memory.
+template <class Visit>
+void for_each_sum(const FeatureMap& map, const Visit& visit) {
+  for (Index f = 0; f < map.monomials.size(); ++f) {
+    for (Index c = 0; c < map.columns; ++c) visit(to_size(map.at(f, c)));
+  }
+  for (Index at = map.moments_at(); at < map.size(); ++at) visit(to_size(at));
+}
+
 inline void save_stream(const Stream& stream, std::ostream& out) {
   const StreamContents& contents = stream.contents;
   const auto identity = stream.model->identity();
@@ -97,7 +106,8 @@ inline void save_stream(const Stream& stream, std::ostream& out) {
     writer.reals(std::array{column.centre, column.low, column.high}.data(), 3);
   writer.reals(contents.tokens.data(), contents.tokens.size());
   writer.reals(&stream.sums.additions, 1);
-  writer.reals(stream.sums.entries.data(), stream.sums.entries.size());
+  for_each_sum(stream.model->map,
+               [&](std::size_t at) { writer.reals(&stream.sums.entries[at], 1); });
   writer.seal();
   if (!out.write(writer.bytes.data(), length(writer.bytes)).flush())
     throw std::ios_base::failure("fastrope: the state could not be written");
@@ -169,7 +179,7 @@ inline Stream load_stream(const std::shared_ptr<const StreamModel>& model, std::
   for (Index at = 0; at < contents.pending * (model->d + model->dv); ++at)
     contents.tokens.push_back(reader.real());
   stream.sums.additions = reader.real();
-  for (double& entry : stream.sums.entries) entry = reader.real();
+  for_each_sum(model->map, [&](std::size_t at) { stream.sums.entries[at] = reader.real(); });
   reader.check_seal("body");
   check_fields();
   check_loaded(stream, reader.all_finite);

@@ -92,11 +92,24 @@ BasicRows<Void> head_of(const BasicTensorView<Void>& view, Index batch, Index he
 
 template <class From, class To>
 [[gnu::noinline]] void copy_strided(const Rows& from, const OutputRows& to) {
-  for (Index c = 0; c < from.width; ++c) {
-    const From* const in = static_cast<const From*>(from.data) + c * from.column_stride;
-    To* const out = static_cast<To*>(to.data) + c * to.column_stride;
-    for (Index r = 0; r < from.count; ++r)
-      out[r * to.row_stride] = static_cast<To>(in[r * from.row_stride]);
+  for (Index r = 0; r < from.count; ++r) {
+    const From* const in = static_cast<const From*>(from.data) + r * from.row_stride;
+    To* const out = static_cast<To*>(to.data) + r * to.row_stride;
+    for (Index c = 0; c < from.width; ++c)
+      out[c * to.column_stride] = from_double<To>(static_cast<double>(in[c * from.column_stride]));
+  }
+}
+
+inline void copy_by_element(const Rows& from, const OutputRows& to) {
+  if (bytes_of(from.type) > 2) {
+    return visit_floating(to.type, to.data, [&](auto* out) {
+      using To = std::remove_pointer_t<decltype(out)>;
+      (from.type == ScalarType::float32 ? copy_strided<float, To> : copy_strided<double, To>)(from,
+                                                                                              to);
+    });
+  }
+  for (Index r = 0; r < from.count; ++r) {
+    for (Index c = 0; c < from.width; ++c) set_element(to, r, c, element(from, r, c));
   }
 }
 
@@ -113,10 +126,8 @@ void copy_to_real(const Kernels<Real>& kernels, const Rows& from, const OutputRo
   } else if (same && to.row_stride == 1 && from.is_contiguous()) {
     kernels.transpose({from.data, from.row_stride, from.count, from.width}, 1, out,
                       to.column_stride);
-  } else if (from.type == ScalarType::float32) {
-    copy_strided<float, Real>(from, to);
   } else {
-    copy_strided<double, Real>(from, to);
+    copy_by_element(from, to);
   }
 }
 
@@ -124,11 +135,8 @@ void copy_to_real(const Kernels<Real>& kernels, const Rows& from, const OutputRo
 [[gnu::noinline]] inline void copy_rows(const Context& context, const Rows& from,
                                         const OutputRows& to) {
   if (from.count == 0 || from.width == 0) return;
-  if (bytes_of(to.type) == 2 ||
-      (bytes_of(from.type) == 2 && !(from.is_contiguous() && to.is_contiguous()))) {
-    for (Index r = 0; r < from.count; ++r) {
-      for (Index c = 0; c < from.width; ++c) set_element(to, r, c, element(from, r, c));
-    }
+  if (bytes_of(to.type) == 2) {
+    copy_by_element(from, to);
   } else if (to.type == ScalarType::float32) {
     copy_to_real(context.kernels<float>(), from, to);
   } else {

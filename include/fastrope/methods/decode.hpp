@@ -32,7 +32,9 @@ class Decoding {
         static_cast<double>(groups_ * longest) *
         static_cast<double>((heads_->d() + heads_->dv() + 32) * (group_at(0).slots() + 3)) / 8;
     const int threads = context.threads_for(cycles);
-    const Index wanted = threads == 1 ? 1 : ceil_div(Index{16} * threads, groups_);
+    // Several tasks for each thread even out their speeds, if the tasks are still long.
+    const Index each = std::clamp<Index>(groups_ * longest / (Index{2048} * threads), 1, 16);
+    const Index wanted = threads == 1 ? 1 : ceil_div(each * threads, groups_);
     const Index step = round_up(ceil_div(longest, wanted), 192);
     splits_ = ceil_div(longest, step);
     totals_ = Several<RowTotals>(groups_ * splits_);

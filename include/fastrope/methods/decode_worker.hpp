@@ -115,10 +115,20 @@ class DecodeWorker {
             &kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())]};
   }
 
-  static Prefetch ahead(const Rows& rows, Index first) {
-    if (first >= rows.count) return {};
-    return {reinterpret_cast<std::uintptr_t>(rows.address(first, 0)),
-            rows.row_stride * bytes_of(rows.type)};
+  /// The block after `keys`. Rows that are adjacent count as one.
+  static Prefetch ahead(const Rows& rows, Span keys) {
+    if (keys.end >= rows.count || !rows.is_contiguous()) return {};
+    const Index bytes = bytes_of(rows.type);
+    const Index stride = rows.row_stride * bytes;
+    const Index apart = keys.size() / Prefetch::streams * stride;
+    const bool adjacent = rows.row_stride == rows.width;
+    return {reinterpret_cast<std::uintptr_t>(rows.address(keys.end, 0)),
+            adjacent ? apart : stride,
+            adjacent ? apart : rows.width * bytes,
+            apart,
+            0,
+            Prefetch::streams * Prefetch::line / bytes,
+            0};
   }
 
   void attend_block(const DecodeGroup& group, const Context& context, Span keys,
@@ -134,7 +144,7 @@ class DecodeWorker {
       alignas(64) Real scores[longest_block * quad];
       std::fill(scores + used, scores + panels * kernels.panel, Real{0});
       k.kernels->dots(queries_.data() + first * k.rows.width, k.rows.width, k.rows, scores,
-                      first == 0 ? ahead(head.v, keys.begin) : Prefetch{});
+                      first == 0 ? ahead(head.k, keys) : Prefetch{});
       kernels.measure({scores, 0, 1, used}, logits);
       apply_soft_cap(head, kernels, scores, panels);
       std::fill(scores + used, scores + panels * kernels.panel,
@@ -158,9 +168,9 @@ class DecodeWorker {
         maxima[at % quad] = std::max(maxima[at % quad], maxima[at]);
       for (Index at = quad; at < kernels.panel; ++at) maxima[at] = maxima[at % quad];
       kernels.softmax_step(
-          {scores, panels, maxima, maxima_.data() + lane, rescale, sums_.data() + lane});
+          {scores, panels, maxima, maxima_.data() + lane, rescale, sums_.data() + lane, false});
       v.kernels->weighted_rows(scores, v.rows, rescale, values_.data() + first * v.rows.width,
-                               first == 0 ? ahead(head.k, keys.end) : Prefetch{});
+                               first == 0 ? ahead(head.v, keys) : Prefetch{});
     }
   }
 

@@ -16,6 +16,11 @@ inline constexpr double infinity = std::numeric_limits<double>::infinity();
 inline constexpr double log2_e = 1.4426950408889634;
 inline constexpr double ln_2 = 0.6931471805599453;
 
+/// log(eᵃ + eᵇ), where at most one is −∞.
+inline double log_add(double a, double b) {
+  return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
+}
+
 /// Keys that padding, causality or a window hides from every query are already cut off, so key 0
 /// here is the caller's key `first_key`. Query i sees key j if lowest ≤ i − j ≤ highest.
 struct Head {

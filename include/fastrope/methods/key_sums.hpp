@@ -10,15 +10,19 @@
 
 namespace fastrope::detail {
 
-/// The sums are one flat array, so that sums over different keys add entry by entry: a row of
-/// dv + 1 for each monomial, times its multinomial coefficient; then Σ w ‖κ‖ᵏ for each degree k.
+/// The sums are one flat array, so that sums over different keys add entry by entry: strips with a
+/// column of dv + 1 for each monomial, times its multinomial coefficient; then Σ w ‖κ‖ᵏ for each k.
 struct FeatureMap {
   FeatureMap(Index d, Index dv, int degree)
       : monomials(d, degree),
         columns(dv + 1),
+        strips(columns),
         factors(monomials.first_of_degree(std::min(degree, (degree + 1) / 2) + 1)) {}
 
-  Index moments_at() const { return monomials.size() * columns; }
+  Index at(Index monomial, Index column) const {
+    return strips.at(column, monomial, monomials.size());
+  }
+  Index moments_at() const { return monomials.size() * strips.rows; }
   Index size() const { return moments_at() + monomials.degree() + 1; }
 
   /// Completes a table whose rows 1 … d are the coordinates, up to half the degree. Every feature
@@ -37,6 +41,7 @@ struct FeatureMap {
 
   Monomials monomials;
   Index columns;
+  Strips strips;
   Index factors;  // the monomials of up to half the degree
 };
 
@@ -74,11 +79,14 @@ class KeySummer {
                                 stride);
         dots(features_.data(), stride, {values_.data(), stride, columns, width}, products_.data(),
              {});
-        for (Index r = 0; r < count; ++r) {
-          double* const row = sums + (first + r) * columns;
-          const double multinomial = multinomials[first + r];
-          for (Index c = 0; c < columns; ++c)
-            row[c] += multinomial * static_cast<double>(products_[c * quad + r]);
+        for (Index top = 0; top < columns; top += map.strips.height(top)) {
+          const Index height = map.strips.height(top);
+          double* sum = sums + top * map.monomials.size() + first * height;
+          for (Index r = 0; r < count; ++r, sum += height) {
+            const double multinomial = multinomials[first + r];
+            for (Index c = 0; c < std::min(height, columns - top); ++c)
+              sum[c] += multinomial * static_cast<double>(products_[(top + c) * quad + r]);
+          }
         }
       }
     }

@@ -29,7 +29,7 @@ inline Index chunks_per_wave(Index sums_size, int threads) {
 /// tables.
 inline double low_rank_bytes(Index d, Index dv, int degree, Index chunk, int threads) {
   const auto terms = static_cast<double>(monomial_count(d, degree));
-  const double sums = terms * static_cast<double>(dv + 1) + degree + 1;
+  const double sums = terms * static_cast<double>(Strips(dv + 1).rows) + degree + 1;
   const auto wave =
       static_cast<double>(chunks_per_wave(static_cast<Index>(std::min(sums, 0x1p40)), threads));
   const double table =

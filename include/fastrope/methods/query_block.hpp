@@ -14,7 +14,6 @@
 
 namespace fastrope::detail {
 
-inline constexpr Index keys_per_block = 192;
 static_assert(keys_per_total % keys_per_block == 0);
 
 /// The relative error of each weight and each sum of a QueryBlock, given a bound on
@@ -40,6 +39,7 @@ class QueryBlock {
     head_ = &head;
     kernels_ = &context.kernels<Real>();
     count_ = span.size();
+    strips_ = Strips(head.dv());
     const Index panel = kernels_->panel;
     const Index lanes = round_up(count_, panel);
     const Index d = head.d();
@@ -47,19 +47,20 @@ class QueryBlock {
     for (Index r = 0; r < count_; ++r)
       rows_[r] = rows != nullptr ? rows[span.begin + r] : span.begin + r;
     queries_.resize(lanes * d);
-    scratch_.resize(panel * std::max({keys_per_block, d, head.dv()}));
+    scratch_.resize(panel * std::max(keys_per_block, d));
     for (Index first = 0; first < count_; first += panel) {
       const Index used = std::min(panel, count_ - first);
       const Index run = rows != nullptr ? 1 : used;
       for (Index r = 0; r < used; r += run) {
         const Index i = rows_[first + r];
-        turner.read(context, head.q, head.query_places, {i, i + run}, scratch_.data() + r * d, d);
+        packer.turner.read(context, head.q, head.query_places, {i, i + run},
+                           scratch_.data() + r * d, d);
       }
       std::memset(scratch_.data() + used * d, 0, to_size((panel - used) * d) * sizeof(Real));
       kernels_->transpose({scratch_.data(), d, panel, d}, static_cast<Real>(head.scale * log2_e),
                           queries_.data() + first * d, panel);
     }
-    values_.resize(lanes * head.dv());
+    values_.resize(lanes * strips_.rows);
     maxima_.assign(lanes, std::numeric_limits<Real>::lowest());
     sums_.zeros(lanes);
     started_.zeros(lanes / panel);
@@ -68,13 +69,12 @@ class QueryBlock {
 
   /// Adds those of `keys` that the queries see. Blocks that none of a panel sees are skipped.
   [[gnu::noinline]] void attend(const PackedKeys<Real>& keys, const PackedWeights<Real>& weights) {
-    const Span seen = head_->keys_of(rows_[0], rows_[count_ - 1]).within(keys.span);
-    if (seen.size() == 0) return;
-    for (Index block = seen.begin / keys_per_block; block * keys_per_block < seen.end; ++block) {
-      const Span span = Span{0, seen.end}.piece(block, keys_per_block).within(seen);
-      if (span.begin % keys_per_total == 0 && span.begin > seen.begin) totals();
+    const Span seen = head_->keys_of(rows_[0], rows_[count_ - 1]).within(keys.span());
+    const Span blocks = keys.blocks_of(seen);
+    for (Index number = blocks.begin; number < blocks.end; ++number) {
+      if (number * keys_per_block % keys_per_total == 0 && number > blocks.begin) totals();
       for (Index first = 0; first < count_; first += kernels_->panel)
-        attend_panel(first, span, keys, weights);
+        attend_panel(first, keys.block(number), weights);
     }
   }
 
@@ -82,9 +82,10 @@ class QueryBlock {
   [[gnu::noinline]] RowTotals& totals() {
     const Index panel = kernels_->panel;
     if (!std::exchange(has_totals_, true)) totals_.reset(count_, head_->dv());
-    for (Index r = 0; r < count_; ++r) {
-      const Real* const values = values_.data() + (r - r % panel) * head_->dv() + r % panel;
-      totals_.add(r, maxima_[r], sums_[r], values, panel);
+    for (Index first = 0; first < count_; first += panel) {
+      const Real* const values = values_.data() + first * strips_.rows;
+      for (Index r = first; r < std::min(first + panel, count_); ++r)
+        totals_.add(r, maxima_[r], sums_[r], values + r - first, panel);
     }
     sums_.zeros(sums_.size());
     started_.zeros(started_.size());
@@ -102,66 +103,69 @@ class QueryBlock {
     }
     for (Index first = 0; first < count_; first += panel) {
       const Index used = std::min(panel, count_ - first);
-      Real* const values = values_.data() + first * dv;
+      Real* const values = values_.data() + first * strips_.rows;
       Real factors[widest_panel] = {};
       for (Index r = 0; r < used; ++r) {
-        const Normaliser normaliser(maxima_[first + r], sums_[first + r], head_->sink);
-        factors[r] = static_cast<Real>(normaliser.factor);
-        if (head_->log_sum_exp != nullptr)
-          head_->log_sum_exp[rows_[first + r]] = normaliser.log_sum_exp;
+        factors[r] = static_cast<Real>(
+            normalise(*head_, rows_[first + r], maxima_[first + r], sums_[first + r]));
       }
-      kernels_->panel_product({values, 0, 0, values, values, dv, 0,
+      kernels_->panel_product({values, strips_, 0, 0, 0, values, values,
                                started_[first / panel] ? factors : nullptr, nullptr});
       copy_rows(context, {values, scalar_type_of<Real>(), used, dv, 1, panel},
                 head_->output.rows({rows_[first], rows_[first] + used}));
     }
   }
 
-  Turner<Real> turner;
+  Packer<Real> packer;
 
  private:
-  void attend_panel(Index first, Span block, const PackedKeys<Real>& keys,
+  void attend_panel(Index first, const typename PackedKeys<Real>::Block& block,
                     const PackedWeights<Real>& weights) {
     const Head& head = *head_;
     const Index panel = kernels_->panel;
     const Index used = std::min(panel, count_ - first);
     const Index top = rows_[first];
     const Index bottom = rows_[first + used - 1];
-    const Span span = head.keys_of(top, bottom).within(block);
+    const Span span = head.keys_of(top, bottom).within(block.keys);
     const Index count = span.size();
     if (count == 0) return;
+    // Plain is a whole block that every query sees, with nothing added to its logits.
     const bool plain = head.is_rotary && head.soft_cap == 0 && head.bias == nullptr &&
-                       !head.has_masks() && head.keys_of(bottom, top).within(span).size() == count;
+                       !head.has_masks() &&
+                       head.keys_of(bottom, top).within(span).size() == block.keys.size();
     Real maxima[widest_panel];
     Real rescale[widest_panel];
     std::memcpy(maxima, maxima_.data() + first, to_size(panel) * sizeof(Real));
 
-    const Index at = span.begin - keys.span.begin;
-    const Real* const key = keys.keys.data() + at * head.d();
+    // The logits are computed for whole strips, and those outside the span are passed over.
+    const Index at = span.begin - block.keys.begin;
+    const Index before = at % Strips::wide;
+    const Strips strips(round_up(before + count, Strips::wide));
+    const Real* const keys = block.key_strips + (at - before) * head.d();
     const Real* const queries = queries_.data() + first * head.d();
-    Real* const scores = scratch_.data();
     if (head.is_rotary) {
-      kernels_->panel_product(
-          {key, head.d(), 1, queries, scores, count, head.d(), nullptr, plain ? maxima : nullptr});
+      kernels_->panel_product({keys, strips, head.d(), 0, head.d(), queries, scratch_.data(),
+                               nullptr, plain ? maxima : nullptr});
     } else {
       kernels_->lagged_product({head.support->entries.data(), head.support->size(), queries,
-                                weights.at(head, top - span.begin), weights.stride, key, head.d(),
-                                scores, count});
+                                weights.at(head, top - span.begin + before), weights.stride, keys,
+                                head.d(), scratch_.data(), strips.rows});
     }
+    Real* const scores = scratch_.data() + before * panel;
     if (!plain) {
       apply_soft_cap(head, *kernels_, scores, count);
-      mask_panel(first, used, span);
+      mask_panel(first, used, span, scores);
       kernels_->raise_maxima(scores, count, maxima);
     }
     kernels_->softmax_step(
-        {scores, count, maxima, maxima_.data() + first, rescale, sums_.data() + first});
+        {scores, count, maxima, maxima_.data() + first, rescale, sums_.data() + first, plain});
     const bool started = std::exchange(started_[first / panel], true);
-    kernels_->panel_product({keys.values.data() + at * keys.value_stride, 1, keys.value_stride,
-                             scores, values_.data() + first * head.dv(), head.dv(), count,
-                             started ? rescale : nullptr, nullptr});
+    kernels_->panel_product({block.value_strips, strips_, block.keys.size(), at, count, scores,
+                             values_.data() + first * strips_.rows, started ? rescale : nullptr,
+                             nullptr});
   }
 
-  void mask_panel(Index first, Index used, Span span) {
+  void mask_panel(Index first, Index used, Span span, Real* scores) {
     Real bias[keys_per_block + widest_panel];
     Index covered = -1;  // the last row whose lags are in `bias`
     for (Index r = 0; r < used; ++r) {
@@ -171,13 +175,14 @@ class QueryBlock {
         read_bias(*head_, {i - span.end + 1, covered - span.begin + 1}, bias);
       }
       mask_scores(*head_, i, span, head_->bias != nullptr ? bias + (covered - i) : nullptr,
-                  scratch_.data() + r, kernels_->panel);
+                  scores + r, kernels_->panel);
     }
   }
 
   const Head* head_ = nullptr;
   const Kernels<Real>* kernels_ = nullptr;
   Index count_ = 0;
+  Strips strips_;  // of the values
   Buffer<Index> rows_;
   Buffer<Real> queries_;  // scaled to give base-2 logits
   Buffer<Real> scratch_;

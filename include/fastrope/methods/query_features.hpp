@@ -95,7 +95,7 @@ class QueryApplier {
     const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
     Real ones[widest_panel];
     std::fill_n(ones, panel, Real{1});
-    power_sums_.zeros(columns * panel);
+    power_sums_.zeros(map.strips.rows * panel);
     features_.resize(features_per_product * panel);
     for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
       const Span span = all.piece(piece, features_per_product);
@@ -103,9 +103,9 @@ class QueryApplier {
       if (!known)
         kernels.multiply_halves(map.halves() + span.begin, span.size(), table_.data(),
                                 features_.data(), panel, panel);
-      kernels.panel_product({sums + span.begin * columns, 1, columns,
+      kernels.panel_product({sums, map.strips, map.monomials.size(), span.begin, span.size(),
                              known ? table_.data() + span.begin * panel : features_.data(),
-                             power_sums_.data(), columns, span.size(), ones, nullptr});
+                             power_sums_.data(), ones, nullptr});
     }
     for (Index r = 0; r < used; ++r) {
       ExpandedRow& row = lanes[r];

@@ -46,11 +46,12 @@ struct FinishedRows {
     missed.zeros(head.m());
     centre.resize(head.dv());
     for (Index c = 0; c < head.dv(); ++c) centre[c] = plan.frame.values[to_size(c)].centre;
-    Turner<double> turner;
+    Packer<double> packer;
     for (Index at = 0; at < outliers.size(); ++at) {
       const Index key = plan.exact_keys[to_size(at)];
       outliers[at].reserve(head, {key, key + 1});
-      outliers[at].fill(head, context, outliers[at].span, turner, centre.data());
+      outliers[at].fill(head, context, PackedKeys<double>::blocks_of({key, key + 1}), packer,
+                        centre.data());
     }
     if (outliers.size() > 0) weights.fill(head, context);
   }
@@ -83,7 +84,7 @@ class RowFinisher {
     if (in_double) {
       wide_.start(head, context, nullptr, rows);
       for (Index at = 0;
-           at < shared.outliers.size() && shared.outliers[at].span.begin < diagonal.begin; ++at) {
+           at < shared.outliers.size() && shared.outliers[at].span().begin < diagonal.begin; ++at) {
         wide_.attend(shared.outliers[at], shared.weights);
       }
       if (wide) attend_diagonal(wide_, wide_keys_, context, diagonal);
@@ -163,7 +164,7 @@ class RowFinisher {
   void attend_diagonal(QueryBlock<Real>& block, PackedKeys<Real>& keys, const Context& context,
                        Span diagonal) {
     keys.reserve(*head_, diagonal);
-    keys.fill(*head_, context, diagonal, block.turner, shared_->centre.data());
+    keys.fill(*head_, context, keys.blocks_of(diagonal), block.packer, shared_->centre.data());
     block.attend(keys, {});
   }
 

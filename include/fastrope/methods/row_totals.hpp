@@ -13,20 +13,19 @@ namespace fastrope::detail {
 /// does not grow with n.
 inline constexpr Index keys_per_total = 3072;
 
-/// What turns a row's sums, taken relative to 2^maximum, into its output.
-struct Normaliser {
-  double factor = 0;
-  double log_sum_exp;
-
-  Normaliser(double maximum, double sum, double sink) : log_sum_exp(sink) {
-    if (sum == 0) return;
-    factor = 1 / sum;
-    log_sum_exp = maximum * ln_2 + std::log(sum);
-    if (sink == -infinity) return;
-    factor /= 1 + std::exp(sink - log_sum_exp);
-    log_sum_exp = std::max(sink, log_sum_exp) + std::log1p(std::exp(-std::abs(sink - log_sum_exp)));
+/// Stores the log-sum-exp of row i, if that is wanted, and returns the factor that turns its sums,
+/// taken relative to 2^maximum, into its output.
+inline double normalise(const Head& head, Index i, double maximum, double sum) {
+  double factor = sum == 0 ? 0 : 1 / sum;
+  if (head.log_sum_exp == nullptr && head.sink == -infinity) return factor;
+  double log_sum = sum == 0 ? head.sink : maximum * ln_2 + std::log(sum);
+  if (sum != 0 && head.sink > -infinity) {
+    factor /= 1 + std::exp(head.sink - log_sum);
+    log_sum = log_add(head.sink, log_sum);
   }
-};
+  if (head.log_sum_exp != nullptr) head.log_sum_exp[i] = log_sum;
+  return factor;
+}
 
 /// For each row: the largest base-2 logit, Σ 2^(logit − largest), and that sum weighting the
 /// values.
@@ -67,12 +66,11 @@ class RowTotals {
   /// Writes row `row` of these as the head's row i. `centre` was taken off the values, or is null.
   [[gnu::noinline]] void write(Index row, const Head& head, const Context& context, Index i,
                                const double* centre) {
-    const Normaliser normaliser(maximum(row), sum(row), head.sink);
+    const double factor = normalise(head, i, maximum(row), sum(row));
     double* const out = data_.data() + row * stride_ + 2;
-    for (Index c = 0; c < head.dv(); ++c) out[c] *= normaliser.factor;
+    for (Index c = 0; c < head.dv(); ++c) out[c] *= factor;
     for (Index c = 0; c < head.dv() && centre != nullptr && sum(row) > 0; ++c) out[c] += centre[c];
     write_rows(context, out, stride_, head.output.rows({i, i + 1}));
-    if (head.log_sum_exp != nullptr) head.log_sum_exp[i] = normaliser.log_sum_exp;
   }
 
  private:

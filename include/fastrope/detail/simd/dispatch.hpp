@@ -4,6 +4,7 @@
 // merges functions built for different ones, and no compiler flag is needed.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 #include <cstring>

@@ -17,16 +17,41 @@ inline constexpr Index widest_panel = 64;
 /// The rows that `dots` and `weighted_rows` work on at once.
 inline constexpr Index quad = 4;
 
-/// c[r] = rescale ∘ c[r] + Σ_k a(r, k) · b[k], where b[k] and c[r] are panels.
+/// The layout of a product's left factor: strips of six rows, then at most two of four. A strip is
+/// stored column after column, so that a register tile reads it in order at constant offsets.
+struct Strips {
+  static constexpr Index wide = 6;
+  static constexpr Index narrow = 4;
+
+  Index rows = 0;  // with padding
+  Index wide_rows = 0;
+
+  Strips() = default;
+  explicit constexpr Strips(Index count)
+      : rows(count == 1 || count == 2 ? narrow : round_up(count, 2)),
+        wide_rows(rows - narrow * (rows % 3)) {}
+
+  /// Of the strip that starts at this row.
+  constexpr Index height(Index first) const { return first < wide_rows ? wide : narrow; }
+
+  /// Where an entry is, in a matrix of this many columns.
+  constexpr Index at(Index row, Index column, Index columns) const {
+    const Index within = row < wide_rows ? row % wide : (row - wide_rows) % narrow;
+    return (row - within) * columns + column * height(row) + within;
+  }
+};
+
+/// c[r] = rescale ∘ c[r] + Σ_k a(r, first + k) · b[k] for k < depth, where b[k] and c[r] are
+/// panels.
 template <class Real>
 struct PanelProduct {
   const Real* a;
-  Index a_row_stride;
-  Index a_depth_stride;
+  Strips strips;
+  Index columns;  // of a
+  Index first;
+  Index depth;
   const Real* b;
   Real* c;
-  Index rows;
-  Index depth;
   const Real* rescale;  // a panel; null overwrites c
   Real* maxima;         // a panel, raised to the largest c[r]; may be null
 };
@@ -38,7 +63,7 @@ struct SupportEntry {
 };
 
 /// scores[j][lane] = Σ_s queries[s.query][lane] · weights[s · weight_stride + lane − j] ·
-/// keys[j · key_stride + s.key], for lanes that hold consecutive queries.
+/// keys(j, s.key), for lanes that hold consecutive queries. The keys are whole wide strips.
 template <class Real>
 struct LaggedProduct {
   const SupportEntry* support;
@@ -47,7 +72,7 @@ struct LaggedProduct {
   const Real* weights;
   Index weight_stride;
   const Real* keys;
-  Index key_stride;
+  Index coordinates;
   Real* scores;
   Index rows;
 };
@@ -61,6 +86,7 @@ struct SoftmaxStep {
   Real* previous;      // the maxima of the step before; become `maxima`
   Real* rescale;       // becomes 2^(previous − maxima)
   Real* sums;          // become rescale ∘ sums + Σ scores
+  bool unmasked;  // no score is −∞: then the maxima may be rounded, and no weight need be 0
 };
 
 /// Rows of contiguous elements, of the type that the kernel's slot stands for.
@@ -71,11 +97,35 @@ struct StoredRows {
   Index width;
 };
 
-/// Memory that the caller reads next, to be fetched while a kernel computes: row j of it starts at
-/// address + j · stride, in bytes. Never dereferenced.
+/// Rows that the caller reads next, fetched while a kernel computes and never dereferenced. Three
+/// places advance together: a core's own prefetcher needs several streams to fill its bandwidth.
 struct Prefetch {
-  std::uintptr_t address;
-  Index stride;
+  static constexpr Index streams = 3;
+  static constexpr Index line = 64;
+
+  std::uintptr_t row = 0;  // its address; 0 fetches nothing
+  Index stride = 0;        // in bytes, as are the next three
+  Index row_bytes = 0;
+  Index apart = 0;
+  Index byte = 0;
+  Index elements_per_step = 0;
+  Index owed = 0;
+
+  /// Keeps pace with a kernel that has read this many elements.
+  [[gnu::always_inline]] void follow(Index elements) {
+    if (row == 0) return;
+    for (owed += elements; owed > 0; owed -= elements_per_step) {
+#pragma GCC unroll 3
+      for (Index stream = 0; stream < streams; ++stream) {
+        const std::uintptr_t address = row + to_size(byte) + to_size(stream * apart);
+        __builtin_prefetch(reinterpret_cast<const void*>(address), 0,
+                           2);  // NOLINT(*-no-int-to-ptr)
+      }
+      if ((byte += line) < row_bytes) continue;
+      row += to_size(stride);
+      byte = 0;
+    }
+  }
 };
 
 /// A monomial as the product of two earlier ones of half its degree.
@@ -98,11 +148,12 @@ struct StorageKernels {
   void (*convert)(const StoredRows& rows, Real* out, Index out_stride);
   /// out[j · quad + r] = Σ_c a[r][c] · rows[j][c]. The width is a multiple of `lanes`. Null if the
   /// type is not read in place at this precision, as is the next.
-  void (*dots)(const Real* a, Index a_stride, const StoredRows& rows, Real* out, Prefetch next);
+  void (*dots)(const Real* a, Index a_stride, const StoredRows& rows, Real* out,
+               const Prefetch& next);
   /// out[r][c] = rescale[r] · out[r][c] + Σ_j weights[j · quad + r] · rows[j][c], with the rows of
   /// `out` adjacent. The width is a multiple of `lanes`.
   void (*weighted_rows)(const Real* weights, const StoredRows& rows, const Real* rescale, Real* out,
-                        Prefetch next);
+                        const Prefetch& next);
 };
 
 template <class Real>

@@ -1,95 +1,103 @@
 // Products on panels. The register tile does 12 multiply-adds for 2 loads and 6 broadcasts.
 
-template <class Real, int Rows>
-inline void product_tile(const PanelProduct<Real>& p, Index first) {
-  Vec<Real> sums[Rows][panel_vectors] = {};
-  const Real* a = p.a + first * p.a_row_stride;
-  const Index row_stride = p.a_row_stride;
-  const Index depth_stride = p.a_depth_stride;
-  const Real* const end = p.b + p.depth * panel<Real>;
-  for (const Real* b = p.b; b != end; b += panel<Real>, a += depth_stride) {
-    Vec<Real> columns[panel_vectors];
+/// One step of the depth. The first step sets the sums, which saves clearing them.
+template <bool First, class Real, int Rows>
+[[gnu::always_inline]] inline void add_outer_product(Vec<Real> (&sums)[Rows][panel_vectors],
+                                                     const Real* a, const Real* b) {
+  Vec<Real> columns[panel_vectors];
+  FASTROPE_UNROLL
+  for (Index v = 0; v < panel_vectors; ++v) columns[v] = load(b + v * lanes<Real>);
+  FASTROPE_UNROLL
+  for (Index r = 0; r < Rows; ++r) {
+    const Vec<Real> factor = splat(a[r]);
     FASTROPE_UNROLL
-    for (Index v = 0; v < panel_vectors; ++v) columns[v] = load(b + v * lanes<Real>);
-    FASTROPE_UNROLL
-    for (Index r = 0; r < Rows; ++r) {
-      const Vec<Real> factor = splat(a[r * row_stride]);
-      FASTROPE_UNROLL
-      for (Index v = 0; v < panel_vectors; ++v) sums[r][v] = fma(factor, columns[v], sums[r][v]);
+    for (Index v = 0; v < panel_vectors; ++v) {
+      if constexpr (First) sums[r][v] = factor * columns[v];
+      if constexpr (!First) accumulate(sums[r][v], factor, columns[v]);
     }
   }
-  Real* const c = p.c + first * panel<Real>;
-  const Real* const rescale = p.rescale;
-  Real* const maxima = p.maxima;
-  FASTROPE_UNROLL
-  for (Index v = 0; v < panel_vectors; ++v) {
-    const Index lane = v * lanes<Real>;
-    if (rescale != nullptr) {
-      const Vec<Real> factor = load(rescale + lane);
+}
+
+template <class Real, int Rows>
+[[gnu::noinline]] void product_tiles(const PanelProduct<Real>& product, Index first, Index last) {
+  const PanelProduct<Real> p = product;  // a copy, which no store can seem to change
+  constexpr Index unroll = 4;
+  const Real* const end = p.b + p.depth * panel<Real>;
+  const Real* const unrolled = end - (p.depth - 1) / unroll * unroll * panel<Real>;
+  for (; first < last; first += Rows) {
+    Vec<Real> sums[Rows][panel_vectors];
+    const Real* a = p.a + first * p.columns + p.first * Rows;
+    const Real* b = p.b;
+    add_outer_product<true>(sums, a, b);
+    for (a += Rows, b += panel<Real>; b != unrolled; a += Rows, b += panel<Real>)
+      add_outer_product<false>(sums, a, b);
+    for (; b != end; a += unroll * Rows, b += unroll * panel<Real>) {
       FASTROPE_UNROLL
-      for (Index r = 0; r < Rows; ++r) {
-        sums[r][v] = fma(factor, load(c + r * panel<Real> + lane), sums[r][v]);
+      for (Index k = 0; k < unroll; ++k)
+        add_outer_product<false>(sums, a + k * Rows, b + k * panel<Real>);
+    }
+    Real* const c = p.c + first * panel<Real>;
+    if (p.rescale != nullptr) {
+      FASTROPE_UNROLL
+      for (Index v = 0; v < panel_vectors; ++v) {
+        const Vec<Real> factor = load(p.rescale + v * lanes<Real>);
+        FASTROPE_UNROLL
+        for (Index r = 0; r < Rows; ++r)
+          sums[r][v] = fma(factor, load(c + r * panel<Real> + v * lanes<Real>), sums[r][v]);
       }
     }
     FASTROPE_UNROLL
-    for (Index r = 0; r < Rows; ++r) store(c + r * panel<Real> + lane, sums[r][v]);
-    if (maxima != nullptr) {
+    for (Index r = 0; r < Rows; ++r) {
+      FASTROPE_UNROLL
+      for (Index v = 0; v < panel_vectors; ++v)
+        store(c + r * panel<Real> + v * lanes<Real>, sums[r][v]);
+    }
+    if (p.maxima == nullptr) continue;
+    FASTROPE_UNROLL
+    for (Index v = 0; v < panel_vectors; ++v) {
       Vec<Real> largest = sums[0][v];
       FASTROPE_UNROLL
       for (Index r = 1; r < Rows; ++r) largest = max(largest, sums[r][v]);
-      store(maxima + lane, max(largest, load(maxima + lane)));
+      store(p.maxima + v * lanes<Real>, max(largest, load(p.maxima + v * lanes<Real>)));
     }
   }
 }
 
 template <class Real>
 void panel_product(const PanelProduct<Real>& p) {
-  // Tiles of fewer than four rows wait on the latency of the multiply-add, so end on 4s and 5s.
-  for (Index first = 0; first < p.rows;) {
-    const Index left = p.rows - first;
-    if (left >= 6 && left != 8 && left != 9 && left != 13) {
-      product_tile<Real, 6>(p, first);
-      first += 6;
-    } else if (left >= 5 && left != 8) {
-      product_tile<Real, 5>(p, first);
-      first += 5;
-    } else if (left >= 4) {
-      product_tile<Real, 4>(p, first);
-      first += 4;
-    } else {
-      product_tile<Real, 1>(p, first++);
-    }
-  }
+  static constexpr Real zeros[widest_panel] = {};
+  if (p.depth == 0)
+    return panel_product<Real>({zeros, p.strips, 0, 0, 1, zeros, p.c, p.rescale, p.maxima});
+  if (p.strips.wide_rows > 0) product_tiles<Real, Strips::wide>(p, 0, p.strips.wide_rows);
+  if (p.strips.rows > p.strips.wide_rows)
+    product_tiles<Real, Strips::narrow>(p, p.strips.wide_rows, p.strips.rows);
 }
 
 template <class Real>
 void lagged_product(const LaggedProduct<Real>& p) {
-  constexpr Index rows = 4;
+  constexpr Index rows = Strips::wide / 2;
   for (Index first = 0; first < p.rows; first += rows) {
     Vec<Real> sums[rows][panel_vectors] = {};
-    Index row[rows];  // a short last tile repeats its last row
-    FASTROPE_UNROLL
-    for (Index r = 0; r < rows; ++r) row[r] = first + r < p.rows ? first + r : p.rows - 1;
+    const Real* const keys = p.keys + Strips(p.rows).at(first, 0, p.coordinates);
     for (Index s = 0; s < p.entries; ++s) {
       const Real* const query = p.queries + p.support[s].query * panel<Real>;
-      const Real* const key = p.keys + p.support[s].key;
-      const Real* const weights = p.weights + s * p.weight_stride;
+      const Real* const key = keys + p.support[s].key * Strips::wide;
+      const Real* const weights = p.weights + s * p.weight_stride - first;
       FASTROPE_UNROLL
       for (Index r = 0; r < rows; ++r) {
-        const Vec<Real> factor = splat(key[row[r] * p.key_stride]);
+        const Vec<Real> factor = splat(key[r]);
         FASTROPE_UNROLL
         for (Index v = 0; v < panel_vectors; ++v) {
           const Index lane = v * lanes<Real>;
-          sums[r][v] = fma(factor * load(weights + lane - row[r]), load(query + lane), sums[r][v]);
+          sums[r][v] = fma(factor * load(weights + lane - r), load(query + lane), sums[r][v]);
         }
       }
     }
     FASTROPE_UNROLL
     for (Index r = 0; r < rows; ++r) {
       FASTROPE_UNROLL
-      for (Index v = 0; v < panel_vectors; ++v) {
-        store(p.scores + row[r] * panel<Real> + v * lanes<Real>, sums[r][v]);
-      }
+      for (Index v = 0; v < panel_vectors; ++v)
+        store(p.scores + (first + r) * panel<Real> + v * lanes<Real>, sums[r][v]);
     }
   }
 }

@@ -1,11 +1,6 @@
 // Products of four rows with many, with a coordinate in each lane: for decoding, where there are
 // too few queries to fill a panel, and for sums over keys.
 
-[[gnu::always_inline]] inline void prefetch(const Prefetch& next, Index row, Index byte) {
-  const std::uintptr_t address = next.address + to_size(row) * to_size(next.stride) + to_size(byte);
-  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);  // NOLINT(*-no-int-to-ptr)
-}
-
 /// Stores the four totals of four vectors.
 template <class Real>
 [[gnu::always_inline]] inline void store_totals(Real* out, const Vec<Real> (&sums)[quad]) {
@@ -22,7 +17,8 @@ template <class Real>
 }
 
 template <class Real, class Stored>
-void dots(const Real* a, Index a_stride, const StoredRows& rows, Real* out, Prefetch next) {
+void dots(const Real* a, Index a_stride, const StoredRows& rows, Real* out, const Prefetch& next) {
+  Prefetch ahead = next;
   constexpr Index tile = 3;
   const Index width = rows.width;
   for (Index first = 0; first < rows.count; first += tile) {
@@ -33,20 +29,17 @@ void dots(const Real* a, Index a_stride, const StoredRows& rows, Real* out, Pref
     for (Index j = 0; j < tile; ++j) {
       row[j] = first + j < rows.count ? first + j : rows.count - 1;
       b[j] = static_cast<const Stored*>(rows.data) + row[j] * rows.stride;
-      if (next.address == 0) continue;
-      for (Index byte = 0; byte < width * Index{sizeof(Stored)}; byte += 64) {
-        prefetch(next, row[j], byte);
-      }
     }
     for (Index c = 0; c < width; c += lanes<Real>) {
+      ahead.follow(tile * lanes<Real>);
       Vec<Real> columns[tile];
       FASTROPE_UNROLL
       for (Index j = 0; j < tile; ++j) columns[j] = load_stored<Real>(b[j] + c);
       FASTROPE_UNROLL
       for (Index r = 0; r < quad; ++r) {
-        const Vec<Real> x = in_register(load(a + r * a_stride + c));
+        const Vec<Real> x = load(a + r * a_stride + c);
         FASTROPE_UNROLL
-        for (Index j = 0; j < tile; ++j) sums[j][r] = fma(x, columns[j], sums[j][r]);
+        for (Index j = 0; j < tile; ++j) accumulate(sums[j][r], x, columns[j]);
       }
     }
     FASTROPE_UNROLL
@@ -56,7 +49,8 @@ void dots(const Real* a, Index a_stride, const StoredRows& rows, Real* out, Pref
 
 template <class Real, class Stored>
 void weighted_rows(const Real* weights, const StoredRows& rows, const Real* rescale, Real* out,
-                   Prefetch next) {
+                   const Prefetch& next) {
+  Prefetch ahead = next;
   const Index width = rows.width;
   const Index stride = rows.stride;
   const Index count = rows.count;
@@ -66,7 +60,7 @@ void weighted_rows(const Real* weights, const StoredRows& rows, const Real* resc
     const Stored* const values = static_cast<const Stored*>(rows.data) + first;
     Vec<Real> sums[quad][2] = {};
     for (Index j = 0; j < count; ++j) {
-      if (next.address != 0) prefetch(next, j, first * Index{sizeof(Stored)});
+      ahead.follow(2 * lanes<Real>);
       const Vec<Real> columns[] = {load_stored<Real>(values + j * stride),
                                    load_stored<Real>(values + j * stride + second)};
       FASTROPE_UNROLL

@@ -93,21 +93,25 @@ void transpose(const StoredRows& in, Real gain, Real* out, Index out_stride) {
   using Row = Pack<Real, side>;
   const auto* const from = static_cast<const Real*>(in.data);
   const Index stride = in.stride;
-  const Index whole_rows = in.count / side * side;
-  const Index whole_columns = in.width / side * side;
-  for (Index r = 0; r < whole_rows; r += side) {
-    for (Index c = 0; c < whole_columns; c += side) {
+  const Index count = in.count;
+  const Index width = in.width;
+  if (count < side || width < side) {
+    for (Index r = 0; r < count; ++r) {
+      for (Index c = 0; c < width; ++c) out[c * out_stride + r] = gain * from[r * stride + c];
+    }
+    return;
+  }
+  // A ragged edge takes a square that overlaps the one before.
+  for (Index row = 0; row < count; row += side) {
+    const Index r = std::min(row, count - side);
+    for (Index column = 0; column < width; column += side) {
+      const Index c = std::min(column, width - side);
       Row square[side];
       FASTROPE_UNROLL
       for (Index k = 0; k < side; ++k) square[k] = load_as<Row>(from + (r + k) * stride + c) * gain;
       transpose_square(square);
       FASTROPE_UNROLL
       for (Index k = 0; k < side; ++k) store(out + (c + k) * out_stride + r, square[k]);
-    }
-  }
-  for (Index r = whole_columns < in.width ? 0 : whole_rows; r < in.count; ++r) {
-    for (Index c = r < whole_rows ? whole_columns : 0; c < in.width; ++c) {
-      out[c * out_stride + r] = gain * from[r * stride + c];
     }
   }
 }
@@ -125,9 +129,7 @@ void measure(const StoredRows& rows, Magnitudes<Real>& found) {
       squares += square;
       entries = max(entries, square);
     }
-    const auto folded = fold<Real>(squares);
-    Real norm = folded[0] + folded[1];
-    if constexpr (sizeof(Real) == 4) norm += folded[2] + folded[3];
+    Real norm = total<Real>(squares);
     for (; c < rows.width; ++c) {
       norm += x[c] * x[c];
       if (x[c] * x[c] > result.squared_entry) result.squared_entry = x[c] * x[c];

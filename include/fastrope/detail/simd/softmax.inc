@@ -24,36 +24,58 @@ template <class Real, std::size_t Size>
   return value;
 }
 
-/// 2ˣ for x ≤ 0, to within 5 roundings. It is 0 well before the subnormal range, which would stall
-/// the products that follow; so the floating-point mode need not be touched.
 template <class Real>
-[[gnu::always_inline]] inline Vec<Real> exp2(Vec<Real> x) {
-  constexpr bool single = sizeof(Real) == 4;
-  constexpr int mantissa = std::numeric_limits<Real>::digits - 1;
-  constexpr auto shifter = static_cast<Real>(3 * (std::uint64_t{1} << (mantissa - 1)));
-  const Vec<Real> shifted = x + shifter;  // holds round(x) in its lowest bits
-  const Vec<Real> fraction = x - (shifted - shifter);
+inline constexpr int mantissa_bits = std::numeric_limits<Real>::digits - 1;
+/// Adding this to a number of under a third its size leaves that number, rounded, in the low bits.
+template <class Real>
+inline constexpr auto shifter = static_cast<Real>(3 *
+                                                  (std::uint64_t{1} << (mantissa_bits<Real> - 1)));
+/// Weights stop well before the subnormal range, which would stall the products that follow; so
+/// the floating-point mode need not be touched.
+template <class Real>
+inline constexpr Real least_exponent = sizeof(Real) == 4 ? -100 : -900;
+
+/// 2^(x − r), to within 5 roundings, where `shift` is shifter − r for a whole number r.
+template <class Real>
+[[gnu::always_inline]] inline Vec<Real> shifted_exp2(Vec<Real> x, Vec<Real> shift) {
+  const Vec<Real> shifted = x + shift;
+  const Vec<Real> fraction = x - (shifted - shift);
   Vec<Real> power;
-  if constexpr (single) {
+  if constexpr (sizeof(Real) == 4) {
     power = polynomial(exp2_float, fraction);
   } else {
     power = polynomial(exp2_double, fraction);
   }
-  const Bits<Real> bits = bit_cast<Bits<Real>>(power) + (bit_cast<Bits<Real>>(shifted) << mantissa);
-  return bit_cast<Vec<Real>>(x > Real{single ? -100 : -900} ? bits : Bits<Real>{});
+  return bit_cast<Vec<Real>>(bit_cast<Bits<Real>>(power) +
+                             (bit_cast<Bits<Real>>(shifted) << mantissa_bits<Real>));
 }
 
+/// 2ˣ for x ≤ 1, and exactly 0 below the least exponent.
 template <class Real>
-void softmax_step(const SoftmaxStep<Real>& step) {
+[[gnu::always_inline]] inline Vec<Real> exp2(Vec<Real> x) {
+  const auto bits = bit_cast<Bits<Real>>(shifted_exp2<Real>(x, splat(shifter<Real>)));
+  return bit_cast<Vec<Real>>(x > least_exponent<Real> ? bits : Bits<Real>{});
+}
+
+/// `Whole` rounds the maxima, so that they need no subtraction of their own, and raises the
+/// smallest weights to the least exponent rather than clearing them.
+template <class Real, bool Whole>
+void exponentiate(const SoftmaxStep<Real>& step) {
   Vec<Real> maxima[panel_vectors];
   Vec<Real> sums[panel_vectors] = {};
   FASTROPE_UNROLL
-  for (Index v = 0; v < panel_vectors; ++v) maxima[v] = load(step.maxima + v * lanes<Real>);
+  for (Index v = 0; v < panel_vectors; ++v) {
+    maxima[v] = load(step.maxima + v * lanes<Real>);
+    if constexpr (Whole) maxima[v] = (maxima[v] + shifter<Real>)-shifter<Real>;
+  }
   Real* const end = step.scores + step.rows * panel<Real>;
   for (Real* row = step.scores; row != end; row += panel<Real>) {
     FASTROPE_UNROLL
     for (Index v = 0; v < panel_vectors; ++v) {
-      const Vec<Real> weight = exp2<Real>(load(row + v * lanes<Real>) - maxima[v]);
+      const Vec<Real> x = load(row + v * lanes<Real>);
+      const Vec<Real> weight = Whole ? shifted_exp2<Real>(max(x, maxima[v] + least_exponent<Real>),
+                                                          shifter<Real> - maxima[v])
+                                     : exp2<Real>(x - maxima[v]);
       store(row + v * lanes<Real>, weight);
       sums[v] += weight;
     }
@@ -66,6 +88,18 @@ void softmax_step(const SoftmaxStep<Real>& step) {
     store(step.rescale + lane, rescale);
     store(step.sums + lane, fma(rescale, load(step.sums + lane), sums[v]));
   }
+}
+
+template <class Real>
+void softmax_step(const SoftmaxStep<Real>& step) {
+  Vec<Real> sizes{};
+  FASTROPE_UNROLL
+  for (Index v = 0; v < panel_vectors; ++v) {
+    const Vec<Real> maxima = load(step.maxima + v * lanes<Real>);
+    sizes += max(maxima, -maxima);
+  }
+  const bool whole = step.unmasked && total<Real>(sizes) < Real{0x1p20F};
+  whole ? exponentiate<Real, true>(step) : exponentiate<Real, false>(step);
 }
 
 template <class Real>

@@ -82,6 +82,21 @@ template <class V>
 #endif
 }
 
+/// sum += a · b, in the register of the sum: left to itself, GCC moves the sums of a full register
+/// tile about and spills some.
+template <class V>
+[[gnu::always_inline]] inline void accumulate(V& sum, V a, V b) {
+#if (defined(FASTROPE_USE_AVX2) || defined(FASTROPE_USE_AVX512)) && !defined(__clang__)
+  if constexpr (sizeof(a[0]) == 4) {
+    asm("vfmadd231ps {%2, %1, %0|%0, %1, %2}" : "+v"(sum) : "v"(a), "v"(b));
+  } else {
+    asm("vfmadd231pd {%2, %1, %0|%0, %1, %2}" : "+v"(sum) : "v"(a), "v"(b));
+  }
+#else
+  sum = fma(a, b, sum);
+#endif
+}
+
 template <class V>
 [[gnu::always_inline]] inline V max(V a, V b) {
   [[maybe_unused]] constexpr bool single = sizeof(a[0]) == 4;
@@ -153,11 +168,9 @@ template <class Real, class V>
   }
 }
 
-/// Keeps the compiler from loading a value anew for each of its uses.
-template <class V>
-[[gnu::always_inline]] inline V in_register(V value) {
-#if defined(FASTROPE_USE_AVX2) && !defined(__clang__)
-  asm("" : "+x"(value));
-#endif
-  return value;
+template <class Real>
+[[gnu::always_inline]] inline Real total(Vec<Real> value) {
+  const auto folded = fold<Real>(value);
+  if constexpr (sizeof(Real) == 4) return (folded[0] + folded[1]) + (folded[2] + folded[3]);
+  return folded[0] + folded[1];
 }
