@@ -66,16 +66,18 @@ TEST_CASE("an envelope covers its polynomial's error at every point", "[polynomi
   support::Random random(2);
   for (int degree = 0; degree <= 24; ++degree) {
     const double radius = 8 * std::pow(0.01, random.unit());
+    const bool lean = degree % 4 == 2;
     CAPTURE(degree, radius);
     const auto envelope = fastrope::detail::one_sided_envelope(
-        radius, fastrope::detail::one_sided_nodes(degree, 0.3 * random.unit()));
+        radius, fastrope::detail::one_sided_nodes(degree, 0.3 * random.unit(), lean));
+    CHECK((envelope.p.back() == 0) == lean);
     long double slack = 1;
     for (int step = -steps; step <= steps; ++step) {
       const long double y = static_cast<long double>(step) / steps;
       slack = std::min(slack, evaluate(envelope.u, y) -
                                   std::abs(evaluate(envelope.p, y) - std::exp(radius * y)));
     }
-    CHECK((slack >= 0 && slack < 1e-6L));
+    CHECK((slack >= 0 && slack < 1e-5L));
   }
 }
 

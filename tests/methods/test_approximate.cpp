@@ -59,6 +59,23 @@ TEST_CASE("the guarantee holds at every tolerance", "[approximate]") {
   }
 }
 
+TEST_CASE("a wide head spends its top degree on the bound alone", "[kernels]") {
+  support::Random random(9);
+  for (const bool causal : {false, true}) {
+    Problem problem(random, 700, 700, 32, 32, 0.28);
+    problem.options = {causal, 1e-3};
+    problem.options.log_sum_exp = true;
+    const support::Expected expected = problem.expected(support::some_rows(700, 30));
+    for (const bool in_float : {true, false}) {
+      const auto result = problem.run(Method::low_rank, in_float);
+      check_guarantee(result, expected, 1e-3);
+      // With p of degree 1, the row sums lack the term in x², whose mean is 3e-4.
+      CHECK((result.report.degree == 2 && expected.log_error_of(result.log_sum_exp) > 2e-4));
+    }
+    CHECK(expected.averaging_error > 1e-2);
+  }
+}
+
 TEST_CASE("fft takes any support, windows, offsets and biases by lag", "[approximate]") {
   support::Random random(3);
   const std::pair<Index, fastrope::Support> supports[] = {

@@ -16,6 +16,14 @@ struct Cost {
   double bytes = 0;
 };
 
+/// One way to run an expansion.
+struct Expansion {
+  Method method = Method::tiled;
+  int degree = 0;
+  bool wide = true;  // in double
+  bool lean = false;
+};
+
 class Costs {
  public:
   Costs(const Head& head, const Context& context)
@@ -27,7 +35,7 @@ class Costs {
         columns_(static_cast<double>(head.dv() + 1)) {}
 
   double tiled(bool wide) const {
-    return head_.pairs() * pair(wide) + (m_ + n_) * (2 * width_ + 40);
+    return head_.pairs() * pair(wide) + (m_ + n_) * (2 * width_ + 80);
   }
 
   /// Recomputing some rows.
@@ -36,15 +44,21 @@ class Costs {
                                                 : context_.kernels<float>().panel);
     const double computed = std::min(m_, head_.is_rotary ? rows + panel : rows * panel);
     const double cycles =
-        rows > 0 ? computed / m_ * head_.pairs() * pair(wide) + n_ * (6 * width_ + 40) : 0;
+        rows > 0 ? computed / m_ * head_.pairs() * pair(wide) + n_ * (4 * width_ + 40) : 0;
     return {cycles, tiled_bytes(head_, wide ? 8 : 4, context_.threads()) + 9 * m_};
   }
 
   /// The analysis, and the polynomials that follow from it.
   double analysis() const {
     const double weights =
-        head_.is_rotary ? 0 : 8 * static_cast<double>(head_.lags() * head_.support->size());
-    return (m_ + n_) * (5 * width_ + 60) + weights + 6e5 * context_.threads();
+        head_.is_rotary ? 0 : 55 * static_cast<double>(head_.lags() * head_.support->size());
+    return (m_ + n_) * (14 * width_ + 190) + weights + 6e5 * context_.threads();
+  }
+
+  /// Without the rows that miss.
+  Cost of(const Expansion& expansion, Index outliers) const {
+    return expansion.method == Method::fft ? fft(expansion.degree, outliers)
+                                           : low_rank(expansion, outliers);
   }
 
   /// Keys between two prefix sums: a longer chunk has fewer sums to copy and more exact pairs.
@@ -54,16 +68,19 @@ class Costs {
     return keys_per_sum * std::clamp<Index>(std::lround(best / keys_per_sum), 1, 16);
   }
 
-  Cost low_rank(int degree, bool wide, Index outliers) const {
+  Cost low_rank(const Expansion& expansion, Index outliers) const {
+    const auto [method, degree, wide, lean] = expansion;
     const Index count = monomial_count(head_.d(), degree);
     const auto terms = static_cast<double>(count);
-    const double features = terms * (1.2 * columns_ + 3) / lanes(wide);
-    double cycles = (m_ + n_) * (features + 9 * width_ + 60) + m_ * (2 * columns_ + 8) * degree +
-                    exact_keys(outliers);
+    const auto full = static_cast<double>(monomial_count(head_.d(), lean ? degree - 1 : degree));
+    const auto rows = static_cast<double>(Strips(head_.dv() + 1).rows);
+    const double features = (full * (1.7 * rows + 5) + (terms - full) * 12) / lanes(wide);
+    double cycles = (m_ + n_) * (features + 18 * width_ + 290) + exact_keys(outliers) +
+                    3.5e5 * context_.threads();
     if (head_.keys_of(0).end < head_.n()) {
       const auto length = static_cast<double>(chunk(count, wide));
-      cycles += std::min(m_, n_) * (prefix_sum * terms * columns_ / length +
-                                    std::min(length, n_) / 2 * pair(wide) + 8 * width_ + 150);
+      cycles += std::min(m_, n_) *
+                (prefix_sum * terms * rows / length + std::min(length, n_) / 2 * pair(wide) + 870);
     }
     return {
         cycles + 200 * terms,
@@ -77,13 +94,12 @@ class Costs {
     const auto length = static_cast<double>(convolution_length(head_));
     const double transforms = (counts.alphas + counts.betas) * columns_ + counts.pairs;
     // Transforms slow down as they leave the caches.
-    const double transform = length * (1.2 * std::log2(length) +
-                                       4 * std::max(std::log2(length) - 15, 0.0) + degree + 3) +
-                             2000;
+    const double transform =
+        length * (2.5 * std::log2(length) + 11 * std::max(std::log2(length) - 15, 0.0)) + 16000;
     const double generators =
-        static_cast<double>(terms) * (static_cast<double>(head_.lags()) * (degree + 3) + 2000);
-    const double cycles = transforms * transform + 3 * counts.pairs * columns_ * length +
-                          generators + (m_ + n_) * (12 * width_ + 60);
+        static_cast<double>(terms) * (static_cast<double>(head_.lags()) * 7 * (degree + 3) + 2000);
+    const double cycles = transforms * transform + 4 * counts.pairs * columns_ * length +
+                          generators + (m_ + n_) * (18 * width_ + 580);
     return {cycles + exact_keys(outliers), FftMemory(head_, terms, context_.threads()).least()};
   }
 
@@ -110,7 +126,7 @@ class Costs {
   }
 
  private:
-  static constexpr double prefix_sum = 4;  // for each entry of the sums
+  static constexpr double prefix_sum = 6.4;  // for each entry of the sums
 
   double lanes(bool wide) const {
     return static_cast<double>(wide ? context_.kernels<double>().lanes
@@ -119,13 +135,13 @@ class Costs {
 
   double pair(bool wide) const {
     const double logit = head_.is_rotary ? static_cast<double>(head_.d())
-                                         : 2.6 * static_cast<double>(head_.support->size()) + 2;
-    return (1.1 * (logit + columns_) + (wide ? 18 : 11)) / lanes(wide) +
+                                         : 3.5 * static_cast<double>(head_.support->size()) + 6;
+    return (1.13 * (logit + columns_) + (wide ? 23 : 13)) / lanes(wide) +
            (head_.bias != nullptr ? 3 : 0);
   }
 
   double exact_keys(Index outliers) const {
-    return outliers > 0 ? m_ * (8 * width_ + 150 + static_cast<double>(outliers) * (width_ + 24))
+    return outliers > 0 ? m_ * (4 * width_ + 400 + static_cast<double>(outliers) * (width_ + 12))
                         : 0;
   }
 

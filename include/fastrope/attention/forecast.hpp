@@ -14,6 +14,7 @@ namespace fastrope::detail {
 
 struct Forecast {
   int degree = 0;
+  bool lean = false;
   bool uniform = true;  // one minimax polynomial, rather than an envelope for each class of rows
   Index classes = 0;    // those below this are expected to pass
   double misses = 0;
@@ -33,10 +34,15 @@ class Forecaster {
     }
   }
 
-  /// The mean over the sample of (upper − lower) / 2, per unit of R^(g+1) / (g+1)!.
-  double mean_gap(int degree) const {
+  /// Means over the sample, in units of Rᵏ/k! for the degree k of their polynomial.
+  struct Gaps {
+    double half = 0;   // (upper − lower) / 2
+    double below = 0;  // exp − lower
+  };
+
+  Gaps gaps(int degree) const {
     const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance);
-    double gap = 0;
+    Gaps mean;
     for (Index at = 0; at < analysis_.logits.size(); ++at) {
       const Analysis::Logit& logit = analysis_.logits[at];
       double lower = 1;
@@ -45,16 +51,18 @@ class Forecaster {
         lower *= logit.y - nodes.lower[k];
         upper *= logit.y - nodes.upper[k];
       }
-      gap += logit.weight * (lower - upper) / 2;
+      mean.half += logit.weight * (lower - upper) / 2;
+      mean.below += logit.weight * lower;
     }
-    return gap;
+    return mean;
   }
 
-  /// `rounding` is the relative rounding error of a term. The bound that is known before the run
-  /// wins a tie, as it does not depend on the sample.
-  Forecast forecast(int degree, double gap, double rounding) const {
-    Forecast uniform{degree, true, 0, rows_};
-    Forecast by_row{degree, false, 0, rows_};
+  /// `before` is of the degree before, and `rounding` the relative rounding error of a term. The
+  /// bound that is known before the run wins a tie, as it does not depend on the sample.
+  Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before,
+                    double rounding) const {
+    Forecast uniform{degree, false, true, 0, rows_};
+    Forecast by_row{degree, lean, false, 0, rows_};
     const double growth = analysis_.mean_key_norm * analysis_.frame.weights.absolute /
                           analysis_.frame.weights.spectral;
     for (const Index index : used_) {
@@ -62,6 +70,7 @@ class Forecaster {
       const double left =
           allowance_ - 1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth);
       const double minimax = minimax_error_estimate(radius, degree);
+      const double gap = lean ? gaps.half + before.below * (degree + 1) / radius : gaps.half;
       const double excess = 1.15 * gap * std::ldexp(minimax, degree) *
                             (1 + radius * radius / ((degree + 2) * (degree + 2)));
       const double farthest =
@@ -74,13 +83,13 @@ class Forecaster {
       pass(uniform, 1.03 * minimax, half_span_);
       pass(by_row, excess, farthest);
     }
-    return by_row.misses < uniform.misses ? by_row : uniform;
+    return lean || by_row.misses < uniform.misses ? by_row : uniform;
   }
 
   std::vector<Envelope> envelopes(const Forecast& forecast) const {
     if (forecast.uniform)
       return {uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), forecast.degree))};
-    const OneSidedNodes nodes = one_sided_nodes(forecast.degree, analysis_.variance);
+    const OneSidedNodes nodes = one_sided_nodes(forecast.degree, analysis_.variance, forecast.lean);
     std::vector<Envelope> envelopes;
     for (const Index index : used_) {
       // Small rows pass with room to spare, so they can share; rows past the forecast may pass too.

@@ -82,28 +82,4 @@ struct Moments {
   }
 };
 
-/// The standard deviation of the logits after centring, and half the span of V, from 16 tokens.
-struct Glance {
-  double deviation = 0;
-  double half_span = 0;
-
-  Glance(const Head& head, const Context& context) {
-    const Moments q(context, head.q, head.query_places, 16);
-    const Moments k(context, head.k, head.key_places, 16);
-    const Moments v(context, head.v, {}, 16);
-    for (Index s = 0; s < head.support->size(); ++s) {
-      const Moments::Column& a = q.columns[head.support->entries[s].query];
-      const Moments::Column& b = k.columns[head.support->entries[s].key];
-      if (head.is_rotary) deviation += a.variance * b.variance;
-      for (Index draw = 0; draw < 8 && !head.is_rotary; ++draw) {
-        const double weight = element(head.weights, scattered(draw, head.lags()), s);
-        deviation += a.square() * b.square() * weight * weight / 8;
-      }
-    }
-    deviation = std::abs(head.scale) * std::sqrt(deviation);
-    for (Index c = 0; c < head.dv(); ++c)
-      half_span = std::max(half_span, (v.columns[c].high - v.columns[c].low) / 2);
-  }
-};
-
 }  // namespace fastrope::detail

@@ -88,8 +88,8 @@ class Stream {
       const double shift = from.centre - next.values[c].centre;
       for (const double end : {from.low, from.high}) widen(next.values[c], end + shift, c, -1);
       for (Index f = 0; f < map.monomials.size(); ++f)
-        next_sums.entries[to_size(map.at(f, static_cast<Index>(c)))] +=
-            shift * other.sums.entries[to_size(map.at(f, model->dv))];
+        next_sums.entries[to_size(map.full.at(f, static_cast<Index>(c)))] +=
+            shift * other.sums.entries[to_size(map.full.at(f, model->dv))];
     }
     next_sums.keys += other.sums.keys;
     next_sums.additions = std::max(sums.additions, other.sums.additions) + 4;

@@ -81,7 +81,7 @@ class WordReader {
 template <class Visit>
 void for_each_sum(const FeatureMap& map, const Visit& visit) {
   for (Index f = 0; f < map.monomials.size(); ++f) {
-    for (Index c = 0; c < map.columns; ++c) visit(to_size(map.at(f, c)));
+    for (Index c = 0; c < map.columns; ++c) visit(to_size(map.full.at(f, c)));
   }
   for (Index at = map.moments_at(); at < map.size(); ++at) visit(to_size(at));
 }

@@ -69,7 +69,8 @@ inline void append_double_roots(int count, double a, double b, std::vector<doubl
 /// By Markov's theorem the Gauss, Radau and Lobatto nodes of a distribution give the one-sided
 /// polynomials that are closest on average. The distribution taken is that of a cosine between
 /// random directions, (1 − y²)^a, with the given variance. Any nodes give a valid bound.
-inline OneSidedNodes one_sided_nodes(int degree, double variance) {
+/// `lean`, for an even degree, takes the lower nodes of the degree before.
+inline OneSidedNodes one_sided_nodes(int degree, double variance, bool lean = false) {
   const double a = (1 / std::clamp(variance, 1e-4, 0.28) - 3) / 2;
   OneSidedNodes nodes;
   if (degree % 2 == 1) {
@@ -77,8 +78,9 @@ inline OneSidedNodes one_sided_nodes(int degree, double variance) {
     append_double_roots((degree + 1) / 2, a, a, nodes.lower);
     append_double_roots((degree - 1) / 2, a + 1, a + 1, nodes.upper);
   } else {
-    nodes = {{-1}, {1}};
-    append_double_roots(degree / 2, a, a + 1, nodes.lower);
+    nodes.upper = {1};
+    if (!lean) nodes.lower = {-1};
+    append_double_roots(degree / 2, a, lean ? a : a + 1, nodes.lower);
     append_double_roots(degree / 2, a + 1, a, nodes.upper);
   }
   return nodes;
@@ -101,22 +103,37 @@ inline WidePolynomial interpolate(WidePolynomial f, const std::vector<double>& n
   return f;
 }
 
-/// From lower ≤ exp ≤ upper: p is their mean and u half their gap, plus all rounding.
+/// A polynomial on one side of exp, but for `slack`.
+struct OneSided {
+  WidePolynomial coefficients;
+  Wide slack;
+
+  OneSided(double radius, const std::vector<double>& nodes) {
+    // The series' derivative of the order of the nodes is a series of even degree, and so is
+    // positive too.
+    const TaylorSeries series = taylor_series(radius, static_cast<int>(nodes.size()));
+    const Wide steps = 4 * static_cast<Wide>(series.coefficients.size() + nodes.size());
+    coefficients = interpolate(series.coefficients, nodes, false);
+    slack = series.tail +
+            steps * wide_epsilon * absolute_sum(interpolate(series.coefficients, nodes, true));
+  }
+};
+
+/// From lower ≤ exp ≤ upper: p is their mean and u half their gap, plus all rounding. If the lower
+/// one has a degree less, the envelope is lean: p is that one, and u the whole gap.
 inline Envelope one_sided_envelope(double radius, const OneSidedNodes& nodes) {
-  const std::size_t size = nodes.lower.size();
-  // The series' derivative of order `size` is a series of even degree, and so is positive too.
-  const TaylorSeries series = taylor_series(radius, static_cast<int>(size));
-  const WidePolynomial lower = interpolate(series.coefficients, nodes.lower, false);
-  const WidePolynomial upper = interpolate(series.coefficients, nodes.upper, false);
+  const OneSided lower(radius, nodes.lower);
+  const OneSided upper(radius, nodes.upper);
+  const std::size_t size = nodes.upper.size();
+  const Wide share = nodes.lower.size() < size ? 0 : 0.5L;
   Envelope envelope{radius, std::vector<double>(size), std::vector<double>(size), 0};
   for (std::size_t k = 0; k < size; ++k) {
-    envelope.p[k] = static_cast<double>((upper[k] + lower[k]) / 2);
-    envelope.u[k] = static_cast<double>((upper[k] - lower[k]) / 2);
+    const Wide low = k < nodes.lower.size() ? lower.coefficients[k] : 0;
+    const Wide gap = upper.coefficients[k] - low;
+    envelope.p[k] = static_cast<double>(low + share * gap);
+    envelope.u[k] = static_cast<double>((1 - share) * gap);
   }
-  const Wide steps = 4 * static_cast<Wide>(series.coefficients.size() + size);
-  const Wide growth = absolute_sum(interpolate(series.coefficients, nodes.lower, true)) +
-                      absolute_sum(interpolate(series.coefficients, nodes.upper, true));
-  envelope.u[0] += static_cast<double>(series.tail + steps * wide_epsilon * growth) +
+  envelope.u[0] += static_cast<double>(2 * (lower.slack + upper.slack)) +
                    0x1p-51 * (absolute_sum(envelope.p) + absolute_sum(envelope.u));
   return envelope;
 }

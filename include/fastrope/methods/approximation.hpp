@@ -16,6 +16,7 @@ struct Approximation {
   std::vector<Envelope> envelopes;
   std::vector<Index> exact_keys;  // rising; they stay out of the expansion
   int degree = 0;
+  bool lean = false;  // low_rank: only u has the top degree, so only the column of ones needs it
   bool in_double = true;
   bool allows_float = false;  // for the rows that are recomputed
   double largest_bias = 0;    // in magnitude

@@ -10,19 +10,31 @@
 
 namespace fastrope::detail {
 
-/// The sums are one flat array, so that sums over different keys add entry by entry: strips with a
-/// column of dv + 1 for each monomial, times its multinomial coefficient; then Σ w ‖κ‖ᵏ for each k.
+/// The sums are one flat array, so that sums over different keys add entry by entry. Each monomial
+/// has dv + 1 of them, times its multinomial coefficient; then comes Σ w ‖κ‖ᵏ for each degree k.
 struct FeatureMap {
-  FeatureMap(Index d, Index dv, int degree)
+  /// Monomials that multiply the same columns of [v, 1]. Each is a column of the part's strips.
+  struct Part {
+    Span monomials;
+    Span columns;
+    Index offset;
+    Strips strips{columns.size()};
+
+    Index at(Index monomial, Index column) const {
+      return offset +
+             strips.at(column - columns.begin, monomial - monomials.begin, monomials.size());
+    }
+    Index end() const { return offset + monomials.size() * strips.rows; }
+  };
+
+  FeatureMap(Index d, Index dv, int degree, bool lean = false)
       : monomials(d, degree),
         columns(dv + 1),
-        strips(columns),
-        factors(monomials.first_of_degree(std::min(degree, (degree + 1) / 2) + 1)) {}
+        factors(monomials.first_of_degree(std::min(degree, (degree + 1) / 2) + 1)),
+        full{{0, monomials.first_of_degree(lean ? degree : degree + 1)}, {0, columns}, 0},
+        top{{full.monomials.end, monomials.size()}, {dv, columns}, full.end()} {}
 
-  Index at(Index monomial, Index column) const {
-    return strips.at(column, monomial, monomials.size());
-  }
-  Index moments_at() const { return monomials.size() * strips.rows; }
+  Index moments_at() const { return top.end(); }
   Index size() const { return moments_at() + monomials.degree() + 1; }
 
   /// Completes a table whose rows 1 … d are the coordinates, up to half the degree. Every feature
@@ -41,8 +53,9 @@ struct FeatureMap {
 
   Monomials monomials;
   Index columns;
-  Strips strips;
   Index factors;  // the monomials of up to half the degree
+  Part full;
+  Part top;  // empty unless lean
 };
 
 /// Keys summed in working precision before the sum moves to double.
@@ -55,10 +68,8 @@ class KeySummer {
   [[gnu::noinline]] void add(const Head& head, const Approximation& plan, const FeatureMap& map,
                              const Context& context, Span keys, double* sums) {
     const Kernels<Real>& kernels = context.kernels<Real>();
-    const auto dots = kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())].dots;
-    const Index stride = keys_per_sum + 64 / Index{sizeof(Real)};
     const Index columns = map.columns;
-    const double* const multinomials = MonomialAccess::multinomials(map.monomials);
+
     if (features_.empty()) features_.zeros(quad * stride);
     table_.resize(map.table_rows() * stride);
     values_.resize(columns * stride);
@@ -73,26 +84,40 @@ class KeySummer {
       reader_.read(head, plan, context, span, table_.data() + stride, values_.data(), stride,
                    sums + map.moments_at());
       map.complete_table(kernels, table_.data(), width, stride);
-      for (Index first = 0; first < map.monomials.size(); first += quad) {
-        const Index count = std::min(quad, map.monomials.size() - first);
-        kernels.multiply_halves(map.halves() + first, count, table_.data(), features_.data(), width,
-                                stride);
-        dots(features_.data(), stride, {values_.data(), stride, columns, width}, products_.data(),
-             {});
-        for (Index top = 0; top < columns; top += map.strips.height(top)) {
-          const Index height = map.strips.height(top);
-          double* sum = sums + top * map.monomials.size() + first * height;
-          for (Index r = 0; r < count; ++r, sum += height) {
-            const double multinomial = multinomials[first + r];
-            for (Index c = 0; c < std::min(height, columns - top); ++c)
-              sum[c] += multinomial * static_cast<double>(products_[(top + c) * quad + r]);
-          }
+      for (const FeatureMap::Part* part : {&map.full, &map.top})
+        add_part(map, *part, kernels, width, sums);
+    }
+  }
+
+ private:
+  static constexpr Index stride = keys_per_sum + 64 / Index{sizeof(Real)};
+
+  [[gnu::noinline]] void add_part(const FeatureMap& map, const FeatureMap::Part& part,
+                                  const Kernels<Real>& kernels, Index width, double* sums) {
+    const auto dots = kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())].dots;
+    const double* const multinomials = MonomialAccess::multinomials(map.monomials);
+    const Index columns = part.columns.size();
+    for (Index first = part.monomials.begin; first < part.monomials.end; first += quad) {
+      const Index count = std::min(quad, part.monomials.end - first);
+      kernels.multiply_halves(map.halves() + first, count, table_.data(), features_.data(), width,
+                              stride);
+      dots(features_.data(), stride,
+           {values_.data() + part.columns.begin * stride, stride, columns, width}, products_.data(),
+           {});
+      for (Index row = 0; row < columns; row += part.strips.height(row)) {
+        const Index height = part.strips.height(row);
+        const Index used = std::min(height, columns - row);
+        double* sum = sums + part.offset + row * part.monomials.size() +
+                      (first - part.monomials.begin) * height;
+        for (Index r = 0; r < count; ++r, sum += height) {
+          const double multinomial = multinomials[first + r];
+          for (Index c = 0; c < used; ++c)
+            sum[c] += multinomial * static_cast<double>(products_[(row + c) * quad + r]);
         }
       }
     }
   }
 
- private:
   KeyColumns reader_;
   Buffer<Real> table_;
   Buffer<Real> values_;

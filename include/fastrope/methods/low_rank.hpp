@@ -187,7 +187,7 @@ class LowRank {
 /// Returns the largest bound of a row that passed.
 inline double run_low_rank(const Head& head, const Approximation& plan, const Context& context,
                            FinishedRows& finished) {
-  const FeatureMap map(head.d(), head.dv(), plan.degree);
+  const FeatureMap map(head.d(), head.dv(), plan.degree, plan.lean);
   KeySums sums;
   sums.entries.resize(to_size(map.size()));
   if (plan.in_double)

@@ -8,6 +8,7 @@
 #include <cstring>
 #include <limits>
 
+#include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/packed_keys.hpp"
 #include "fastrope/methods/row_totals.hpp"
 #include "fastrope/methods/scores.hpp"
@@ -23,9 +24,9 @@ double exact_rounding(const Head& head, double logit_bound) {
   const auto per_logit = static_cast<double>(head.support->size() + 12) + 2 * turn_roundings<Real>;
   constexpr Index steps = keys_per_total / keys_per_block;
   const auto totals = static_cast<double>(head.n() / keys_per_total + 300);
-  return 1.01 * std::expm1(unit_roundoff<Real> *
-                               (per_logit * logit_bound + keys_per_block + 7 * steps + 8) +
-                           unit_roundoff<double> * 5 * totals);
+  return 1.01 * relative_shift(unit_roundoff<Real> *
+                                   (per_logit * logit_bound + keys_per_block + 7 * steps + 8) +
+                               unit_roundoff<double> * 5 * totals);
 }
 
 /// One worker's state.

@@ -21,8 +21,8 @@ inline double feature_rounding(bool in_double, Index lanes, int degree, Index te
   const Index steps = 4 * degree + keys_per_sum / lanes + std::min(terms, features_per_product) +
                       terms / features_per_product + 16;
   const double roundoff = in_double ? unit_roundoff<double> : unit_roundoff<float>;
-  return 1.01 * std::expm1(roundoff * static_cast<double>(steps) +
-                           unit_roundoff<double> * (additions + 4 * degree + 16));
+  return 1.01 * relative_shift(roundoff * static_cast<double>(steps) +
+                               unit_roundoff<double> * (additions + 4 * degree + 16));
 }
 
 /// The key sums as a block of rows sees them.
@@ -91,11 +91,12 @@ class QueryApplier {
   void add_degree(const FeatureMap& map, const Kernels<Real>& kernels, const Real* sums, int k,
                   ExpandedRow* lanes, Index used) {
     const Index panel = kernels.panel;
-    const Index columns = map.columns;
     const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
+    const FeatureMap::Part& part = all.begin < map.top.monomials.begin ? map.full : map.top;
+    const Index columns = part.columns.size();
     Real ones[widest_panel];
     std::fill_n(ones, panel, Real{1});
-    power_sums_.zeros(map.strips.rows * panel);
+    power_sums_.zeros(part.strips.rows * panel);
     features_.resize(features_per_product * panel);
     for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
       const Span span = all.piece(piece, features_per_product);
@@ -103,7 +104,8 @@ class QueryApplier {
       if (!known)
         kernels.multiply_halves(map.halves() + span.begin, span.size(), table_.data(),
                                 features_.data(), panel, panel);
-      kernels.panel_product({sums, map.strips, map.monomials.size(), span.begin, span.size(),
+      kernels.panel_product({sums + part.offset, part.strips, part.monomials.size(),
+                             span.begin - part.monomials.begin, span.size(),
                              known ? table_.data() + span.begin * panel : features_.data(),
                              power_sums_.data(), ones, nullptr});
     }
@@ -112,7 +114,8 @@ class QueryApplier {
       if (row.envelope == nullptr || k > row.envelope->degree()) continue;
       const double coefficient = row.envelope->p[to_size(k)];
       for (Index c = 0; c < columns; ++c)
-        row.sums[c] += coefficient * static_cast<double>(power_sums_[c * panel + r]);
+        row.sums[part.columns.begin + c] +=
+            coefficient * static_cast<double>(power_sums_[c * panel + r]);
       row.excess +=
           row.envelope->u[to_size(k)] * static_cast<double>(power_sums_[(columns - 1) * panel + r]);
     }

@@ -1,22 +1,28 @@
 // Passes over whole tokens: conversion, rotation, transposition and measurement.
 
+/// As many elements as fill one vector of the wider type, or of floats from 16-bit numbers.
+template <class Real, class Stored>
+inline constexpr int convert_step = sizeof(Stored) == 2 ? lanes<float>
+                                                        : std::min(lanes<Real>, lanes<Stored>);
+
 template <class Real, class Stored>
 [[gnu::always_inline]] inline void convert_vector(const Stored* from, Real* to) {
-  constexpr int width = lanes<float>;
+  using To = Pack<Real, convert_step<Real, Stored>>;
   if constexpr (sizeof(Stored) == 2) {
-    const auto converted = __builtin_convertvector(widen(from), Pack<Real, width>);
+    const auto converted = __builtin_convertvector(widen(from), To);
     std::memcpy(to, &converted, sizeof converted);
+#ifdef FASTROPE_USE_AVX2  // GCC would convert two at a time.
+  } else if constexpr (sizeof(Real) > sizeof(Stored)) {
+    store(to, _mm256_cvtps_pd(load_as<__m128>(from)));
+#endif
   } else {
-    Pack<Stored, width> stored;
-    std::memcpy(&stored, from, sizeof stored);
-    const auto converted = __builtin_convertvector(stored, Pack<Real, width>);
-    std::memcpy(to, &converted, sizeof converted);
+    store(to, __builtin_convertvector(load_as<Pack<Stored, convert_step<Real, Stored>>>(from), To));
   }
 }
 
 template <class Real, class Stored>
 void convert(const StoredRows& rows, Real* out, Index out_stride) {
-  constexpr Index step = lanes<float>;
+  constexpr Index step = convert_step<Real, Stored>;
   const Index width = rows.width;
   const auto* in = static_cast<const Stored*>(rows.data);
   for (Index j = 0; j < rows.count; ++j) {
