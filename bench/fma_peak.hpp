@@ -16,35 +16,40 @@ inline constexpr int chains = 12;
 inline constexpr int chain_length = 1 << 20;
 
 // A macro, because a function built for one target cannot be shared with another.
-#define BENCH_RUN_CHAINS(Vector, multiply_add)                                  \
-  float half = 0.5F;                                                            \
-  benchmark::DoNotOptimize(half);                                               \
-  const Vector factor = Vector{} + half;                                        \
-  Vector sums[chains];                                                          \
-  _Pragma("GCC unroll 12") for (int k = 0; k < chains; ++k) sums[k] =           \
-      factor + static_cast<float>(k);                                           \
-  for (int step = 0; step < chain_length; ++step) {                             \
-    _Pragma("GCC unroll 12") for (int k = 0; k < chains; ++k) sums[k] =         \
-        multiply_add(sums[k], factor, factor);                                  \
-  }                                                                             \
-  _Pragma("GCC unroll 12") for (int k = 1; k < chains; ++k) sums[0] += sums[k]; \
-  Vector total = sums[0];                                                       \
-  benchmark::DoNotOptimize(&total);                                             \
+// clang-format off
+#define BENCH_RUN_CHAINS(multiply_add)                                       \
+  float half = 0.5F;                                                         \
+  benchmark::DoNotOptimize(half);                                            \
+  const Vector factor = Vector{} + half;                                     \
+  Vector sums[chains];                                                       \
+  _Pragma("GCC unroll 12")                                                   \
+  for (int k = 0; k < chains; ++k) sums[k] = factor + static_cast<float>(k); \
+  for (int step = 0; step < chain_length; ++step) {                          \
+    _Pragma("GCC unroll 12")                                                 \
+    for (Vector& sum : sums) sum = multiply_add(sum, factor, factor);        \
+  }                                                                          \
+  _Pragma("GCC unroll 12")                                                   \
+  for (int k = 1; k < chains; ++k) sums[0] += sums[k];                       \
+  Vector total = sums[0];                                                    \
+  benchmark::DoNotOptimize(&total);                                          \
   return 2.0 * sizeof(Vector) / sizeof(float) * chains * chain_length
+// clang-format on
 
 inline double portable_chains() {
   using Vector = float __attribute__((vector_size(16)));
   const auto multiply_add = [](Vector a, Vector b, Vector c) { return a * b + c; };
-  BENCH_RUN_CHAINS(Vector, multiply_add);
+  BENCH_RUN_CHAINS(multiply_add);
 }
 
 #ifdef __x86_64__
 [[gnu::target("avx2,fma")]] inline double avx2_chains() {
-  BENCH_RUN_CHAINS(__m256, _mm256_fmadd_ps);
+  using Vector = __m256;
+  BENCH_RUN_CHAINS(_mm256_fmadd_ps);
 }
 
 [[gnu::target("avx512f")]] inline double avx512_chains() {
-  BENCH_RUN_CHAINS(__m512, _mm512_fmadd_ps);
+  using Vector = __m512;
+  BENCH_RUN_CHAINS(_mm512_fmadd_ps);
 }
 #endif
 #undef BENCH_RUN_CHAINS

@@ -14,14 +14,15 @@ bool attend(int rank, int ranks) {
   const example::BoundedTokens all(n, rope);
   const Index first = n * rank / ranks;
   const Index end = n * (rank + 1) / ranks;
-  const auto slice = Eigen::seq(first, end - 1);
+  const auto slice = [&](const Eigen::MatrixXf& tokens) {
+    return tokens.middleRows(first, end - first);
+  };
 
   fastrope::Options options;
   options.causal = true;
   options.tolerance = 1e-3;
-  const auto result = fastrope::distributed_rope_attention(MPI_COMM_WORLD, all.q(slice, Eigen::all),
-                                                           all.k(slice, Eigen::all),
-                                                           all.v(slice, Eigen::all), rope, options);
+  const auto result = fastrope::distributed_rope_attention(
+      MPI_COMM_WORLD, slice(all.q), slice(all.k), slice(all.v), rope, options);
 
   const auto exact =
       fastrope::rope_attention(all.q.row(end - 1), all.k.topRows(end), all.v.topRows(end), rope);

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
-jobs=$(getconf _NPROCESSORS_ONLN)
+jobs=${FASTROPE_JOBS:-$(getconf _NPROCESSORS_ONLN)}
 
 # need PACKAGE...: installs those of these Debian packages that are missing. Elsewhere it names
 # them, and the build says which one it cannot find.

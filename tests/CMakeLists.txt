@@ -5,7 +5,7 @@ target_link_libraries(test_main PUBLIC Catch2::Catch2)
 target_include_directories(test_main PUBLIC .)
 target_compile_definitions(test_main PUBLIC FASTROPE_TESTS_DIR="${CMAKE_CURRENT_SOURCE_DIR}")
 fastrope_own_options(test_main)
-target_compile_options(test_main PRIVATE -O0)
+target_compile_options(test_main PRIVATE -O0 -fno-sanitize=all)
 
 # Compiling takes longer than running, so the tests are optimised less than the engine is, and
 # each program is one translation unit.
@@ -33,6 +33,9 @@ add_suite(
   models examples/test_model_files.cpp examples/test_npy.cpp examples/test_progress_bar.cpp
   examples/test_row_check.cpp examples/test_stories_heads.cpp position/test_scaling.cpp
   reference/test_reference.cpp)
+foreach(name IN ITEMS test_operators test_models)
+  target_compile_options(${name} PRIVATE $<$<CONFIG:Sanitize>:-O0>)
+endforeach()
 add_suite(allocation hosts/test_allocation.cpp)
 
 set(FASTROPE_STORIES_DIR "" CACHE PATH "The stories260K model and its stored heads, if at hand")
@@ -66,3 +69,9 @@ if(FASTROPE_BUILD_EXAMPLES)
     add_test(NAME example_mpi COMMAND "${mpirun}" 2 $<TARGET_FILE:mpi_attention>)
   endif()
 endif()
+
+include(hosts/readme.cmake)
+extract_from_readme(cpp "${CMAKE_CURRENT_BINARY_DIR}/readme.cpp")
+fastrope_add_program(readme "${CMAKE_CURRENT_BINARY_DIR}/readme.cpp")
+add_test(NAME readme COMMAND readme)
+set_tests_properties(readme PROPERTIES PASS_REGULAR_EXPRESSION "low_rank, within 0\\.000")

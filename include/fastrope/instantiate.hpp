@@ -8,4 +8,4 @@
 #endif
 
 #include "fastrope/attention/engine.hpp"
-#include "fastrope/attention/stream_engine.hpp"
+#include "fastrope/attention/stream/engine.hpp"

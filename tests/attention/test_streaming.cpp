@@ -43,7 +43,8 @@ TEST_CASE("a stream keeps the tolerance, fed singly or in chunks", "[streaming]"
     }
     support::check_guarantee(all, expected, tolerance);
     CHECK((state.position() == n && state.tokens() == n && all.report.terms == state.terms()));
-    CHECK(saved(state).size() < static_cast<std::size_t>(8 * (4 * state.terms() + 256 * 7 + 100)));
+    CHECK(saved(state).size() <
+          static_cast<std::size_t>(8 * (4 * state.terms() + Index{256} * 7 + 100)));
   }
 }
 

@@ -141,7 +141,8 @@ TEST_CASE("llama: prefill and cached decoding give the same logits", "[examples]
   check_throws([&] { model.feed({1}); }, {"new tokens"});
 
   checkpoint.wq.assign(checkpoint.wq.size(), 0);  // Attention becomes plain averaging.
-  CHECK(support::max_error(example::Llama(std::move(checkpoint)).feed(tokens), at_once) > 0.05);
+  example::Llama changed(std::move(checkpoint));
+  CHECK(support::max_error(changed.feed(tokens), at_once) > 0.05);
 }
 
 }  // namespace test_model_files

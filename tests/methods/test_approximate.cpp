@@ -52,7 +52,8 @@ TEST_CASE("the guarantee holds at every tolerance", "[approximate]") {
           const auto result = problem.run(kind == 0 ? Method::low_rank : Method::fft, in_float);
           check_guarantee(result, expected, problem.options.tolerance);
           CHECK(result.report.degree >= std::exchange(degree, result.report.degree));
-          CHECK(result.report.exact_rows < 769 / 2);
+          // With general weights, a row that misses takes its whole panel with it.
+          CHECK(result.report.exact_rows < (kind == 2 ? 700 : 200));
         }
       }
     }

@@ -13,7 +13,7 @@ using support::Problem;
 Problem on_a_line(support::Random& random, Index m, Index n) {
   Problem problem(random, m, n, 1, 1);
   for (Index i = 0; i < m; ++i)
-    problem.q(i) = (i % 2 == 0 ? 1 : -1) * (1 - static_cast<double>(i / 2) / 512);
+    problem.q(i) = (i % 2 == 0 ? 1 : -1) * (1 - static_cast<double>(i - i % 2) / 1024);
   return problem;
 }
 

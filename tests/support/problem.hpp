@@ -64,7 +64,7 @@ struct Expected {
 
   /// `all` has every row.
   double error_of(const Eigen::MatrixXd& all) const {
-    return max_error(all(rows, Eigen::all), output);
+    return max_error(all(rows, Eigen::indexing::all), output);
   }
   double log_error_of(const Eigen::VectorXd& all) const {
     return max_error(all(rows), log_sum_exp);

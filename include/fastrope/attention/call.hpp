@@ -87,17 +87,15 @@ class Call {
 
   /// Sets positions and the visible range of i − j, and cuts off the keys that no query sees.
   static void place(Head& head, const WeightsRef& weights, const Options& options) {
-    constexpr Index far = 4 * limits::position;
     const Index m = head.m();
     const Index stored = head.n();
     const Index n = options.key_lengths.empty() ? stored : options.key_lengths[to_size(head.batch)];
-    const Index offset = options.query_offset.value_or(n - m);
-    const Index ahead = options.causal ? 0 : std::min(options.right_window.value_or(far), far);
-    const Index lowest = std::max(-ahead - offset, 1 - n);
-    const Index highest =
-        std::min(std::min(options.left_window.value_or(far), far) - offset, m - 1);
+    const VisibleLags lags(m, n, options);
+    const Index offset = lags.offset;
+    const Index lowest = lags.first - offset;
+    const Index highest = lowest + lags.count - 1;
     Span keys = Span{-highest, m - lowest}.within({0, n});
-    if (lowest > highest || m == 0 || n == 0) {
+    if (lags.count == 0) {
       keys = {};
     } else {
       head.lowest = lowest + keys.begin;

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "fastrope/core/errors.hpp"
+#include "fastrope/core/lags.hpp"
 #include "fastrope/core/limits.hpp"
 #include "fastrope/core/options.hpp"
 #include "fastrope/position/weights_ref.hpp"
@@ -148,15 +149,11 @@ inline void check_mask(const char* name, const ConstTensorView& mask, bool boole
 
 inline void check_options(const Options& options, const Shape& q, const Shape& k,
                           const WeightsRef& weights) {
-  constexpr Index any = std::numeric_limits<Index>::max();
   require_non_negative("options.tolerance", options.tolerance);
   require_between("options.method", static_cast<Index>(options.method), 0,
                   static_cast<Index>(Method::low_rank));
   require_finite("options.scale", options.scale.value_or(1));
-  require_between("options.query_offset", options.query_offset.value_or(0), -limits::position,
-                  limits::position);
-  require_between("options.left_window", options.left_window.value_or(0), 0, any);
-  require_between("options.right_window", options.right_window.value_or(0), 0, any);
+  check_lag_options(options);
   require_positive("options.soft_cap", options.soft_cap.value_or(1));
   if (!options.key_lengths.empty())
     check_same("options.key_lengths", length(options.key_lengths), "entries", "the batch", q.batch);

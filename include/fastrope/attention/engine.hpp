@@ -6,7 +6,7 @@
 
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/merge.hpp"
-#include "fastrope/attention/planner.hpp"
+#include "fastrope/attention/planner/planner.hpp"
 #include "fastrope/attention/rotate.hpp"
 #include "fastrope/attention/staged_output.hpp"
 #include "fastrope/methods/approximate.hpp"

@@ -11,7 +11,7 @@
 
 #include "fastrope/attention/mpi/reduction.hpp"
 #include "fastrope/attention/mpi/ring.hpp"
-#include "fastrope/attention/stream_sizing.hpp"
+#include "fastrope/attention/stream/sizing.hpp"
 #include "fastrope/expansion/monomials.hpp"
 
 namespace fastrope {

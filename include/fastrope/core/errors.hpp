@@ -4,7 +4,6 @@
 #include <array>
 #include <cmath>
 #include <cstdio>
-#include <initializer_list>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -41,72 +40,55 @@ struct Cancelled : std::runtime_error {
 
 namespace detail {
 
-/// A piece of a message. Erasing its type keeps the code at each throw site small.
-class Phrase {
- public:
-  template <class T>
-  explicit Phrase(const T& value) {
-    if constexpr (std::is_integral_v<T>) {
-      kind_ = Kind::integer;
-      integer_ = static_cast<long long>(value);
-    } else if constexpr (std::is_floating_point_v<T>) {
-      kind_ = Kind::real;
-      real_ = static_cast<double>(value);
-    } else {
-      text_ = value;
-    }
+[[gnu::noinline]] inline void append(std::string& message, const char* words) {
+  message += words;
+}
+
+inline void append(std::string& message, std::string_view words) {
+  message += words;
+}
+
+template <class Number, class = std::enable_if_t<std::is_arithmetic_v<Number>>>
+[[gnu::noinline]] void append(std::string& message, Number number) {
+  std::array<char, 32> digits{};
+  if constexpr (std::is_integral_v<Number>) {
+    std::snprintf(digits.data(), digits.size(), "%lld", static_cast<long long>(number));
+  } else {
+    std::snprintf(digits.data(), digits.size(), "%.6g", static_cast<double>(number));
   }
+  append(message, digits.data());
+}
 
-  void append_to(std::string& message) const {
-    std::array<char, 32> digits{};
-    if (kind_ == Kind::integer) std::snprintf(digits.data(), digits.size(), "%lld", integer_);
-    if (kind_ == Kind::real) std::snprintf(digits.data(), digits.size(), "%.6g", real_);
-    message += kind_ == Kind::text ? text_ : std::string_view(digits.data());
-  }
-
- private:
-  enum class Kind { text, integer, real };
-  Kind kind_ = Kind::text;
-  std::string_view text_;
-  long long integer_ = 0;
-  double real_ = 0;
-};
-
-[[gnu::noinline]] inline std::string join(std::initializer_list<Phrase> phrases) {
+/// Strings and numbers, one after the other. They come by value so that literals of all lengths
+/// share one instantiation, and each place that words a message costs one call to compile.
+template <class... Parts>
+[[gnu::noinline, gnu::cold]] std::string text(Parts... parts) {  // NOLINT(*-value-param)
   std::string message;
-  for (const Phrase& phrase : phrases) phrase.append_to(message);
+  (append(message, parts), ...);
   return message;
 }
 
-template <class Error>
-[[noreturn, gnu::noinline, gnu::cold]] void throw_joined(std::initializer_list<Phrase> phrases) {
-  throw Error("fastrope: " + join(phrases));
-}
-
-/// Strings and numbers, one after the other.
-template <class... Parts>
-std::string text(const Parts&... parts) {
-  return join({Phrase(parts)...});
-}
-
 template <class Error = InvalidArgument, class... Parts>
-[[noreturn]] void fail(const Parts&... parts) {
-  throw_joined<Error>({Phrase(parts)...});
+[[noreturn, gnu::noinline, gnu::cold]] void fail(Parts... parts) {  // NOLINT(*-value-param)
+  std::string message = text("fastrope: ");
+  (append(message, parts), ...);
+  throw Error(message);
 }
 
-inline void require_finite(std::string_view name, double value) {
+[[gnu::noinline]] inline void require_finite(std::string_view name, double value) {
   if (!std::isfinite(value)) fail(name, " is ", value, "; it must be finite");
 }
 
-inline void require_positive(std::string_view name, double value) {
+[[gnu::noinline]] inline void require_positive(std::string_view name, double value) {
   if (!std::isfinite(value) || value <= 0) fail(name, " is ", value, "; it must be finite and > 0");
 }
 
-inline void require_non_negative(std::string_view name, double value) {
+[[gnu::noinline]] inline void require_non_negative(std::string_view name, double value) {
   if (!std::isfinite(value) || value < 0) fail(name, " is ", value, "; it must be finite and >= 0");
 }
 
-inline void require_between(std::string_view name, Index value, Index low, Index high) {
+[[gnu::noinline]] inline void require_between(std::string_view name, Index value, Index low,
+                                              Index high) {
   if (value < low || value > high) {
     fail(name, " is ", value, "; it must lie in [", low, ", ", high, "]");
   }

@@ -19,10 +19,8 @@ inline constexpr int degree = 48;
 inline constexpr double radius = 16;
 /// Monomials in an expansion.
 inline constexpr Index terms = Index{1} << 22;
-/// A forced expansion is refused if it is expected to take over this many cycles (minutes) and
-/// also over this many times as long as the exact kernel.
-inline constexpr double forced_cycles = 0x1p38;
-inline constexpr double forced_slowdown = 1000;
+/// The default of each memory_limit, in bytes.
+inline constexpr std::size_t default_memory = std::size_t{4} << 30;
 /// Threads of one call.
 inline constexpr int threads = 4096;
 

@@ -59,7 +59,7 @@ struct Options {
   /// Also return each row's log-sum-exp.
   bool log_sum_exp = false;
   /// Bytes of working memory that fft or low_rank may take for a head.
-  std::size_t memory_limit = std::size_t{4} << 30;
+  std::size_t memory_limit = limits::default_memory;
   /// Called on the calling thread with the share done, rising to 1. Return false to cancel: the
   /// call then throws Cancelled, and a batched call's output is partly written.
   std::function<bool(double)> progress{};

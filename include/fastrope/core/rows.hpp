@@ -72,9 +72,10 @@ BasicRows<Void> head_of(const BasicTensorView<Void>& view, Index batch, Index he
                        shape.coordinates,
                        shape.batch > 1 ? strides.batch : 0,
                        shape.heads > 1 ? strides.head : 0};
-  if (shape.tokens > 0 && shape.coordinates > 0) rows.data = rows.address(batch, head);
-  rows.row_stride = shape.tokens > 1 ? strides.token : 0;
-  rows.column_stride = shape.coordinates > 1 ? strides.coordinate : 0;
+  const bool empty = shape.tokens == 0 || shape.coordinates == 0;  // and so perhaps null
+  if (!empty) rows.data = rows.address(batch, head);
+  rows.row_stride = !empty && shape.tokens > 1 ? strides.token : 0;
+  rows.column_stride = !empty && shape.coordinates > 1 ? strides.coordinate : 0;
   return rows;
 }
 

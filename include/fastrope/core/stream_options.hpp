@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <optional>
 
+#include "fastrope/core/limits.hpp"
 #include "fastrope/detail/simd/instruction_set.hpp"
 
 namespace fastrope {
@@ -17,7 +18,7 @@ struct StreamOptions {
   std::optional<double> scale{};  ///< Default 1/√d.
   Index first_position = 0;
   int threads = 0;  ///< 0 is all.
-  std::size_t memory_limit = std::size_t{4} << 30;
+  std::size_t memory_limit = limits::default_memory;
   InstructionSet instruction_set = InstructionSet::automatic;
 };
 

@@ -11,6 +11,46 @@
 
 namespace fastrope::detail {
 
+/// Uninitialised bytes that start on a cache line.
+class AlignedBytes {
+ public:
+  AlignedBytes() = default;
+  AlignedBytes(const AlignedBytes&) = delete;
+  AlignedBytes(AlignedBytes&& other) noexcept { swap(other); }
+  AlignedBytes& operator=(const AlignedBytes&) = delete;
+  AlignedBytes& operator=(AlignedBytes&& other) noexcept {
+    swap(other);
+    return *this;
+  }
+  ~AlignedBytes() { ::operator delete(memory_); }
+
+  /// Discards the contents if it has to grow.
+  [[gnu::noinline]] void* reserve(Index count, std::size_t each) {
+    constexpr std::size_t cache_line = 64;
+    if (count < 0 || count > (Index{1} << 48)) throw std::bad_alloc();
+    const std::size_t bytes = to_size(count) * each;
+    if (bytes <= capacity_ && memory_ != nullptr) return data_;
+    std::size_t space = bytes + cache_line;
+    void* start = ::operator new(space);
+    ::operator delete(std::exchange(memory_, start));
+    capacity_ = bytes;
+    return data_ = std::align(cache_line, bytes, start, space);
+  }
+
+  void* data() const { return data_; }
+
+ private:
+  void swap(AlignedBytes& other) noexcept {
+    std::swap(memory_, other.memory_);
+    std::swap(data_, other.data_);
+    std::swap(capacity_, other.capacity_);
+  }
+
+  void* memory_ = nullptr;
+  void* data_ = nullptr;
+  std::size_t capacity_ = 0;
+};
+
 /// Lighter to compile than std::vector, and not initialised unless asked.
 template <class T>
 class Buffer {
@@ -19,27 +59,12 @@ class Buffer {
  public:
   Buffer() = default;
   explicit Buffer(Index count) { resize(count); }
-  Buffer(const Buffer&) = delete;
-  Buffer(Buffer&& other) noexcept { swap(other); }
-  Buffer& operator=(const Buffer&) = delete;
-  Buffer& operator=(Buffer&& other) noexcept {
-    swap(other);
-    return *this;
-  }
-  ~Buffer() { ::operator delete(memory_); }
 
   /// Discards the contents if it has to grow.
-  [[gnu::noinline]] T* resize(Index count) {
-    if (count > capacity_ || memory_ == nullptr) {
-      if (count < 0 || count > (Index{1} << 56)) throw std::bad_alloc();
-      std::size_t bytes = to_size(count) * sizeof(T) + cache_line;
-      void* start = ::operator new(bytes);
-      ::operator delete(std::exchange(memory_, start));
-      data_ = static_cast<T*>(std::align(cache_line, bytes - cache_line, start, bytes));
-      capacity_ = count;
-    }
+  T* resize(Index count) {
+    bytes_.reserve(count, sizeof(T));
     size_ = count;
-    return data_;
+    return data();
   }
 
   T* zeros(Index count) {
@@ -47,32 +72,21 @@ class Buffer {
   }
 
   [[gnu::noinline]] T* assign(Index count, T value) {
-    resize(count);
-    for (Index i = 0; i < count; ++i) data_[i] = value;
-    return data_;
+    T* const items = resize(count);
+    for (Index i = 0; i < count; ++i) items[i] = value;
+    return items;
   }
 
   Index size() const { return size_; }
   bool empty() const { return size_ == 0; }
-  T* data() { return data_; }
-  const T* data() const { return data_; }
-  T& operator[](Index i) { return data_[i]; }
-  const T& operator[](Index i) const { return data_[i]; }
+  T* data() { return static_cast<T*>(bytes_.data()); }
+  const T* data() const { return static_cast<const T*>(bytes_.data()); }
+  T& operator[](Index i) { return data()[i]; }
+  const T& operator[](Index i) const { return data()[i]; }
 
  private:
-  static constexpr std::size_t cache_line = 64;
-
-  void swap(Buffer& other) noexcept {
-    std::swap(memory_, other.memory_);
-    std::swap(data_, other.data_);
-    std::swap(size_, other.size_);
-    std::swap(capacity_, other.capacity_);
-  }
-
-  void* memory_ = nullptr;
-  T* data_ = nullptr;
+  AlignedBytes bytes_;
   Index size_ = 0;
-  Index capacity_ = 0;
 };
 
 /// A fixed number of default-constructed objects, such as one for each worker.
@@ -80,7 +94,7 @@ template <class T>
 class Several {
  public:
   Several() = default;
-  explicit Several(Index count) : items_(new T[to_size(count)]), size_(count) {}
+  [[gnu::noinline]] explicit Several(Index count) : items_(new T[to_size(count)]), size_(count) {}
   Several(const Several&) = delete;
   Several(Several&& other) noexcept
       : items_(std::exchange(other.items_, nullptr)), size_(std::exchange(other.size_, 0)) {}
@@ -90,7 +104,7 @@ class Several {
     std::swap(size_, other.size_);
     return *this;
   }
-  ~Several() { delete[] items_; }
+  [[gnu::noinline]] ~Several() { delete[] items_; }
 
   Index size() const { return size_; }
   T* data() const { return items_; }

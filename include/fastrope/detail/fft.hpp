@@ -33,7 +33,7 @@ inline constexpr Index max_fft_length = fft_backend::max_length;
 
 /// A length ≥ at_least, for at_least ≤ 2^60, and from 256 on at most 1/8 more. It is a multiple of
 /// 8 with a small odd part: both back ends halve a real transform, and are best at radices 2 and 4.
-constexpr Index fast_fft_length(Index at_least) {
+[[gnu::noinline]] constexpr Index fast_fft_length(Index at_least) {
   Index best = std::numeric_limits<Index>::max();
   for (const Index odd : {1, 3, 5, 9, 15, 25, 27, 45}) {
     Index candidate = 8 * odd;

@@ -36,8 +36,7 @@ double checked_logit_scale(const Queries& Q, const Keys& K, const Options& optio
   require_between("the number of coordinates in Q", Q.cols(), 0, limits::coordinates);
   require_finite_entries("Q", Q);
   require_finite_entries("K", K);
-  const double scale =
-      options.scale.value_or(1 / std::sqrt(std::max(1.0, static_cast<double>(Q.cols()))));
+  const double scale = options.scale.value_or(default_scale(Q.cols()));
   require_finite("options.scale", scale);
   return scale;
 }
@@ -80,7 +79,8 @@ RescaledToeplitzSum<typename Queries::Scalar> logit_operator(
     const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
     const RelativeWeights<WeightScalar>& weights, const Options& options = {}) {
   using Scalar = typename Queries::Scalar;
-  const detail::VisibleLags lags("logit_operator", Q.rows(), K.rows(), options);
+  const detail::VisibleLags lags =
+      detail::operator_lags("logit_operator", Q.rows(), K.rows(), options);
   const auto& q = detail::stored(Q);
   const auto& k = detail::stored(K);
   const double scale = detail::checked_logit_scale(q, k, options);
@@ -125,9 +125,9 @@ void for_each_entrywise_term(const std::vector<double>& coefficients,
 /// Throws LimitExceeded, before allocating, past limits::terms, limits::degree or `memory_limit`
 /// bytes, and InvalidArgument if a coefficient or an entry of a term is not finite.
 template <class Scalar>
-RescaledToeplitzSum<Scalar> apply_entrywise(
-    const std::vector<double>& coefficients, const RescaledToeplitzSum<Scalar>& sum,
-    std::size_t memory_limit = detail::expansion_memory_limit) {
+RescaledToeplitzSum<Scalar> apply_entrywise(const std::vector<double>& coefficients,
+                                            const RescaledToeplitzSum<Scalar>& sum,
+                                            std::size_t memory_limit = limits::default_memory) {
   const Index variables = detail::length(sum.terms());
   const int degree = detail::degree_of_coefficients(coefficients);
   const Index count = monomial_count(variables, degree);

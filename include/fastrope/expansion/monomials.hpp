@@ -16,7 +16,7 @@ namespace fastrope {
 
 /// C(variables + degree, degree), the number of monomials of at most that degree, or the largest
 /// Index if it is more. Throws InvalidArgument for a negative argument.
-inline Index monomial_count(Index variables, int degree) {
+[[gnu::noinline]] inline Index monomial_count(Index variables, int degree) {
   constexpr Index most = std::numeric_limits<Index>::max();
   detail::require_between("variables", variables, 0, most);
   detail::require_between("degree", degree, 0, std::numeric_limits<int>::max());

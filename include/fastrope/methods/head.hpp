@@ -73,7 +73,7 @@ struct Head {
   Span keys_of(Index row) const { return keys_of(row, row); }
 
   /// How many pairs of a query and a key they leave.
-  double pairs() const {
+  [[gnu::noinline]] double pairs() const {
     const auto triangle = [](Index side) {
       const auto length = static_cast<double>(std::max<Index>(side, 0));
       return length * (length + 1) / 2;

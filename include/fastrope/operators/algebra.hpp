@@ -75,7 +75,7 @@ void require_same_shape(const A& a, const B& b) {
 /// out, and throw LimitExceeded, before allocating, past limits::terms or `memory_limit` bytes.
 template <class A, class B, class = detail::IfOperators<A, B>>
 auto hadamard(const A& a, const B& b,
-              [[maybe_unused]] std::size_t memory_limit = detail::expansion_memory_limit) {
+              [[maybe_unused]] std::size_t memory_limit = limits::default_memory) {
   using Scalar = typename A::Scalar;
   detail::require_same_shape(a, b);
   constexpr auto kind = std::max(detail::kind_of<A>, detail::kind_of<B>);

@@ -60,9 +60,6 @@ class RescaledToeplitzSum : public detail::Operator<RescaledToeplitzSum<Scalar>,
 
 namespace detail {
 
-/// The default bound on the bytes of a sum that multiplies out.
-inline constexpr std::size_t expansion_memory_limit = std::size_t{4} << 30;
-
 /// Refuses `what` if it holds that many rows × cols terms in more than memory_limit bytes.
 template <class Scalar>
 void require_memory_for_terms(std::string_view what, Index terms, Index rows, Index cols,

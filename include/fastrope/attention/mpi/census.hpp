@@ -9,6 +9,7 @@
 
 #include "fastrope/attention/mpi/team.hpp"
 #include "fastrope/attention/rope_attention.hpp"
+#include "fastrope/core/lags.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/detail/checksum.hpp"
 
@@ -25,20 +26,10 @@ struct Slice {
 };
 
 inline void check_distributed_options(const Options& options) {
-  const std::pair<const char*, bool> unsupported[] = {
-      {"query_offset", options.query_offset.has_value()},
-      {"key_lengths", !options.key_lengths.empty()},
-      {"mask", options.mask.has_value()},
-      {"additive_mask", options.additive_mask.has_value()},
-      {"lag_bias", options.lag_bias.has_value()},
-      {"sink_logits", !options.sink_logits.empty()},
-      {"query_positions", !options.query_positions.empty()},
-      {"key_positions", !options.key_positions.empty()},
-      {"keys_rotated", options.keys_rotated},
-      {"progress", options.progress != nullptr}};
-  for (const auto& [name, is_set] : unsupported) {
-    if (is_set) fail("options.", name, " is set; distributed attention does not take it");
-  }
+  constexpr const char* caller = "distributed_rope_attention";
+  refuse_array_options(caller, options);
+  refuse_options(caller, {{"query_offset", options.query_offset.has_value()},
+                          {"progress", options.progress != nullptr}});
   if (options.method == Method::fft || options.method == Method::naive) {
     fail<MethodUnavailable>("options.method is ", to_string(options.method),
                             "; distributed attention is low_rank or tiled");

@@ -7,9 +7,9 @@
 #include <string>
 #include <utility>
 
-#include "fastrope/attention/decision.hpp"
-#include "fastrope/attention/glance.hpp"
-#include "fastrope/attention/search.hpp"
+#include "fastrope/attention/planner/decision.hpp"
+#include "fastrope/attention/planner/glance.hpp"
+#include "fastrope/attention/planner/search.hpp"
 #include "fastrope/methods/decode.hpp"
 
 namespace fastrope::detail {

@@ -7,7 +7,7 @@
 #include <utility>
 
 #include "fastrope/attention/checks.hpp"
-#include "fastrope/attention/stream_state.hpp"
+#include "fastrope/attention/stream/state.hpp"
 
 namespace fastrope::detail {
 

@@ -7,7 +7,7 @@
 #include <cmath>
 #include <vector>
 
-#include "fastrope/attention/analysis.hpp"
+#include "fastrope/attention/planner/analysis.hpp"
 #include "fastrope/methods/row_finisher.hpp"
 
 namespace fastrope::detail {

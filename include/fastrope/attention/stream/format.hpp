@@ -10,7 +10,7 @@
 #include <string>
 #include <vector>
 
-#include "fastrope/attention/stream.hpp"
+#include "fastrope/attention/stream/stream.hpp"
 #include "fastrope/detail/checksum.hpp"
 
 namespace fastrope::detail {

@@ -5,10 +5,15 @@
 #include <cmath>
 #include <string>
 
-#include "fastrope/attention/costs.hpp"
-#include "fastrope/attention/forecast.hpp"
+#include "fastrope/attention/planner/costs.hpp"
+#include "fastrope/attention/planner/forecast.hpp"
 
 namespace fastrope::detail {
+
+/// A forced expansion is refused if it is expected to take over this many cycles (about a minute)
+/// and also over this many times as long as the exact kernel.
+inline constexpr double most_forced_cycles = 0x1p38;
+inline constexpr double most_forced_slowdown = 1000;
 
 struct Candidate {
   Expansion expansion;
@@ -93,7 +98,7 @@ struct Search {
     if (candidate.cost.bytes > context.memory_limit())
       return text("and ", candidate.cost.bytes, " bytes, past options.memory_limit of ",
                   context.memory_limit());
-    if (candidate.cost.cycles > std::max(limits::forced_cycles, limits::forced_slowdown * tiled))
+    if (candidate.cost.cycles > std::max(most_forced_cycles, most_forced_slowdown * tiled))
       return text("which would take ", candidate.cost.cycles / tiled,
                   " times as long as the exact kernel");
     return {};

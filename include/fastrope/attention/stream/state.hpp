@@ -6,7 +6,7 @@
 #include <utility>
 #include <vector>
 
-#include "fastrope/attention/stream_sizing.hpp"
+#include "fastrope/attention/stream/sizing.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/methods/low_rank.hpp"
 

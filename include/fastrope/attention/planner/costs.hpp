@@ -133,7 +133,7 @@ class Costs {
                                     : context_.kernels<float>().lanes);
   }
 
-  double pair(bool wide) const {
+  [[gnu::noinline]] double pair(bool wide) const {
     const double logit = head_.is_rotary ? static_cast<double>(head_.d())
                                          : 3.5 * static_cast<double>(head_.support->size()) + 6;
     return (1.13 * (logit + columns_) + (wide ? 23 : 13)) / lanes(wide) +

@@ -4,7 +4,7 @@
 #include <memory>
 #include <utility>
 
-#include "fastrope/attention/stream_format.hpp"
+#include "fastrope/attention/stream/format.hpp"
 #include "fastrope/attention/streaming.hpp"
 
 namespace fastrope {

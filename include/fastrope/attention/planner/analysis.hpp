@@ -2,12 +2,11 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <cmath>
-#include <functional>
 #include <vector>
 
-#include "fastrope/attention/sample.hpp"
+#include "fastrope/attention/planner/sample.hpp"
+#include "fastrope/attention/planner/value_ranges.hpp"
 #include "fastrope/attention/survey.hpp"
 #include "fastrope/methods/frame.hpp"
 
@@ -50,7 +49,10 @@ class Analysis {
     if (head.is_rotary) centre_and_balance();
     measure_keys();
     if (!head.is_rotary) measure_entries();
-    measure_values();
+    ValueRanges values(head.v, context, threads_);
+    frame.values.swap(values.columns);
+    half_span = values.half_span;
+    farthest_value = values.farthest;
     measure_queries();
     sample_logits();
   }
@@ -146,43 +148,6 @@ class Analysis {
       frame.coordinates[to_size(entry.query)].reach +=
           weight / frame.weights.spectral * (largest[entry.key] / frame.key_radius);
     }
-  }
-
-  void measure_values() {
-    const Index dv = head_.dv();
-    const Index part = ceil_div(head_.n(), threads_);
-    Buffer<Moments::Column> found;
-    found.assign(threads_ * dv, {});
-    parallel_for(threads_, threads_, [&](Index task, int) {
-      const Span all = Span{0, head_.n()}.piece(task, part);
-      Buffer<double> values(step * dv);
-      for (Index piece = 0; piece < ceil_div(all.size(), step); ++piece) {
-        const Span span = all.piece(piece, step);
-        read_rows(context_, head_.v.rows(span), values.data(), dv);
-        for (Index c = 0; c < dv; ++c) {
-          Moments::Column column = found[task * dv + c];
-          for (Index j = 0; j < span.size(); ++j)
-            include(column, {values[j * dv + c], 0, values[j * dv + c], values[j * dv + c]});
-          found[task * dv + c] = column;
-        }
-      }
-    });
-    for (Index c = 0; c < dv; ++c) {
-      Moments::Column& column = found[c];
-      for (Index task = 1; task < threads_; ++task) include(column, found[task * dv + c]);
-      const double centre = (column.low + column.high) / 2;
-      const double mean = column.mean / static_cast<double>(head_.n());
-      ValueColumn range{centre, 1, column.low - centre, column.high - centre};
-      range.unit = std::max(range.reach(), 1e-300);
-      frame.values.push_back(range);
-      half_span = std::max(half_span, range.reach());
-      farthest_value = std::max({farthest_value, column.high - mean, mean - column.low});
-    }
-  }
-
-  static void include(Moments::Column& column, const Moments::Column& more) {
-    column = {column.mean + more.mean, 0, std::min(column.low, more.low),
-              std::max(column.high, more.high)};
   }
 
   void measure_queries() {

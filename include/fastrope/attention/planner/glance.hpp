@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/attention/costs.hpp"
-#include "fastrope/attention/sample.hpp"
+#include "fastrope/attention/planner/costs.hpp"
+#include "fastrope/attention/planner/sample.hpp"
 
 namespace fastrope::detail {
 

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Each header compiles alone, includes point down the layers, and fast-math stops the build.
+set -euo pipefail
+cd "$(dirname "$0")/../../include"
+flags=(-std=c++17 -I. -isystem /usr/include/eigen3 -DOMPI_SKIP_MPICXX)
+for folder in $(mpicxx --showme:incdirs); do flags+=(-isystem "$folder"); done
+
+layers=(attention methods expansion position operators core detail)
+for ((at = 1; at < ${#layers[@]}; ++at)); do
+  above=$(IFS='|' && echo "${layers[*]:0:at}")
+  if grep -rE "#include \"fastrope/($above)/" "fastrope/${layers[at]}"; then exit 1; fi
+done
+
+for compiler in g++ clang++; do
+  for flag in -ffast-math -Ofast -ffinite-math-only; do
+    message=$("$compiler" "${flags[@]}" "$flag" -E -o /dev/null fastrope/fastrope.hpp 2>&1 || true)
+    [[ $message == *"need IEEE arithmetic"* ]] || { echo "$compiler $flag went through" && exit 1; }
+  done
+done
+
+# Eigen is parsed once, and given only to the headers that include it anyway.
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+flags+=(-DFASTROPE_PRECOMPILED)
+printf '#include <%s>\n' Eigen/Core immintrin.h >"$work/eigen.hpp"
+clang++ "${flags[@]}" -fpch-instantiate-templates -x c++-header "$work/eigen.hpp" -o "$work/eigen.pch"
+mapfile -t headers < <(find fastrope -name '*.hpp')
+for header in "${headers[@]}"; do
+  eigen=()
+  needs=$(g++ -I. -DFASTROPE_PRECOMPILED -nostdinc -M -MG "$header" 2>/dev/null || true)
+  [[ $needs != *Eigen/Core* ]] || eigen=(-include-pch "$work/eigen.pch")
+  echo "#include <$header>" | clang++ "${flags[@]}" "${eigen[@]}" -fsyntax-only -x c++ -
+done
+echo "${#headers[@]} headers compile alone"

@@ -1,0 +1,10 @@
+# Writes the README's first block of a language to a file, so that it can be built.
+function(extract_from_readme language output)
+  set(readme "${CMAKE_CURRENT_FUNCTION_LIST_DIR}/../../README.md")
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS "${readme}")
+  file(READ "${readme}" text)
+  if(NOT text MATCHES "```${language}\n([^`]*)```")
+    message(FATAL_ERROR "README.md has no ${language} block")
+  endif()
+  file(CONFIGURE OUTPUT "${output}" CONTENT "${CMAKE_MATCH_1}" @ONLY)
+endfunction()
