@@ -95,6 +95,36 @@ TEST_CASE("grouped heads work in both layouts and every element type", "[kernels
   check_grouped_heads<Eigen::bfloat16, Eigen::bfloat16>(0x1p-8);
 }
 
+TEST_CASE("a mask may repeat over heads, or differ between those that share keys", "[batched]") {
+  support::Random random(7);
+  for (const auto& [m, mask_heads] : {std::pair{2, 1}, {2, 4}, {30, 1}, {30, 4}}) {
+    Tensor<float> q({2, 4, m, 8}, Layout::heads_first);
+    Tensor<float> k({2, 2, 50, 8}, Layout::heads_first);
+    Tensor<float> out({2, 4, m, 8}, Layout::heads_first);
+    Tensor<Eigen::half> mask({2, mask_heads, 1, 50}, Layout::heads_first);
+    q.fill(random, 2);
+    k.fill(random, 2);
+    mask.fill(random, 2);
+    // Each head hides a key of its own, and each batch entry hides one from all its heads.
+    for (Index at = 0; at < 8; ++at) {
+      for (const Index key : {at % mask_heads, 10 + at / 4})
+        mask.at(at / 4, at % mask_heads, 0, key) = Eigen::half(-support::infinity);
+      k.at(at / 4, at % 2, 10 + at / 4, 3) = std::numeric_limits<float>::quiet_NaN();
+    }
+    Problem one(random, m, 50, 8, 8);
+    one.options.additive_mask = mask.view;
+    fastrope::batched_rope_attention(q.view, k.view, k.view, out.view, one.rope, one.options);
+    for (Index at = 0; at < 8; ++at) {
+      one.q = q.head(at / 4, at % 4);
+      one.k = one.v = k.head(at / 4, at % 4 / 2);
+      one.masks = mask.head(at / 4, at % mask_heads).replicate(m, 1);
+      const support::Expected expected = one.expected();
+      CHECK(expected.error_of(out.head(at / 4, at % 4)) < 1e-5);
+      CHECK(expected.averaging_error > 0.1);
+    }
+  }
+}
+
 TEST_CASE("every finite half is read exactly", "[kernels]") {
   Eigen::Matrix<Eigen::half, 1, Eigen::Dynamic> values(2 * 0x7C00);
   for (Index at = 0; at < values.size(); ++at)

@@ -26,8 +26,12 @@ void check_against(const Operator& op, const MatrixXd& dense, support::Random& r
   const auto x = random.uniform<Scalar>(dense.cols(), 2);
   const auto y = random.uniform<Scalar>(dense.rows(), 2);
   const MatrixXd transposed = dense.transpose();
-  const MatrixXd forward = dense.lazyProduct(MatrixXd(x.template cast<double>()));
-  const MatrixXd backward = transposed.lazyProduct(MatrixXd(y.template cast<double>()));
+  // Eigen 3.4 offsets a null pointer in a product with an empty matrix.
+  const auto times = [](const MatrixXd& a, const MatrixXd& b) {
+    return a.size() > 0 ? MatrixXd(a.lazyProduct(b)) : MatrixXd(MatrixXd::Zero(a.rows(), 2));
+  };
+  const MatrixXd forward = times(dense, x.template cast<double>());
+  const MatrixXd backward = times(transposed, y.template cast<double>());
   CHECK(max_error(op.dense(), dense) < tolerance);
   CHECK(max_error(op.transpose().dense(), transposed) < tolerance);
   CHECK(max_error(op * x, forward) < tolerance);

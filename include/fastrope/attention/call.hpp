@@ -54,7 +54,7 @@ class Call {
       place(head, weights, options);
       find_lags(head, weights);
     }
-    if (options.mask || options.additive_mask) find_live_keys(K.shape().tokens);
+    if (options.mask || options.additive_mask) share_live_keys(K.shape().tokens);
   }
 
   Call(const Call&) = delete;
@@ -130,29 +130,47 @@ class Call {
                        .rows({needed.begin - weights.first_lag, needed.end - weights.first_lag});
   }
 
-  /// Also checks the additive mask.
-  void find_live_keys(Index stored) {
+  /// Heads of a batch entry that repeat one mask share one pass over it.
+  void share_live_keys(Index stored) {
     live_.zeros(heads_.size() / group_ * stored);
     for (Index at = 0; at < heads_.size(); ++at) {
       Head& head = heads_[at];
+      const Head* const before = head.index > 0 ? &heads_[at - 1] : nullptr;
+      if (before != nullptr && head.mask.data == before->mask.data &&
+          head.additive_mask.data == before->additive_mask.data) {
+        head.live = before->live;
+        continue;
+      }
       bool* const live = live_.data() + at / group_ * stored;
+      find_live_keys(head, live);
       head.live = live;
-      const bool repeats = head.mask.row_stride == 0 && head.additive_mask.row_stride == 0;
-      const bool additive = head.additive_mask.data != nullptr;
-      for (Index i = 0; i < (repeats ? 1 : head.m()); ++i) {
-        const Span keys = repeats ? Span{0, head.n()} : head.keys_of(i);
-        for (Index j = keys.begin; j < keys.end; ++j) {
-          if (live[j] && !additive) continue;
-          const double term = additive ? element(head.additive_mask, i, j) : 0;
-          if (!(term < infinity)) {
-            fail(describe_place("options.additive_mask", head.batch, head.index, i,
-                                j + head.first_key),
-                 " is ", term, "; it must be finite or -inf");
-          }
-          live[j] = live[j] || head.masked(i, j) > -infinity;
-        }
+    }
+  }
+
+  /// Also checks the additive mask.
+  static void find_live_keys(const Head& head, bool* live) {
+    const bool repeats = head.mask.row_stride == 0 && head.additive_mask.row_stride == 0;
+    Index settled = 0;  // the keys before it are all live
+    for (Index i = 0; i < (repeats ? 1 : head.m()); ++i) {
+      const Span keys = repeats ? Span{0, head.n()} : head.keys_of(i);
+      if (head.additive_mask.data != nullptr && keys.size() > 0) check_additive(head, i, keys);
+      while (settled < head.n() && live[settled]) ++settled;
+      for (Index j = std::max(settled, keys.begin); j < keys.end; ++j) {
+        if (!live[j] && head.masked(i, j) > -infinity) live[j] = true;
       }
     }
+  }
+
+  static void check_additive(const Head& head, Index i, Span keys) {
+    const Rows& mask = head.additive_mask;
+    const Index bad = visit_floating(mask.type, mask.address(i, 0), [&](const auto* row) {
+      Index j = keys.begin;
+      while (j < keys.end && to_double(row[j * mask.column_stride]) < infinity) ++j;
+      return j;
+    });
+    if (bad == keys.end) return;
+    fail(describe_place("options.additive_mask", head.batch, head.index, i, bad + head.first_key),
+         " is ", element(mask, i, bad), "; it must be finite or -inf");
   }
 
   SupportGraph support_;

@@ -44,9 +44,13 @@ template <class Real>
   for (Index j = 0; j < begin; ++j) scores[j * stride] = hidden;
   for (Index j = end; j < count; ++j) scores[j * stride] = hidden;
   for (Index j = begin; j < end && bias != nullptr; ++j) scores[j * stride] += bias[j];
-  for (Index j = begin; j < end && head.additive_mask.data != nullptr; ++j) {
-    const double term = element(head.additive_mask, row, keys.begin + j);
-    scores[j * stride] += term == -infinity ? hidden : in_base_2<Real>(term);
+  if (const Rows& mask = head.additive_mask; mask.data != nullptr) {
+    visit_floating(mask.type, mask.address(row, keys.begin), [&](const auto* terms) {
+      for (Index j = begin; j < end; ++j) {
+        const double term = to_double(terms[j * mask.column_stride]);
+        if (term != 0) scores[j * stride] += term == -infinity ? hidden : in_base_2<Real>(term);
+      }
+    });
   }
   if (head.mask.data == nullptr) return;
   const auto* const allowed = static_cast<const bool*>(head.mask.address(row, keys.begin));
