@@ -53,12 +53,12 @@ def measure_scaling(sizes: Sizes) -> Row:
         for method in "low_rank", "fft":
             # A slice saves these nothing, so they end where the next run would take too long.
             before = rows[-1].get(method) if rows else None
-            if before and before["seconds"] * n / rows[-1]["n"] > sizes.time_limit:
+            if before and before["seconds"] * n / rows[-1]["n"] > sizes.scaling_time_limit:
                 continue
             if not before and any(method in earlier for earlier in rows):
                 continue
             try:
-                attention = Attention(problem, method, TOLERANCE, 2 * sizes.time_limit)
+                attention = Attention(problem, method, TOLERANCE, 2 * sizes.scaling_time_limit)
                 row[method] = run_forced(attention, output, 1e-5, sizes.seconds / 3)
             except UnavailableError as error:
                 print(f"    {method}: {error}")
@@ -74,8 +74,7 @@ def render_scaling(result: Row, folder: Path) -> list[str]:
     summary = f"""
         One head of `bounded8` (d = 8, Q and K uniform on ±1), not causal, with `fft` and
         `low_rank` forced at tolerance {TOLERANCE:g}. Naive is the plain loop. A dash is a run that
-        was refused or would take too long. A dotted line is a low estimate: it leaves out
-        any rise in the degree, and transforms slow down once out of cache. The last columns are
+        was refused or would take too long. The last columns are
         `low_rank`'s, with its error taken on the rows that `tiled` computed.
         {agreement(rows)}"""
     body = []

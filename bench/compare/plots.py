@@ -36,7 +36,6 @@ def tidy(axes: Any) -> None:
 def time_against_length(rows: Sequence[Row], names: Sequence[str], path: Path) -> None:
     figure = canvas(8, 5)
     axes = figure.subplots()
-    last = rows[-1]["n"]
     for name in names:
         runs = [(row["n"], row[name]) for row in rows if name in row]
         if not runs:
@@ -46,12 +45,7 @@ def time_against_length(rows: Sequence[Row], names: Sequence[str], path: Path) -
         for n, run in runs:
             if run.get("scaled"):
                 axes.plot(n, run["seconds"], markerfacecolor="white", **style)
-        end, seconds = runs[-1][0], runs[-1][1]["seconds"]
-        if end < last:
-            growth = last * math.log(last) / (end * math.log(end))
-            axes.plot([end, last], [seconds, seconds * growth], ":", color=COLOURS[name])
     axes.plot([], [], "o", color="black", markerfacecolor="white", label="scaled from a slice")
-    axes.plot([], [], ":", color="black", label="extrapolated as n log n")
     axes.set_xscale("log", base=2)
     axes.set_yscale("log")
     axes.set_xticks([row["n"] for row in rows], [f"{row['n']:,}" for row in rows])

@@ -27,6 +27,8 @@ class Sizes:
     seconds: float = 1.5
     # A run of an approximate method is cancelled after this long.
     time_limit: float = 10
+    # The same in the section on time against length, where fft takes minutes.
+    scaling_time_limit: float = 900
 
 
 SMOKE = Sizes(
@@ -43,4 +45,5 @@ SMOKE = Sizes(
     naive_operations=1e8,
     seconds=0.05,
     time_limit=1.5,
+    scaling_time_limit=1.5,
 )

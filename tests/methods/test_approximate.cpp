@@ -60,6 +60,18 @@ TEST_CASE("the guarantee holds at every tolerance", "[approximate]") {
   }
 }
 
+TEST_CASE("fft reaches 1e-11 with thousands of terms", "[approximate][long]") {
+  support::Random random(10);
+  Problem problem(random, 2000, 2000, 4, 1, 0.5);
+  problem.use_general(random, support::blocks(4), 2000);
+  problem.options.tolerance = 1e-11;
+  const auto result = problem.run<double>(Method::fft);
+  const support::Expected expected = problem.expected(support::some_rows(2000, 50));
+  check_guarantee(result, expected, 1e-11);
+  CHECK((result.report.terms > 3000 && result.report.exact_rows < 1000));
+  CHECK(expected.averaging_error > 0.02);
+}
+
 TEST_CASE("a wide head spends its top degree on the bound alone", "[kernels]") {
   support::Random random(9);
   for (const bool causal : {false, true}) {

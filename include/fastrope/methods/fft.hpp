@@ -55,6 +55,7 @@ class GroupedFft {
   double run(FinishedRows& finished) {
     for (Index first = 0; first < groups_.monomials.size(); first = block_.terms.end) {
       block_ = groups_.block_at(first);
+      longest_sum_ = std::max(longest_sum_, block_.most_terms_of_an_alpha + length(block_.betas));
       run_block();
     }
     return finish(finished);
@@ -108,6 +109,7 @@ class GroupedFft {
     const Index b = tile.betas.size();
     const Index c = tile.columns.size();
     const Index keys = tile.alphas.begin == 0 ? b * c : 0;
+    alphas_added_ += tile.columns.begin == 0 ? tile.alphas.size() : 0;
     parallel_for(threads_, keys + tile.alphas.size() * b, [&](Index task, int worker) {
       if (task < keys) return transform_keys(tile, task, signals_[worker].data());
       transform_generator(tile, task - keys, signals_[worker].data());
@@ -217,8 +219,8 @@ class GroupedFft {
   double finish(FinishedRows& finished) {
     spectra_ = {};
     const Index dv = head_.dv();
-    const double rounding =
-        convolution_rounding(length_, plan_.degree, static_cast<double>(groups_.monomials.size()));
+    const double rounding = convolution_rounding(length_, plan_.degree,
+                                                 static_cast<double>(longest_sum_ + alphas_added_));
     const double lost = 1e-70 * static_cast<double>(head_.n());  // in dropped weights and factors
     const Several<RowFinisher> finishers(threads_);
     parallel_for(threads_, ceil_div(head_.m(), queries_per_block), [&](Index task, int worker) {
@@ -258,6 +260,8 @@ class GroupedFft {
   Buffer<double> key_norms_;
   Buffer<double> generator_norms_;  // of the monomials one by one, summed; 0 if there are none
   Buffer<double> sums_;
+  Index longest_sum_ = 0;   // additions into a generator and then into a product of spectra
+  Index alphas_added_ = 0;  // additions into an entry of sums_
 };
 
 }  // namespace fastrope::detail

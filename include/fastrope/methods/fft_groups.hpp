@@ -29,6 +29,7 @@ class TermGroups {
     Span terms;
     std::vector<Index> alphas;
     std::vector<Index> betas;
+    Index most_terms_of_an_alpha = 0;
   };
 
   TermGroups(const SupportGraph& graph, int degree)
@@ -58,10 +59,14 @@ class TermGroups {
 
   Block block_at(Index first) const {
     Block block{{first, first}, {}, {}};
+    Index start = first;  // of the current α
     for (Index& at = block.terms.end; at < terms_.size() && terms_[at].block == terms_[first].block;
          ++at) {
-      if (block.alphas.empty() || block.alphas.back() != terms_[at].alpha)
+      if (block.alphas.empty() || block.alphas.back() != terms_[at].alpha) {
         block.alphas.push_back(terms_[at].alpha);
+        start = at;
+      }
+      block.most_terms_of_an_alpha = std::max(block.most_terms_of_an_alpha, at - start + 1);
       block.betas.push_back(terms_[at].beta);
     }
     std::sort(block.betas.begin(), block.betas.end());

@@ -70,11 +70,12 @@ struct Search {
   }
 
   double rounding(const Expansion& expansion) const {
-    const Index terms =
-        std::min(monomial_count(head.support->size(), expansion.degree), limits::terms);
-    if (expansion.method == Method::fft)
-      return fft_noise * convolution_rounding(convolution_length(head), expansion.degree,
-                                              static_cast<double>(terms));
+    if (expansion.method == Method::fft) {
+      return fft_noise *
+             convolution_rounding(convolution_length(head), expansion.degree,
+                                  1.2 * GroupCounts(*head.support, expansion.degree).alphas);
+    }
+    const Index terms = std::min(monomial_count(head.d(), expansion.degree), limits::terms);
     return feature_rounding(expansion.wide, 4, expansion.degree, terms,
                             static_cast<double>(head.n()) / keys_per_sum);
   }
