@@ -1,4 +1,4 @@
-// Bytes sent by each rank at two sequence lengths, for bounded input and for the exact ring.
+// Bytes sent by each rank at several sequence lengths, for bounded input and for the exact ring.
 #include <cstdio>
 #include <fastrope/attention/mpi.hpp>
 
@@ -13,6 +13,7 @@ int main(int argc, char** argv) {
   MPI_Comm_size(MPI_COMM_WORLD, &ranks);
   for (const auto& [method, n] : {std::pair{bench::Method::low_rank, 1 << 14},
                                   {bench::Method::low_rank, 1 << 18},
+                                  {bench::Method::low_rank, 1 << 20},
                                   {bench::Method::tiled, 1 << 12},
                                   {bench::Method::tiled, 1 << 14}}) {
     for (const bool causal : {false, true}) {
@@ -23,8 +24,8 @@ int main(int argc, char** argv) {
       const auto result = fastrope::distributed_rope_attention(
           MPI_COMM_WORLD, w.q.middleRows(first, count), w.k.middleRows(first, count),
           w.v.middleRows(first, count), w.rope, w.options);
-      std::printf("%-8s n=%-7d %-6s rank %d sent %zu bytes\n", to_string(method), n,
-                  causal ? "causal" : "full", rank, result.bytes_sent);
+      std::printf("%-8s n=%-7d %-6s degree %d rank %d sent %zu bytes\n", to_string(method), n,
+                  causal ? "causal" : "full", result.report.degree, rank, result.bytes_sent);
     }
   }
   MPI_Finalize();

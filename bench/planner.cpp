@@ -35,7 +35,7 @@ double over_best(Workload w, benchmark::UserCounters& counters) {
   return times[0];
 }
 
-/// The difference of two runs is below this machine's noise, so the decision is timed by itself.
+/// The difference of two runs is below the noise of timing, so the decision is timed by itself.
 double overhead(const Workload& w, benchmark::UserCounters& counters) {
   Tokens output;
   fastrope::Options forced = w.options;

@@ -103,8 +103,8 @@ def measure_cell(problem: Problem, tiled: float, sizes: Sizes) -> Row:
         attention = Attention(problem, method, TOLERANCE, min(seconds.values()))
         try:
             plan = attention.plan()
-            # Each term costs a token about what each key costs it in tiled, or more.
-            if plan.terms < problem.n and plan.exact_rows < problem.m:
+            # A term costs a token at least a tenth of what a key costs it in tiled.
+            if plan.terms < 10 * problem.n and plan.exact_rows < problem.m:
                 run = run_forced(attention, exact.output, 1e-5, sizes.seconds / 15)
                 seconds[method] = run["seconds"]
         except UnavailableError:
@@ -137,7 +137,7 @@ def render_map(result: Row, folder: Path) -> list[str]:
         One rotary head of {result["n"]:,} tokens, not causal, at tolerance {TOLERANCE:g}. Q and K
         are uniform, scaled so that R = max‖q‖ · max‖k‖ / √d. `tiled` is timed once for each d, on
         a slice, and scaled. `low_rank` and `fft` are forced; each is left out where it refuses or
-        plans more terms than keys or every row exact, and is cancelled once it has lost.
+        plans ten terms a key or every row exact, and is cancelled once it has lost.
         `Method::automatic` chooses the winner in {agreed} of the {len(cells)} cells."""
     image = "![The fastest method by head size and logit size](plots/map.png)"
     return ["## Which method wins", image, paragraph(summary)]

@@ -35,8 +35,9 @@ SECTIONS: dict[str, tuple[Callable[[Sizes], Row], Callable[[Row, Path], list[str
 
 INTRODUCTION = """
     `scripts/compare` measures everything here and writes this page, from the raw figures in
-    [results/](results). `scripts/compare prefill decode` measures only those sections again. Times
-    are in milliseconds. A peer's time includes the rotation; its time without is in parentheses.
+    [results/](results). `scripts/compare prefill decode` measures only those sections again; all
+    take about 20 minutes. Times are
+    in milliseconds. A peer's time includes the rotation; its time without is in parentheses.
     † marks a time scaled from a slice of the queries against all the keys."""
 
 METHOD = (

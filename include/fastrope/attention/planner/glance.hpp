@@ -41,7 +41,7 @@ inline bool may_pay(const Head& head, const Context& context, Method method, dou
   const Costs costs(head, context);
   // A wasted analysis is worse than a narrow win missed.
   const double budget = 0.9 * tiled - costs.analysis();
-  if (costs.analysis() < 0.005 * budget) return true;
+  if (costs.analysis() < 0.012 * budget) return true;
   const auto affords = [&](int degree, bool lean) {
     return costs.of({method, degree, false, lean}, 2).cycles <= budget;
   };
