@@ -60,8 +60,7 @@ inline bool try_decoding(const Call& call, const Options& options, const Context
           value,
           2 * measure_rows<float>(context, heads[at].v, heads[at].live, {key, key + 1}).entry);
     }
-    if (!float_may_miss(options.tolerance, 2 * decoding.logit_bound(at), value)) continue;
-    return false;
+    if (float_may_miss(options.tolerance, 2 * decoding.logit_bound(at), value)) return false;
   }
   decoding.write(context);
   for (Index at = 0; at < heads.size(); ++at) {

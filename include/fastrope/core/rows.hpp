@@ -114,13 +114,20 @@ inline void copy_by_element(const Rows& from, const OutputRows& to) {
   }
 }
 
+/// The kernels that read one element type, by default Real itself.
+template <class Real>
+const StorageKernels<Real>& storage_of(const Kernels<Real>& kernels,
+                                       ScalarType type = scalar_type_of<Real>()) {
+  return kernels.storage[static_cast<std::size_t>(type)];
+}
+
 template <class Real>
 void copy_to_real(const Kernels<Real>& kernels, const Rows& from, const OutputRows& to) {
   auto* const out = static_cast<Real*>(to.data);
   const bool same = from.type == to.type;
   if (from.is_contiguous() && to.is_contiguous()) {
-    kernels.storage[static_cast<std::size_t>(from.type)].convert(
-        {from.data, from.row_stride, from.count, from.width}, out, to.row_stride);
+    storage_of(kernels, from.type)
+        .convert({from.data, from.row_stride, from.count, from.width}, out, to.row_stride);
   } else if (same && from.row_stride == 1 && to.is_contiguous()) {
     kernels.transpose({from.data, from.column_stride, from.width, from.count}, 1, out,
                       to.row_stride);

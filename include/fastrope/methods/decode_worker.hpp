@@ -83,7 +83,7 @@ class DecodeWorker {
                                   const Placement& at, Span keys, Buffer<Real>& copy) {
     const Kernels<Real>& kernels = context.kernels<Real>();
     const Index width = round_up(rows.width, kernels.lanes);
-    const StorageKernels<Real>& stored = kernels.storage[static_cast<std::size_t>(rows.type)];
+    const StorageKernels<Real>& stored = storage_of(kernels, rows.type);
     const bool all_live = head.live == nullptr ||
                           std::memchr(head.live + keys.begin, 0, to_size(keys.size())) == nullptr;
     if (all_live && stored.dots != nullptr && rows.is_contiguous() && width == rows.width &&
@@ -93,8 +93,7 @@ class DecodeWorker {
     if (copy.empty()) copy.zeros(longest_block * width);
     turner_.read(context, rows, at, keys, copy.data(), width);
     clear_dead_rows(head, keys, copy.data(), width);
-    return {{copy.data(), width, keys.size(), width},
-            &kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())]};
+    return {{copy.data(), width, keys.size(), width}, &storage_of(kernels)};
   }
 
   /// General weights: W_t k for one query.
@@ -111,8 +110,7 @@ class DecodeWorker {
         keys_[j * d + entry.query] += static_cast<Real>(weight) * unweighted_[j * d + entry.key];
       }
     }
-    return {{keys_.data(), d, keys.size(), d},
-            &kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())]};
+    return {{keys_.data(), d, keys.size(), d}, &storage_of(kernels)};
   }
 
   /// The block after `keys`. Rows that are adjacent count as one.

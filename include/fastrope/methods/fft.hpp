@@ -147,8 +147,9 @@ class GroupedFft {
     for (Index at = terms.begin; at < terms.end; ++at) {
       Factors factors;
       factors.add(operands_.lags.factors.data());
-      for (const Index s : groups_.monomials.factors(groups_[at].monomial)) {
-        if (!head_.is_rotary) factors.add(operands_.weights.data() + s * head_.lags());
+      if (!head_.is_rotary) {
+        for (const Index s : groups_.monomials.factors(groups_[at].monomial))
+          factors.add(operands_.weights.data() + s * head_.lags());
       }
       const double multinomial = groups_.monomials.multinomial(groups_[at].monomial);
       generator_norms_[slot] +=

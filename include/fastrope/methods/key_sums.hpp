@@ -30,7 +30,7 @@ struct FeatureMap {
   FeatureMap(Index d, Index dv, int degree, bool lean = false)
       : monomials(d, degree),
         columns(dv + 1),
-        factors(monomials.first_of_degree(std::min(degree, (degree + 1) / 2) + 1)),
+        factors(monomials.first_of_degree((degree + 1) / 2 + 1)),
         full{{0, monomials.first_of_degree(lean ? degree : degree + 1)}, {0, columns}, 0},
         top{{full.monomials.end, monomials.size()}, {dv, columns}, full.end()} {}
 
@@ -94,7 +94,7 @@ class KeySummer {
 
   [[gnu::noinline]] void add_part(const FeatureMap& map, const FeatureMap::Part& part,
                                   const Kernels<Real>& kernels, Index width, double* sums) {
-    const auto dots = kernels.storage[static_cast<std::size_t>(scalar_type_of<Real>())].dots;
+    const auto dots = storage_of(kernels).dots;
     const double* const multinomials = MonomialAccess::multinomials(map.monomials);
     const Index columns = part.columns.size();
     for (Index first = part.monomials.begin; first < part.monomials.end; first += quad) {

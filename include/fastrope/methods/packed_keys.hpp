@@ -100,11 +100,14 @@ class PackedKeys {
         source.type != scalar_type_of<Real>() || !source.is_contiguous()) {
       stride = strips_.rows;
       Real* const copy = packer.rows.zeros(count * stride);
-      if (centre == nullptr) read_rows(context, source, copy, stride);
-      if (centre != nullptr) read_rows(context, source, packer.wide_rows.resize(count * dv), dv);
-      for (Index j = 0; j < count && centre != nullptr; ++j) {
-        for (Index c = 0; c < dv; ++c)
-          copy[j * stride + c] = static_cast<Real>(packer.wide_rows[j * dv + c] - centre[c]);
+      if (centre == nullptr) {
+        read_rows(context, source, copy, stride);
+      } else {
+        read_rows(context, source, packer.wide_rows.resize(count * dv), dv);
+        for (Index j = 0; j < count; ++j) {
+          for (Index c = 0; c < dv; ++c)
+            copy[j * stride + c] = static_cast<Real>(packer.wide_rows[j * dv + c] - centre[c]);
+        }
       }
       clear_dead_rows(head, keys, copy, stride);
       rows = copy;

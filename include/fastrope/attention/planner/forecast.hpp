@@ -13,8 +13,6 @@
 namespace fastrope::detail {
 
 struct Forecast {
-  int degree = 0;
-  bool lean = false;
   bool uniform = true;  // one minimax polynomial, rather than an envelope for each class of rows
   Index classes = 0;    // those below this are expected to pass
   double misses = 0;
@@ -61,8 +59,8 @@ class Forecaster {
   /// bound that is known before the run wins a tie, as it does not depend on the sample.
   Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before,
                     double rounding) const {
-    Forecast uniform{degree, false, true, 0, rows_};
-    Forecast by_row{degree, lean, false, 0, rows_};
+    Forecast uniform{true, 0, rows_};
+    Forecast by_row{false, 0, rows_};
     const double growth = analysis_.mean_key_norm * analysis_.frame.weights.absolute /
                           analysis_.frame.weights.spectral;
     for (const Index index : used_) {
@@ -86,10 +84,10 @@ class Forecaster {
     return lean || by_row.misses < uniform.misses ? by_row : uniform;
   }
 
-  std::vector<Envelope> envelopes(const Forecast& forecast) const {
+  std::vector<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {
     if (forecast.uniform)
-      return {uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), forecast.degree))};
-    const OneSidedNodes nodes = one_sided_nodes(forecast.degree, analysis_.variance, forecast.lean);
+      return {uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), degree))};
+    const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance, lean);
     std::vector<Envelope> envelopes;
     for (const Index index : used_) {
       // Small rows pass with room to spare, so they can share; rows past the forecast may pass too.

@@ -142,7 +142,7 @@ class Planner {
 
   Decision approximate(const Candidate& best, Analysis& analysis,
                        const Forecaster& forecaster) const {
-    const int degree = best.forecast.degree;
+    const int degree = best.expansion.degree;
     const Index terms = monomial_count(head_.support->size(), degree);
     Decision decision =
         exact_decision(forced_ ? reason_without_planning(options_)
@@ -153,7 +153,7 @@ class Planner {
     decision.exact_logits = survey_.absolute_bound + largest_bias_;
     decision.approximation = std::make_unique<Approximation>();
     Approximation& approximation = *decision.approximation;
-    approximation.envelopes = forecaster.envelopes(best.forecast);
+    approximation.envelopes = forecaster.envelopes(degree, best.expansion.lean, best.forecast);
     approximation.frame = std::move(analysis.frame);
     approximation.exact_keys = std::move(analysis.exact_keys);
     approximation.degree = degree;

@@ -43,11 +43,14 @@ struct Search {
     Forecaster::Gaps gaps[2];
     for (int degree = 0; degree <= limits::degree && refusal.empty(); ++degree) {
       bool any = false;
-      for (int kind = 0; kind < 5; ++kind) {
-        Candidate candidate{
-            {kind < 4 ? Method::low_rank : Method::fft, degree, kind >= 2, kind == 0 || kind == 2},
-            {},
-            {}};
+      // Each is {method, degree, wide, lean}.
+      const Expansion ways[] = {{Method::low_rank, degree, false, true},
+                                {Method::low_rank, degree, false, false},
+                                {Method::low_rank, degree, true, true},
+                                {Method::low_rank, degree, true, false},
+                                {Method::fft, degree, true, false}};
+      for (const Expansion& way : ways) {
+        Candidate candidate{way, {}, {}};
         if (!applies(candidate.expansion)) continue;
         candidate.cost = costs.of(candidate.expansion, length(analysis.exact_keys));
         if (candidate.cost.cycles >= best.cost.cycles) continue;
