@@ -7,5 +7,5 @@
 #error "define FASTROPE_PRECOMPILED for every source file of a project that includes this header"
 #endif
 
-#include "fastrope/attention/engine.hpp"
-#include "fastrope/attention/stream/engine.hpp"
+#include "fastrope/attention/definitions/batched.hpp"
+#include "fastrope/attention/definitions/streaming.hpp"

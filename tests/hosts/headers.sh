@@ -5,7 +5,7 @@ cd "$(dirname "$0")/../../include"
 flags=(-std=c++17 -I. -isystem /usr/include/eigen3 -DOMPI_SKIP_MPICXX)
 for folder in $(mpicxx --showme:incdirs); do flags+=(-isystem "$folder"); done
 
-layers=(attention methods expansion position operators core detail)
+layers=(attention engine methods expansion position operators core detail)
 for ((at = 1; at < ${#layers[@]}; ++at)); do
   above=$(IFS='|' && echo "${layers[*]:0:at}")
   if grep -rE "#include \"fastrope/($above)/" "fastrope/${layers[at]}"; then exit 1; fi

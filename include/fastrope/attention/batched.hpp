@@ -20,14 +20,14 @@ namespace fastrope {
 /// method that cannot run, all before anything is written; Cancelled if Options::progress says so.
 FASTROPE_ENTRY BatchResult batched_rope_attention(
     const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
-    const TensorView& output, const detail::WeightsRef& weights, const Options& options = {});
+    const TensorView& output, const WeightsRef& weights, const Options& options = {});
 
 /// What batched_rope_attention would do for each head, given an output of Q's element type.
 /// Costs O((m + n)(d + dv)) a head, and throws as that call would.
 FASTROPE_ENTRY std::vector<Plan> plan_batched_attention(const ConstTensorView& Q,
                                                         const ConstTensorView& K,
                                                         const ConstTensorView& V,
-                                                        const detail::WeightsRef& weights,
+                                                        const WeightsRef& weights,
                                                         const Options& options = {});
 
 /// Writes each token of `input`, turned to its position, to `output`, which has the same shape and
@@ -51,5 +51,5 @@ FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResul
 }  // namespace fastrope
 
 #ifndef FASTROPE_PRECOMPILED
-#include "fastrope/attention/engine.hpp"
+#include "fastrope/attention/definitions/batched.hpp"
 #endif

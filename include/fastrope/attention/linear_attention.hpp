@@ -4,8 +4,8 @@
 #include <Eigen/Core>
 #include <type_traits>
 
-#include "fastrope/attention/linear/general.hpp"
-#include "fastrope/attention/linear/rotary.hpp"
+#include "fastrope/engine/linear/general.hpp"
+#include "fastrope/engine/linear/rotary.hpp"
 
 namespace fastrope {
 namespace detail::linear {

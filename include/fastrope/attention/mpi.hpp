@@ -9,9 +9,9 @@
 #include <string>
 #include <utility>
 
-#include "fastrope/attention/mpi/reduction.hpp"
-#include "fastrope/attention/mpi/ring.hpp"
-#include "fastrope/attention/stream/sizing.hpp"
+#include "fastrope/engine/mpi/reduction.hpp"
+#include "fastrope/engine/mpi/ring.hpp"
+#include "fastrope/engine/stream/sizing.hpp"
 #include "fastrope/expansion/monomials.hpp"
 
 namespace fastrope {
@@ -25,19 +25,19 @@ struct DistributedResult : Result<Scalar> {
 namespace detail {
 
 /// Why the ranks should not reduce states, or nothing. The same on every rank.
-inline std::string against_reduction(const Census& census, Index d, Index dv, const Rotary& rope,
-                                     const Options& options) {
+inline std::string against_reduction(const SliceLayout& layout, Index d, Index dv,
+                                     const Rotary& rope, const Options& options) {
   if (options.method == Method::tiled) return "the caller asked for this method";
   if (options.tolerance == 0) return "a tolerance of 0 asks for the exact result";
   if (options.left_window || options.right_window || options.soft_cap || options.log_sum_exp) {
     return "states carry no windows, soft cap or log-sum-exp";
   }
   if (options.method == Method::low_rank) return {};
-  const StreamSizing sizing(census.bounds, d, rope);
+  const StreamSizing sizing(layout.bounds, d, rope);
   // For each token: three passes over the features in double, or half a row of logits or more.
   const double reduction =
       6 * static_cast<double>(monomial_count(d, sizing.degree)) * static_cast<double>(dv + 3);
-  const double ring = static_cast<double>(census.starts.back()) * static_cast<double>(d + dv + 12);
+  const double ring = static_cast<double>(layout.starts.back()) * static_cast<double>(d + dv + 12);
   if (reduction < ring) return {};
   return text("no expansion for logits of up to ", sizing.radius,
               " is cheaper than the exact kernel at this length");
@@ -84,17 +84,17 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     plan_attention(slice.q, slice.k, slice.v, rope, checks);
   });
   detail::check_agreement(team, Q.cols(), V.cols(), sizeof(Scalar), rope, options);
-  const detail::Census census(team, slice, options);
+  const detail::SliceLayout layout(team, slice, options);
 
   DistributedResult<Scalar> result;
   Result<Scalar>& rows = result;
   const bool forced = options.method == Method::low_rank;
-  std::string reason = detail::against_reduction(census, Q.cols(), V.cols(), rope, options);
+  std::string reason = detail::against_reduction(layout, Q.cols(), V.cols(), rope, options);
   if (forced && !reason.empty())
     detail::fail<MethodUnavailable>("options.method is low_rank, which cannot run: ", reason);
   try {
     if (reason.empty())
-      rows = detail::attend_by_reduction(team, slice, census, rope, options.causal);
+      rows = detail::attend_by_reduction(team, slice, layout, rope, options.causal);
   } catch (const MethodUnavailable&) {
     if (forced) throw;
     reason = "the rounding of an expansion would exceed the tolerance";
@@ -102,7 +102,7 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     if (forced) throw;
     reason = "the expansion would be past the limits";
   }
-  if (!reason.empty()) rows = detail::attend_by_ring(team, slice, census, rope, options);
+  if (!reason.empty()) rows = detail::attend_by_ring(team, slice, layout, rope, options);
   result.report.error_bound = team.maximum(result.report.error_bound);
   result.report.logit_bound = team.maximum(result.report.logit_bound);
   result.report.reason = reason.empty()

@@ -17,7 +17,7 @@ template <class Queries, class Keys, class Values>
 Result<typename Queries::Scalar> rope_attention(const Eigen::DenseBase<Queries>& Q,
                                                 const Eigen::DenseBase<Keys>& K,
                                                 const Eigen::DenseBase<Values>& V,
-                                                const detail::WeightsRef& weights,
+                                                const WeightsRef& weights,
                                                 const Options& options = {}) {
   const auto& q = detail::stored(Q);
   const auto& k = detail::stored(K);
@@ -36,7 +36,7 @@ Result<typename Queries::Scalar> rope_attention(const Eigen::DenseBase<Queries>&
 /// What rope_attention would do, without doing it. Costs and throws as plan_batched_attention.
 template <class Queries, class Keys, class Values>
 Plan plan_attention(const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
-                    const Eigen::DenseBase<Values>& V, const detail::WeightsRef& weights,
+                    const Eigen::DenseBase<Values>& V, const WeightsRef& weights,
                     const Options& options = {}) {
   const auto& q = detail::stored(Q);
   const auto& k = detail::stored(K);

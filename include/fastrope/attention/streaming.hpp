@@ -102,5 +102,5 @@ class StreamingAttention {
 }  // namespace fastrope
 
 #ifndef FASTROPE_PRECOMPILED
-#include "fastrope/attention/stream/engine.hpp"
+#include "fastrope/attention/definitions/streaming.hpp"
 #endif

@@ -38,6 +38,11 @@ class Context {
     return static_cast<int>(std::clamp(cycles / 5e4, 1.0, static_cast<double>(threads_)));
   }
 
+  /// Calls body(task, worker) for every task, with worker < threads.
+  void parallel_for(int threads, Index tasks, TaskRef body) const {
+    detail::parallel_for(threads, tasks, body);
+  }
+
   template <class Real>
   const Kernels<Real>& kernels() const {
     return kernels_for<Real>(set_);

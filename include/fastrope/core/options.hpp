@@ -10,6 +10,7 @@
 
 #include "fastrope/core/lag_bias.hpp"
 #include "fastrope/core/report.hpp"
+#include "fastrope/core/threading.hpp"
 #include "fastrope/core/view.hpp"
 
 namespace fastrope {
@@ -65,9 +66,19 @@ struct Options {
   std::function<bool(double)> progress{};
   /// Overrides the choice of kernels, for tests and measurements.
   InstructionSet instruction_set = InstructionSet::automatic;
+  /// Runs the work on the host's threads, in at most `threads` jobs at a time.
+  ParallelFor parallel_for{};
 };
 
 namespace detail {
+
+/// The default options, on the caller's threads.
+inline Options options_with(const Threading& threading) {
+  Options options;
+  options.threads = threading.threads;
+  options.parallel_for = threading.parallel_for;
+  return options;
+}
 
 inline double default_scale(Index d) {
   return 1 / std::sqrt(static_cast<double>(std::max<Index>(d, 1)));

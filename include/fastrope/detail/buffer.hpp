@@ -91,20 +91,21 @@ class Buffer {
 
 /// A fixed number of default-constructed objects, such as one for each worker.
 template <class T>
-class Several {
+class FixedArray {
  public:
-  Several() = default;
-  [[gnu::noinline]] explicit Several(Index count) : items_(new T[to_size(count)]), size_(count) {}
-  Several(const Several&) = delete;
-  Several(Several&& other) noexcept
+  FixedArray() = default;
+  [[gnu::noinline]] explicit FixedArray(Index count)
+      : items_(new T[to_size(count)]), size_(count) {}
+  FixedArray(const FixedArray&) = delete;
+  FixedArray(FixedArray&& other) noexcept
       : items_(std::exchange(other.items_, nullptr)), size_(std::exchange(other.size_, 0)) {}
-  Several& operator=(const Several&) = delete;
-  Several& operator=(Several&& other) noexcept {
+  FixedArray& operator=(const FixedArray&) = delete;
+  FixedArray& operator=(FixedArray&& other) noexcept {
     std::swap(items_, other.items_);
     std::swap(size_, other.size_);
     return *this;
   }
-  [[gnu::noinline]] ~Several() { delete[] items_; }
+  [[gnu::noinline]] ~FixedArray() { delete[] items_; }
 
   Index size() const { return size_; }
   T* data() const { return items_; }

@@ -7,8 +7,8 @@
 
 #include "fastrope/core/lag_bias.hpp"
 #include "fastrope/core/rows.hpp"
+#include "fastrope/position/rotator.hpp"
 #include "fastrope/position/support_graph.hpp"
-#include "fastrope/position/turner.hpp"
 
 namespace fastrope::detail {
 
@@ -21,54 +21,78 @@ inline double log_add(double a, double b) {
   return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
 }
 
-/// Keys that padding, causality or a window hides from every query are already cut off, so key 0
-/// here is the caller's key `first_key`. Query i sees key j if lowest ≤ i − j ≤ highest.
+/// Which of the caller's heads this is.
+struct HeadId {
+  Index batch = 0;
+  Index query_head = 0;
+  Index key_head = 0;
+  Index first_key = 0;  // the caller's index of key 0: keys that no query can see are cut off
+};
+
+/// Where the results go. A head that is only planned has the type of its rows, and no addresses.
+struct HeadOutput {
+  OutputRows rows;
+  bool wants_log_sum = false;
+  double* log_sum_exp = nullptr;
+};
+
+/// What causality and the windows leave: query i sees key j if lowest ≤ i − j ≤ highest.
+struct LagBand {
+  Index lowest = 0;
+  Index highest = -1;
+  Index offset = 0;           // the lag is i − j + offset
+  bool earlier_keys = false;  // of a stream: every query also sees keys that are already summed
+};
+
+/// The paper's W: a rotation of each token to its position, or a table by lag.
+struct HeadWeights {
+  bool is_rotary = true;
+  TokenPositions queries;
+  TokenPositions keys;
+  const SupportGraph* support = nullptr;
+  Rows table;  // if not rotary: row r is W at i − j = band.lowest + r
+};
+
+/// What happens to qᵀWk on its way to the softmax, masks apart.
+struct LogitTerms {
+  double scale = 1;
+  double soft_cap = 0;  // 0 is none
+  const LagBias* bias = nullptr;
+  double sink = -infinity;
+};
+
+/// The caller's masks. Each is absent if its data is null.
+struct HeadMasks {
+  Rows boolean;
+  Rows additive;
+  const bool* live = nullptr;  // with a mask: whether any query of the key head sees each key
+};
+
 struct Head {
+  HeadId id;
   Rows q;
   Rows k;
   Rows v;
-  OutputRows output;
-  bool wants_log_sum = false;
-  double* log_sum_exp = nullptr;  // set with the output
-
-  Index lowest = 0;
-  Index highest = -1;
-  Index offset = 0;  // the lag is i − j + offset
-  double scale = 1;
-  bool earlier_keys = false;  // of a stream: every query also sees keys that are already summed
-
-  Placement query_places;
-  Placement key_places;
-  const SupportGraph* support = nullptr;
-  bool is_rotary = true;
-  Rows weights;  // if not rotary: row r is W at i − j = lowest + r
-
-  Rows mask;                   // absent if its data is null,
-  Rows additive_mask;          // as is this
-  const bool* live = nullptr;  // with a mask: whether any query of the key head sees each key
-  const LagBias* bias = nullptr;
-  double soft_cap = 0;  // 0 is none
-  double sink = -infinity;
-
-  Index batch = 0;
-  Index index = 0;
-  Index key_head = 0;
-  Index first_key = 0;
-  double share = 0;  // of the call's work
+  HeadOutput output;
+  LagBand band;
+  HeadWeights weights;
+  LogitTerms logits;
+  HeadMasks masks;
+  double work_share = 0;  // of the whole call, for reporting progress
 
   Index m() const { return q.count; }
   Index n() const { return k.count; }
   Index d() const { return q.width; }
   Index dv() const { return v.width; }
-  Index lags() const { return highest - lowest + 1; }
-  bool has_masks() const { return mask.data != nullptr || additive_mask.data != nullptr; }
+  Index lags() const { return band.highest - band.lowest + 1; }
+  bool has_masks() const { return masks.boolean.data != nullptr || masks.additive.data != nullptr; }
   bool shares_keys(const Head& other) const {
-    return batch == other.batch && key_head == other.key_head;
+    return id.batch == other.id.batch && id.key_head == other.id.key_head;
   }
 
   /// The keys that causality and the windows leave to the queries first, …, last.
   Span keys_of(Index first, Index last) const {
-    return Span{first - highest, last - lowest + 1}.within({0, n()});
+    return Span{first - band.highest, last - band.lowest + 1}.within({0, n()});
   }
   Span keys_of(Index row) const { return keys_of(row, row); }
 
@@ -81,14 +105,15 @@ struct Head {
     const auto up_to = [&](Index x) {
       return triangle(x + n()) - triangle(x + n() - m()) - triangle(x) + triangle(x - m());
     };
-    return std::max(up_to(highest) - up_to(lowest - 1), 0.0);
+    return std::max(up_to(band.highest) - up_to(band.lowest - 1), 0.0);
   }
 
   /// What the two masks add to a logit: −∞ if either hides the key.
   double masked(Index row, Index key) const {
-    if (mask.data != nullptr && !*static_cast<const bool*>(mask.address(row, key)))
+    if (masks.boolean.data != nullptr &&
+        !*static_cast<const bool*>(masks.boolean.address(row, key)))
       return -infinity;
-    return additive_mask.data != nullptr ? element(additive_mask, row, key) : 0;
+    return masks.additive.data != nullptr ? element(masks.additive, row, key) : 0;
   }
 };
 

@@ -23,7 +23,7 @@ struct SupportGraph {
   Buffer<Labels> labels;
 
   /// Rotary weights have the identity's support, once the tokens are turned.
-  SupportGraph(const WeightsRef& weights, Index d) {
+  SupportGraph(const AnyWeights& weights, Index d) {
     const Index count = weights.rotary != nullptr ? d : length(*weights.support);
     entries.resize(count);
     labels.resize(count);

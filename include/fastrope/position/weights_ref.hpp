@@ -5,19 +5,14 @@
 #include "fastrope/position/relative_weights.hpp"
 #include "fastrope/position/rotary.hpp"
 
-namespace fastrope::detail {
+namespace fastrope {
 
-/// Refers to a Rotary or a RelativeWeights for the length of one call.
-struct WeightsRef {
-  WeightsRef(const Rotary& rope) : rotary(&rope) {}
+class WeightsRef;
 
-  template <class Scalar>
-  WeightsRef(const RelativeWeights<Scalar>& weights)
-      : support(&weights.support()),
-        dimension(weights.dimension()),
-        first_lag(weights.first_lag()),
-        table(view_of(weights.table())) {}
+namespace detail {
 
+/// A Rotary, or, if that is null, the parts of a RelativeWeights of either scalar.
+struct AnyWeights {
   const Rotary* rotary = nullptr;
   const Support* support = nullptr;
   Index dimension = 0;
@@ -25,4 +20,32 @@ struct WeightsRef {
   ConstTensorView table;
 };
 
-}  // namespace fastrope::detail
+inline const AnyWeights& contents_of(const WeightsRef& weights);
+
+}  // namespace detail
+
+/// What a call's `weights` argument converts to: it refers to a Rotary or a RelativeWeights without
+/// copying it, and must not outlive it.
+class WeightsRef {
+ public:
+  WeightsRef(const Rotary& rope) { contents_.rotary = &rope; }
+
+  template <class Scalar>
+  WeightsRef(const RelativeWeights<Scalar>& weights) {
+    contents_.support = &weights.support();
+    contents_.dimension = weights.dimension();
+    contents_.first_lag = weights.first_lag();
+    contents_.table = view_of(weights.table());
+  }
+
+ private:
+  friend const detail::AnyWeights& detail::contents_of(const WeightsRef& weights);
+
+  detail::AnyWeights contents_;
+};
+
+inline const detail::AnyWeights& detail::contents_of(const WeightsRef& weights) {
+  return weights.contents_;
+}
+
+}  // namespace fastrope

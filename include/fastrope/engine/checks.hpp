@@ -1,0 +1,187 @@
+// The rules that a call's shapes and options must keep.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "fastrope/core/errors.hpp"
+#include "fastrope/core/lags.hpp"
+#include "fastrope/core/limits.hpp"
+#include "fastrope/core/options.hpp"
+#include "fastrope/position/weights_ref.hpp"
+
+namespace fastrope::detail {
+
+inline bool is_empty(const Shape& shape) {
+  return shape.batch == 0 || shape.heads == 0 || shape.tokens == 0 || shape.coordinates == 0;
+}
+
+[[gnu::cold]] inline std::string describe(const Shape& shape) {
+  return text("(", shape.batch, ", ", shape.heads, ", ", shape.tokens, ", ", shape.coordinates,
+              ")");
+}
+
+struct Axis {
+  const char* name;
+  Index extent;
+  Index stride;
+};
+
+inline std::array<Axis, 4> axes_of(const ConstTensorView& view) {
+  const Shape& shape = view.shape();
+  const Strides& strides = view.strides();
+  return {{{"batch entries", shape.batch, strides.batch},
+           {"heads", shape.heads, strides.head},
+           {"tokens", shape.tokens, strides.token},
+           {"coordinates", shape.coordinates, strides.coordinate}}};
+}
+
+/// `widest` limits the last axis.
+inline void check_view(const char* name, const ConstTensorView& view, bool boolean = false,
+                       Index widest = limits::coordinates) {
+  const std::array<Index, 4> most{limits::heads, limits::heads, limits::tokens, widest};
+  std::size_t at = 0;
+  for (const Axis& axis : axes_of(view)) {
+    const Index limit = most[at++];
+    if (axis.extent < 0)
+      fail(name, " has ", axis.extent, " ", axis.name, "; the number must be >= 0");
+    if (axis.extent > limit)
+      fail<LimitExceeded>(name, " has ", axis.extent, " ", axis.name, "; the limit is ", limit);
+    if (std::abs(static_cast<double>(axis.stride)) * static_cast<double>(axis.extent - 1) >
+        0x1p56) {
+      fail(name, "'s stride between ", axis.name, " is ", axis.stride,
+           "; an axis must span at most 2^56 elements");
+    }
+  }
+  const Index heads = view.shape().batch * view.shape().heads;
+  if (heads > limits::heads)
+    fail<LimitExceeded>(name, " has ", heads, " heads in all; the limit is ", limits::heads);
+  if (view.data() == nullptr && !is_empty(view.shape())) {
+    fail(name, " is a null pointer with shape ", describe(view.shape()),
+         "; only an empty view may be null");
+  }
+  if ((type_of(view) == ScalarType::boolean) != boolean) {
+    fail(name, " holds ", traits_of(type_of(view)).name, "; it must hold ",
+         boolean ? "bool" : "floating-point numbers");
+  }
+}
+
+inline void check_same(const char* name, Index value, const char* what, const char* other,
+                       Index expected) {
+  if (value != expected)
+    fail(name, " has ", value, " ", what, "; it must have as many as ", other, ", ", expected);
+}
+
+/// Each axis, by rising stride, must step over all the smaller ones.
+inline void check_output(const char* name, const ConstTensorView& output, const Shape& expected) {
+  check_view(name, output);
+  const Shape& shape = output.shape();
+  if (shape.batch != expected.batch || shape.heads != expected.heads ||
+      shape.tokens != expected.tokens || shape.coordinates != expected.coordinates) {
+    fail(name, " has shape ", describe(shape), "; it must be ", describe(expected));
+  }
+  const std::array<Axis, 4> axes = axes_of(output);
+  for (const Axis& axis : axes) {
+    if (axis.extent <= 1 || is_empty(shape)) continue;
+    Index inner = 0;
+    for (const Axis& other : axes) {
+      if (&other == &axis || other.extent <= 1 || std::abs(other.stride) > std::abs(axis.stride))
+        continue;
+      inner += std::abs(other.stride) * (other.extent - 1);
+    }
+    if (std::abs(axis.stride) <= inner) {
+      fail(name, "'s stride between ", axis.name, " is ", axis.stride, "; it must exceed ", inner,
+           ", or entries could overlap");
+    }
+  }
+}
+
+inline void check_shapes(const Shape& q, const Shape& k, const Shape& v,
+                         const AnyWeights& weights) {
+  check_same("K", k.batch, "batch entries", "Q", q.batch);
+  check_same("V", v.batch, "batch entries", "Q", q.batch);
+  check_same("V", v.heads, "heads", "K", k.heads);
+  check_same("V", v.tokens, "rows (tokens)", "K", k.tokens);
+  check_same("K", k.coordinates, "columns (coordinates)", "Q", q.coordinates);
+  if (q.heads > 0 && (k.heads == 0 || q.heads % k.heads != 0)) {
+    fail("Q has ", q.heads, " heads; that must be a multiple of K's ", k.heads);
+  }
+  if (weights.rotary == nullptr) {
+    check_same("Q", q.coordinates, "columns (coordinates)", "the weights' dimension",
+               weights.dimension);
+  } else if (weights.rotary->size() > q.coordinates) {
+    fail("the rotary size is ", weights.rotary->size(), "; it must be at most Q's ", q.coordinates,
+         " coordinates");
+  }
+}
+
+inline void check_entries(const char* name, const std::vector<Index>& entries, Index low,
+                          Index high) {
+  for (std::size_t i = 0; i < entries.size(); ++i) {
+    if (entries[i] < low || entries[i] > high)
+      fail(name, "[", i, "] is ", entries[i], "; it must lie in [", low, ", ", high, "]");
+  }
+}
+
+inline void check_positions(const char* name, const std::vector<Index>& positions,
+                            const Shape& shape) {
+  if (length(positions) != shape.tokens && length(positions) != shape.batch * shape.tokens) {
+    fail(name, " has ", positions.size(), " entries; it needs one for each of ", shape.tokens,
+         " tokens, or that many for each of ", shape.batch, " batch entries");
+  }
+  check_entries(name, positions, -limits::position, limits::position);
+}
+
+inline void check_mask(const char* name, const ConstTensorView& mask, bool boolean, const Shape& q,
+                       Index n) {
+  check_view(name, mask, boolean, limits::tokens);
+  const Shape& shape = mask.shape();
+  if ((shape.batch != 1 && shape.batch != q.batch) ||
+      (shape.heads != 1 && shape.heads != q.heads) ||
+      (shape.tokens != 1 && shape.tokens != q.tokens) || shape.coordinates != n) {
+    fail(name, " has shape ", describe(shape), "; it must be ",
+         describe({q.batch, q.heads, q.tokens, n}), ", or 1 in any of the first three");
+  }
+}
+
+inline void check_options(const Options& options, const Shape& q, const Shape& k,
+                          const AnyWeights& weights) {
+  require_non_negative("options.tolerance", options.tolerance);
+  require_between("options.method", static_cast<Index>(options.method), 0,
+                  static_cast<Index>(Method::low_rank));
+  require_finite("options.scale", options.scale.value_or(1));
+  check_lag_options(options);
+  require_positive("options.soft_cap", options.soft_cap.value_or(1));
+  if (!options.key_lengths.empty())
+    check_same("options.key_lengths", length(options.key_lengths), "entries", "the batch", q.batch);
+  check_entries("options.key_lengths", options.key_lengths, 0, k.tokens);
+  if (options.mask) check_mask("options.mask", *options.mask, true, q, k.tokens);
+  if (options.additive_mask)
+    check_mask("options.additive_mask", *options.additive_mask, false, q, k.tokens);
+  if (options.lag_bias && options.lag_bias->heads() != 1)
+    check_same("options.lag_bias", options.lag_bias->heads(), "heads", "Q", q.heads);
+  if (!options.sink_logits.empty())
+    check_same("options.sink_logits", length(options.sink_logits), "entries", "Q has heads",
+               q.heads);
+  for (std::size_t h = 0; h < options.sink_logits.size(); ++h) {
+    if (options.sink_logits[h] < std::numeric_limits<double>::infinity()) continue;
+    fail("options.sink_logits[", h, "] is ", options.sink_logits[h], "; it must be finite or -inf");
+  }
+  if (!options.query_positions.empty())
+    check_positions("options.query_positions", options.query_positions, q);
+  if (!options.key_positions.empty())
+    check_positions("options.key_positions", options.key_positions, k);
+  if (weights.rotary == nullptr && (options.keys_rotated || !options.query_positions.empty() ||
+                                    !options.key_positions.empty())) {
+    fail("options.",
+         options.keys_rotated            ? "keys_rotated"
+         : options.key_positions.empty() ? "query_positions"
+                                         : "key_positions",
+         " is set; it needs a Rotary, and the weights are RelativeWeights");
+  }
+}
+
+}  // namespace fastrope::detail

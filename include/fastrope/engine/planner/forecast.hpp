@@ -1,0 +1,114 @@
+// Foretells how many rows a degree will leave over the tolerance, and builds its polynomials.
+//
+// A wrong forecast costs time only: each row is bounded again after the run.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "fastrope/engine/planner/analysis.hpp"
+#include "fastrope/methods/polynomial/row_finisher.hpp"
+
+namespace fastrope::detail {
+
+struct Forecast {
+  bool uniform = true;  // one minimax polynomial, rather than an envelope for each class of rows
+  Index classes = 0;    // those below this are expected to pass
+  double misses = 0;
+};
+
+class Forecaster {
+ public:
+  /// `allowance` is what the tolerance leaves after the errors that no degree reduces.
+  Forecaster(const Head& head, const Analysis& analysis, double allowance)
+      : analysis_(analysis),
+        allowance_(allowance),
+        rows_(static_cast<double>(head.m())),
+        half_span_(std::max(analysis.half_span, head.output.wants_log_sum ? 1.0 : 0.0)),
+        farthest_(std::max(analysis.farthest_value, half_span_)) {
+    for (Index index = 0; index < radius_classes; ++index) {
+      if (analysis.rows_in_class[index] > 0) used_.push_back(index);
+    }
+  }
+
+  /// Means over the sample, in units of Rᵏ/k! for the degree k of their polynomial.
+  struct Gaps {
+    double half = 0;   // (upper − lower) / 2
+    double below = 0;  // exp − lower
+  };
+
+  Gaps gaps(int degree) const {
+    const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance);
+    Gaps mean;
+    for (Index at = 0; at < analysis_.logits.size(); ++at) {
+      const Analysis::Logit& logit = analysis_.logits[at];
+      double lower = 1;
+      double upper = 1;
+      for (std::size_t k = 0; k < nodes.lower.size(); ++k) {
+        lower *= logit.y - nodes.lower[k];
+        upper *= logit.y - nodes.upper[k];
+      }
+      mean.half += logit.weight * (lower - upper) / 2;
+      mean.below += logit.weight * lower;
+    }
+    return mean;
+  }
+
+  /// `before` is of the degree before, and `rounding` the relative rounding error of a term. The
+  /// bound that is known before the run wins a tie, as it does not depend on the sample.
+  Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before,
+                    double rounding) const {
+    Forecast uniform{true, 0, rows_};
+    Forecast by_row{false, 0, rows_};
+    const double growth = analysis_.mean_key_norm * analysis_.centring.weights.absolute /
+                          analysis_.centring.weights.spectral;
+    for (const Index index : used_) {
+      const double radius = radius_of(index);
+      const double left =
+          allowance_ - 1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth);
+      const double minimax = minimax_error_estimate(radius, degree);
+      const double gap = lean ? gaps.half + before.below * (degree + 1) / radius : gaps.half;
+      const double excess = 1.15 * gap * std::ldexp(minimax, degree) *
+                            (1 + radius * radius / ((degree + 2) * (degree + 2)));
+      const double farthest =
+          farthest_ + half_span_ * std::min(1.0, radius * std::sqrt(analysis_.variance));
+      const auto pass = [&](Forecast& kind, double relative, double span) {
+        if (!(relative < 0.5 && relative_shift(relative) * span <= left)) return;
+        kind.classes = index + 1;
+        kind.misses -= static_cast<double>(analysis_.rows_in_class[index]);
+      };
+      pass(uniform, 1.03 * minimax, half_span_);
+      pass(by_row, excess, farthest);
+    }
+    return lean || by_row.misses < uniform.misses ? by_row : uniform;
+  }
+
+  std::vector<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {
+    if (forecast.uniform)
+      return {uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), degree))};
+    const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance, lean);
+    std::vector<Envelope> envelopes;
+    for (const Index index : used_) {
+      // Small rows pass with room to spare, so they can share; rows past the forecast may pass too.
+      const bool shares = index + 16 < forecast.classes && index % 8 != 0;
+      if (!shares && index < forecast.classes + 16)
+        envelopes.push_back(one_sided_envelope(radius_of(index), nodes));
+    }
+    return envelopes;
+  }
+
+ private:
+  double radius_of(Index index) const {
+    return std::max(std::min(class_radius(index), analysis_.largest_radius), 1e-100);
+  }
+
+  const Analysis& analysis_;
+  double allowance_;
+  double rows_;
+  double half_span_;
+  double farthest_;
+  std::vector<Index> used_;
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,70 @@
+// A look at a few tokens, to tell whether a full analysis could pay for itself.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "fastrope/engine/planner/costs.hpp"
+#include "fastrope/engine/planner/sample.hpp"
+
+namespace fastrope::detail {
+
+/// The standard deviation of the logits after centring, and half the span of V, from a few tokens.
+struct LogitSample {
+  double deviation = 0;
+  double half_span = 0;
+
+  LogitSample(const Head& head, const Context& context) {
+    const Index tokens = std::clamp<Index>(512 / std::max<Index>(head.d(), 1), 16, 64);
+    const Moments q(context, head.q, head.weights.queries, tokens);
+    const Moments k(context, head.k, head.weights.keys, tokens);
+    const Moments v(context, head.v, {}, 16);
+    for (Index s = 0; s < head.weights.support->size(); ++s) {
+      const Moments::Column& a = q.columns[head.weights.support->entries[s].query];
+      const Moments::Column& b = k.columns[head.weights.support->entries[s].key];
+      if (head.weights.is_rotary) deviation += a.variance * b.variance;
+      for (Index draw = 0; draw < 8 && !head.weights.is_rotary; ++draw) {
+        const double weight = element(head.weights.table, scattered(draw, head.lags()), s);
+        deviation += a.square() * b.square() * weight * weight / 8;
+      }
+    }
+    deviation = std::abs(head.logits.scale) * std::sqrt(deviation);
+    for (Index c = 0; c < head.dv(); ++c)
+      half_span = std::max(half_span, (v.columns[c].high - v.columns[c].low) / 2);
+  }
+};
+
+/// Whether the analysis is worth its time: either that is nothing beside the exact kernel's, or a
+/// glance suggests a degree of `method` that would win.
+inline bool may_pay(const Head& head, const Context& context, Method method, double tolerance,
+                    double tiled) {
+  const Costs costs(head, context);
+  // A wasted analysis is worse than a narrow win missed.
+  const double budget = 0.9 * tiled - costs.analysis();
+  if (costs.analysis() < 0.012 * budget) return true;
+  const auto affords = [&](int degree, bool lean) {
+    return costs.of({method, degree, false, lean}, 2).cycles <= budget;
+  };
+  if (!affords(1, false)) return false;
+  const LogitSample glance(head, context);
+  // With few coordinates the rows differ in length, and the long ones set the degree.
+  const auto d = static_cast<double>(std::max<Index>(head.d(), 2));
+  const double deviation = glance.deviation * (1 + 1.2 / d);
+  const double radius = 1.3 * deviation * std::sqrt(d);
+  // For normal logits: the mean gap of an envelope, by the parity of its degree, and of a lean one.
+  double gaps[2] = {radius, radius * radius / 4};
+  double lean = 1;
+  const auto passes = [&](double gap) { return 1.5 * gap * glance.half_span <= tolerance; };
+  for (int degree = 0; degree <= limits::degree; ++degree) {
+    double& gap = gaps[degree % 2];
+    const bool can_lean = method == Method::low_rank && degree > 0 && degree % 2 == 0;
+    if (can_lean) lean *= deviation * deviation / (2 * (degree - 1));
+    if (can_lean && passes(lean + gap) && affords(degree, true)) return true;
+    if (degree > 0 && !affords(degree, false)) break;
+    if (passes(gap)) return true;
+    gap *= deviation * deviation * std::floor(degree / 2.0 + 1) / ((degree + 2) * (degree + 3));
+  }
+  return false;
+}
+
+}  // namespace fastrope::detail

@@ -1,0 +1,192 @@
+// Chooses the cheapest method that meets the tolerance on one head, and says why.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+#include <string>
+#include <utility>
+
+#include "fastrope/engine/planner/decision.hpp"
+#include "fastrope/engine/planner/logit_sample.hpp"
+#include "fastrope/engine/planner/search.hpp"
+#include "fastrope/methods/tiled/decode.hpp"
+
+namespace fastrope::detail {
+
+class Planner {
+ public:
+  Planner(const Head& head, const Survey& survey, const Options& options, const Context& context)
+      : head_(head),
+        survey_(survey),
+        options_(options),
+        context_(context),
+        costs_(head, context),
+        forced_(options.method == Method::fft || options.method == Method::low_rank),
+        wide_(survey.needs_double ||
+              float_may_miss(options.tolerance, survey.absolute_bound, survey.v.entry)) {}
+
+  /// Throws MethodUnavailable or LimitExceeded if a forced method cannot run.
+  Decision decide() {
+    if (!forced_ && (options_.method != Method::automatic || options_.tolerance == 0 ||
+                     head_.m() <= most_decode_queries)) {
+      return exact(reason_without_planning(options_));
+    }
+    if (const char* const why = obstacle(head_, forced_ ? options_.method : Method::fft))
+      return exact(why);
+    if (head_.n() == 0) {
+      Decision nothing = exact_decision("no query sees a key");
+      if (forced_) nothing.plan.method = options_.method;
+      return nothing;
+    }
+    if (options_.tolerance == 0)
+      return exact("options.tolerance is 0, and an expansion needs one > 0");
+    const Method likely = tries(Method::low_rank) ? Method::low_rank : Method::fft;
+    if (!forced_ && !may_pay(head_, context_, likely, options_.tolerance, costs_.tiled(wide_)))
+      return exact(text("no expansion for logits of up to ", survey_.logit_bound,
+                        " is cheaper than the exact kernel at this length"));
+    return analyse();
+  }
+
+ private:
+  Decision exact_decision(std::string reason) const {
+    Decision decision;
+    Plan& plan = decision.plan;
+    plan.method = options_.method == Method::naive ? Method::naive : Method::tiled;
+    plan.logit_bound = survey_.logit_bound;
+    plan.reason = std::move(reason);
+    plan.instruction_set = context_.instruction_set();
+    const double naive =
+        packed_bytes(head_, 16) +
+        16 * static_cast<double>(head_.m() * head_.d() + head_.n() * context_.threads());
+    plan.memory = static_cast<std::size_t>(
+        plan.method == Method::naive ? naive
+                                     : tiled_bytes(head_, wide_ ? 8 : 4, context_.threads()));
+    decision.cycles = costs_.tiled(wide_);
+    decision.in_double = wide_;
+    return decision;
+  }
+
+  template <class Error = MethodUnavailable>
+  Decision exact(std::string reason) const {
+    if (forced_)
+      fail<Error>("options.method is ", to_string(options_.method), ", which cannot run on head ",
+                  head_.id.query_head, " in batch entry ", head_.id.batch, ": ", reason);
+    return exact_decision(std::move(reason));
+  }
+
+  bool tries(Method method) const {
+    return (!forced_ || options_.method == method) && obstacle(head_, method) == nullptr;
+  }
+
+  Decision analyse() {
+    Analysis analysis(head_, survey_, context_);
+    double spread = 1;  // of the FFT's noise over a typical row's sum
+    if (tries(Method::fft)) spread = measure_lags();
+    const double exact_logits = survey_.absolute_bound + largest_bias_;
+    const double least = exact_row_bound<double>(head_, analysis.centring, exact_logits);
+    if (!(least <= options_.tolerance))
+      return exact(text("rounding alone may reach ", least, ", above the tolerance of ",
+                        options_.tolerance));
+    const double in_float = exact_row_bound<float>(
+        head_, analysis.centring,
+        std::abs(head_.logits.scale) * survey_.q.norm * analysis.centring.inlier_norm);
+    const bool float_fits = !survey_.needs_double && in_float <= options_.tolerance;
+
+    const Forecaster forecaster(head_, analysis, options_.tolerance - least);
+    Search search{head_,
+                  context_,
+                  analysis,
+                  forecaster,
+                  tries(Method::low_rank),
+                  tries(Method::fft),
+                  forced_,
+                  float_fits,
+                  spread,
+                  costs_.tiled(wide_)};
+    search.run();
+    if (search.best.expansion.method != Method::tiled)
+      return approximate(search.best, analysis, forecaster);
+    if (!search.refusal.empty()) return exact<LimitExceeded>(search.refusal);
+    if (!forced_)
+      return exact(text("no expansion for logits of up to ", analysis.largest_radius,
+                        ", centred, is cheaper than the exact kernel at this length"));
+    // Name the expansion that the tolerance would take if nothing were rounded.
+    int degree = 0;
+    while (degree < 1 << 16 &&
+           !(log_minimax_error(analysis.largest_radius, degree) + std::log(analysis.half_span) <=
+             std::log(options_.tolerance)))
+      ++degree;
+    return exact(text("logits of up to ", analysis.largest_radius, " need about ",
+                      describe_expansion(head_.weights.support->size(), degree),
+                      ", and its rounding would exceed the tolerance of ", options_.tolerance));
+  }
+
+  static double log_minimax_error(double radius, int degree) {
+    const double k = degree + 1;
+    return k * std::log(radius / 2) - (k * std::log(k) - k);
+  }
+
+  double measure_lags() {
+    const LagFactors lags(head_);
+    largest_bias_ = lags.largest;
+    double sum = 0;
+    double squares = 0;
+    for (Index r = 0; r < head_.lags(); ++r) {
+      sum += lags.factors[r];
+      squares += lags.factors[r] * lags.factors[r];
+    }
+    const double row_sum =
+        sum * head_.pairs() / static_cast<double>(head_.m()) / static_cast<double>(head_.lags());
+    return 8 * std::sqrt(squares * static_cast<double>(head_.n())) / row_sum;
+  }
+
+  Decision approximate(const Candidate& best, Analysis& analysis,
+                       const Forecaster& forecaster) const {
+    const int degree = best.expansion.degree;
+    const Index terms = monomial_count(head_.weights.support->size(), degree);
+    Decision decision =
+        exact_decision(forced_ ? reason_without_planning(options_)
+                               : text("degree ", degree, " meets the tolerance, at an estimated ",
+                                      std::round(10 * costs_.tiled(wide_) / best.cost.cycles) / 10,
+                                      " times the speed of the exact kernel"));
+    decision.cycles = best.cost.cycles;
+    decision.exact_logits = survey_.absolute_bound + largest_bias_;
+    decision.approximation = std::make_unique<ExpansionPlan>();
+    ExpansionPlan& approximation = *decision.approximation;
+    approximation.envelopes = forecaster.envelopes(degree, best.expansion.lean, best.forecast);
+    approximation.centring = std::move(analysis.centring);
+    approximation.exact_keys = std::move(analysis.exact_keys);
+    approximation.degree = degree;
+    approximation.lean = best.expansion.lean;
+    approximation.in_double = best.expansion.wide;
+    approximation.allows_float = !survey_.needs_double;
+    approximation.largest_bias = largest_bias_;
+    approximation.chunk = costs_.chunk(terms, best.expansion.wide);
+    approximation.tolerance = options_.tolerance;
+    approximation.exact_share = best.exact_cycles / best.cost.cycles;
+
+    Plan& plan = decision.plan;
+    plan.method = best.expansion.method;
+    plan.error_bound = options_.tolerance;
+    plan.logit_bound = approximation.envelopes.back().radius;
+    plan.degree = degree;
+    plan.terms = terms;
+    plan.exact_rows = static_cast<Index>(best.forecast.misses);
+    plan.exact_keys = length(approximation.exact_keys);
+    plan.memory = static_cast<std::size_t>(std::max(
+        best.cost.bytes, best.expansion.method == Method::fft ? costs_.fft_memory(degree) : 0));
+    return decision;
+  }
+
+  const Head& head_;
+  const Survey& survey_;
+  const Options& options_;
+  const Context& context_;
+  Costs costs_;
+  bool forced_;
+  bool wide_;
+  double largest_bias_ = 0;
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,85 @@
+// A few tokens of a head, and their moments. They steer choices; no bound rests on them.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "fastrope/methods/head.hpp"
+
+namespace fastrope::detail {
+
+/// Positions spread over [0, count) that keep in step with no period of the data.
+inline Index scattered(Index draw, Index count) {
+  const double place = 0.6180339887498949 * static_cast<double>(draw + 1);
+  return static_cast<Index>((place - std::floor(place)) * static_cast<double>(count));
+}
+
+struct Moments {
+  struct Column {
+    double mean = 0;
+    double variance = 0;
+    double low = infinity;
+    double high = -infinity;
+
+    double square() const { return variance + mean * mean; }
+  };
+
+  Buffer<Column> columns;
+  double count = 0;
+
+  /// Of about `wanted` turned tokens, in runs of four. Those much longer than the typical one are
+  /// left out, as the methods leave them out.
+  [[gnu::noinline]] Moments(const Context& context, const Rows& rows, const TokenPositions& at,
+                            Index wanted) {
+    const Index d = rows.width;
+    const Index run = std::min<Index>(4, rows.count);
+    const Index size = rows.count <= wanted ? rows.count : wanted / 4 * 4;
+    Buffer<double> tokens(size * d);
+    Rotator<double> rotator;
+    if (size == rows.count) rotator.read(context, rows, at, {0, size}, tokens.data(), d);
+    for (Index draw = 0; size < rows.count && draw < size / run; ++draw) {
+      const Index first = scattered(draw, rows.count - run + 1);
+      rotator.read(context, rows, at, {first, first + run}, tokens.data() + draw * run * d, d);
+    }
+    Buffer<double> squares;
+    squares.zeros(size);
+    for (Index j = 0; j < size; ++j) {
+      for (Index c = 0; c < d; ++c) squares[j] += tokens[j * d + c] * tokens[j * d + c];
+    }
+    double limit = infinity;
+    for (int round = 0; round < 3; ++round) {
+      double sum = 0;
+      count = 0;
+      for (Index j = 0; j < size; ++j) {
+        if (squares[j] > limit) continue;
+        sum += squares[j];
+        ++count;
+      }
+      if (round < 2) limit = 9 * sum / count;
+    }
+    columns.assign(d, {});
+    for (Index c = 0; c < d; ++c) {
+      Column& column = columns[c];
+      double sum = 0;
+      double sum_of_squares = 0;
+      for (Index j = 0; j < size; ++j) {
+        const double x = tokens[j * d + c];
+        if (squares[j] > limit) continue;
+        sum += x;
+        sum_of_squares += x * x;
+        column.low = std::min(column.low, x);
+        column.high = std::max(column.high, x);
+      }
+      column.mean = sum / count;
+      column.variance = std::max(sum_of_squares / count - column.mean * column.mean, 0.0);
+    }
+  }
+
+  /// The mean of a coordinate, or 0 if that is more likely noise than not.
+  double centre(Index c) const {
+    const Column& column = columns[c];
+    return column.mean * column.mean * count > 9 * column.variance ? column.mean : 0;
+  }
+};
+
+}  // namespace fastrope::detail

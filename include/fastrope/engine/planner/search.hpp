@@ -1,0 +1,112 @@
+// Goes up through the degrees for the cheapest expansion that is expected to meet the tolerance.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <string>
+
+#include "fastrope/engine/planner/costs.hpp"
+#include "fastrope/engine/planner/forecast.hpp"
+
+namespace fastrope::detail {
+
+/// A forced expansion is refused if it is expected to take over this many cycles (about a minute)
+/// and also over this many times as long as the exact kernel.
+inline constexpr double most_forced_cycles = 0x1p38;
+inline constexpr double most_forced_slowdown = 1000;
+
+struct Candidate {
+  Expansion expansion;
+  Forecast forecast;
+  Cost cost;
+  double exact_cycles = 0;  // the part of the cost that goes into rows that miss
+};
+
+struct Search {
+  const Head& head;
+  const Context& context;
+  const Analysis& analysis;
+  const Forecaster& forecaster;
+  bool tries_low_rank;
+  bool tries_fft;
+  bool forced;
+  bool float_fits;   // the rounding of an exact row in float is within the tolerance
+  double fft_noise;  // over a typical row's sum, per unit of convolution_rounding()
+  double tiled;      // cycles
+
+  Candidate best{};       // tiled if there is none
+  std::string refusal{};  // set if the first that would do is past the limits
+
+  void run() {
+    if (!forced) best.cost.cycles = tiled;
+    const Costs costs(head, context);
+    Forecaster::Gaps gaps[2];
+    for (int degree = 0; degree <= limits::degree && refusal.empty(); ++degree) {
+      bool any = false;
+      // Each is {method, degree, wide, lean}.
+      const Expansion ways[] = {{Method::low_rank, degree, false, true},
+                                {Method::low_rank, degree, false, false},
+                                {Method::low_rank, degree, true, true},
+                                {Method::low_rank, degree, true, false},
+                                {Method::fft, degree, true, false}};
+      for (const Expansion& way : ways) {
+        Candidate candidate{way, {}, {}};
+        if (!applies(candidate.expansion)) continue;
+        candidate.cost = costs.of(candidate.expansion, length(analysis.exact_keys));
+        if (candidate.cost.cycles >= best.cost.cycles) continue;
+        if (!std::exchange(any, true)) gaps[degree % 2] = forecaster.gaps(degree);
+        candidate.forecast =
+            forecaster.forecast(degree, candidate.expansion.lean, gaps[degree % 2],
+                                gaps[1 - degree % 2], rounding(candidate.expansion));
+        consider(candidate, costs);
+      }
+      if (!any) break;  // every higher degree costs more still
+    }
+  }
+
+ private:
+  bool applies(const Expansion& expansion) const {
+    if (expansion.method == Method::fft) return tries_fft;
+    if (expansion.lean && (expansion.degree == 0 || expansion.degree % 2 != 0)) return false;
+    return tries_low_rank && (expansion.wide || (float_fits && expansion.degree <= 12 &&
+                                                 analysis.weight_range <= 25));
+  }
+
+  double rounding(const Expansion& expansion) const {
+    if (expansion.method == Method::fft) {
+      return fft_noise * convolution_rounding(
+                             convolution_length(head), expansion.degree,
+                             1.2 * GroupCounts(*head.weights.support, expansion.degree).alphas);
+    }
+    const Index terms = std::min(monomial_count(head.d(), expansion.degree), limits::terms);
+    return feature_rounding(expansion.wide, 4, expansion.degree, terms,
+                            static_cast<double>(head.n()) / keys_per_sum);
+  }
+
+  void consider(Candidate& candidate, const Costs& costs) {
+    if (candidate.forecast.misses > (forced ? 0.1 : 0.75) * static_cast<double>(head.m())) return;
+    candidate.exact_cycles = costs.exact_rows(candidate.forecast.misses, !float_fits).cycles;
+    candidate.cost = {candidate.cost.cycles + candidate.exact_cycles,
+                      std::max(candidate.cost.bytes, costs.exact_rows(0, true).bytes)};
+    const std::string excess = past_limits(candidate);
+    if (excess.empty() && candidate.cost.cycles < best.cost.cycles) best = candidate;
+    if (!excess.empty())
+      refusal = text("logits of up to ", analysis.largest_radius, " need ",
+                     describe_expansion(head.weights.support->size(), candidate.expansion.degree),
+                     ", ", excess);
+  }
+
+  std::string past_limits(const Candidate& candidate) const {
+    if (monomial_count(head.weights.support->size(), candidate.expansion.degree) > limits::terms)
+      return text("past the limit of ", limits::terms, " terms");
+    if (candidate.cost.bytes > context.memory_limit())
+      return text("and ", candidate.cost.bytes, " bytes, past options.memory_limit of ",
+                  context.memory_limit());
+    if (candidate.cost.cycles > std::max(most_forced_cycles, most_forced_slowdown * tiled))
+      return text("which would take ", candidate.cost.cycles / tiled,
+                  " times as long as the exact kernel");
+    return {};
+  }
+};
+
+}  // namespace fastrope::detail

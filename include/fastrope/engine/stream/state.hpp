@@ -1,0 +1,144 @@
+// What a stream is made of: a model that never changes, and the contents that grow.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+#include <vector>
+
+#include "fastrope/core/stream_options.hpp"
+#include "fastrope/engine/stream/sizing.hpp"
+#include "fastrope/methods/low_rank/low_rank.hpp"
+
+namespace fastrope::detail {
+
+/// Separate runs of positions in one state.
+inline constexpr Index most_stream_ranges = 4096;
+
+/// A state's sums are taken about its first value, and a merge moves them to another such centre.
+/// Both lie within the values' range, which magnifies their rounding by less than this.
+inline constexpr double stream_recentring = 4;
+
+struct StreamModel {
+  StreamModel(Index key_size, Index value_size, Rotary rotary, const StreamOptions& declared)
+      : d(key_size),
+        dv(value_size),
+        rope(std::move(rotary)),
+        options(declared),
+        scale(checked_scale()),
+        support(contents_of(rope), d),
+        map(d, dv, fit()) {
+    call_options.threads = options.threads;
+    call_options.instruction_set = options.instruction_set;
+    const Context checked(call_options);
+  }
+
+  /// The numbers that two states must agree on, by name. Saved in this order.
+  std::vector<std::pair<const char*, double>> identity() const {
+    std::vector<std::pair<const char*, double>> fields{
+        {"d", static_cast<double>(d)},
+        {"dv", static_cast<double>(dv)},
+        {"the rotary size", static_cast<double>(rope.size())},
+        {"the pairing (0 is interleaved)", rope.pairing() == Pairing::interleaved ? 0 : 1},
+        {"the attention factor", rope.attention_factor()},
+        {"scale", scale},
+        {"query_norm", options.query_norm},
+        {"key_norm", options.key_norm},
+        {"value_span", options.value_span},
+        {"tolerance", options.tolerance},
+        {"the degree", plan.degree}};
+    for (const double frequency : rope.frequencies())
+      fields.emplace_back("a rotary frequency", frequency);
+    return fields;
+  }
+
+  Index d;
+  Index dv;
+  Rotary rope;
+  StreamOptions options;
+  double scale;
+  SupportGraph support;
+  ExpansionPlan plan;  // without the ranges of the values
+  FeatureMap map;
+  Options call_options;
+
+ private:
+  double checked_scale() const {
+    require_between("d", d, rope.size(), limits::coordinates);
+    require_between("dv", dv, 0, limits::coordinates);
+    require_positive("options.query_norm", options.query_norm);
+    require_positive("options.key_norm", options.key_norm);
+    require_positive("options.tolerance", options.tolerance);
+    require_positive("options.value_span", options.value_span);
+    require_between("options.first_position", options.first_position, -limits::position,
+                    limits::position);
+    require_finite("options.scale", options.scale.value_or(1));
+    return options.scale.value_or(default_scale(d));
+  }
+
+  /// Fills in the plan and returns its degree. A short query takes a lower degree.
+  int fit() {
+    const double gain = TokenPositions{&rope}.gain();
+    const StreamSizing sizing(options, d, rope);
+    if (sizing.radius > limits::radius || sizing.degree > limits::degree) {
+      fail<LimitExceeded>("options.query_norm and key_norm allow logits of ", sizing.radius,
+                          "; a stream's expansion stops at ", limits::radius, " and at degree ",
+                          limits::degree);
+    }
+    const Index terms = monomial_count(d, sizing.degree);
+    const int threads = options.threads > 0 ? options.threads : available_threads();
+    const double bytes = low_rank_bytes(d, dv, sizing.degree, keys_per_sum, threads) +
+                         8 * static_cast<double>(terms) * static_cast<double>(dv + 1);
+    if (terms > limits::terms || bytes > static_cast<double>(options.memory_limit)) {
+      fail<LimitExceeded>("logits of up to ", sizing.radius, " need ",
+                          describe_expansion(d, sizing.degree), " and ", bytes,
+                          " bytes; the limits are ", limits::terms,
+                          " terms and options.memory_limit, ", options.memory_limit);
+    }
+    const double rounding = 2 * stream_recentring *
+                            feature_rounding(true, 2, sizing.degree, terms, 64) *
+                            std::exp(2 * sizing.radius) * options.value_span;
+    if (rounding > 0.1 * options.tolerance) {
+      fail<MethodUnavailable>("options.tolerance is ", options.tolerance, "; with logits of up to ",
+                              sizing.radius, " a stream needs at least ", 10 * rounding,
+                              " for its rounding");
+    }
+    for (int degree = 0; degree <= sizing.degree; ++degree)
+      plan.envelopes.push_back(uniform_envelope(minimax_exp(sizing.radius_for(degree), degree)));
+    plan.centring.coordinates.resize(to_size(d));
+    plan.centring.key_radius = plan.centring.inlier_norm = plan.centring.outlier_norm =
+        options.key_norm * gain * norm_slack * norm_slack;
+    plan.chunk = keys_per_sum;
+    plan.tolerance = options.tolerance;
+    return plan.degree = sizing.degree;
+  }
+};
+
+/// Everything but the sums: small enough to copy for each call.
+struct StreamContents {
+  Index position = 0;
+  std::vector<Span> ranges;         // of the keys' positions, rising and apart
+  std::vector<ValueColumn> values;  // empty until the first key
+  Index pending = 0;                // keys not yet in the sums
+  std::vector<double> tokens;       // those keys, turned, each followed by its value
+
+  /// Throws InvalidArgument if `range` meets one of the others.
+  void add_range(Span range) {
+    if (range.size() == 0) return;
+    auto at = ranges.begin();
+    while (at != ranges.end() && at->end < range.begin) ++at;
+    for (; at != ranges.end() && at->begin <= range.end; at = ranges.erase(at)) {
+      const Span both = range.within(*at);
+      if (both.size() > 0)
+        fail("both states hold positions ", both.begin, " to ", both.end - 1,
+             "; states to merge must hold different ones");
+      range = {std::min(range.begin, at->begin), std::max(range.end, at->end)};
+    }
+    if (length(ranges) >= most_stream_ranges)
+      fail<LimitExceeded>("a state holds at most ", most_stream_ranges,
+                          " separate runs of positions");
+    ranges.insert(at, range);
+  }
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,128 @@
+// The first pass of low_rank: any number of keys reduced to one matrix, Σ_j φ(κ_j) w_j [v_j, 1]ᵀ.
+//
+// Cost model: dv + 2 vector operations for each feature and each vector of keys.
+#pragma once
+
+#include <algorithm>
+
+#include "fastrope/expansion/monomials.hpp"
+#include "fastrope/methods/polynomial/expansion_plan.hpp"
+
+namespace fastrope::detail {
+
+/// The sums are one flat array, so that sums over different keys add entry by entry. Each monomial
+/// has dv + 1 of them, times its multinomial coefficient; then comes Σ w ‖κ‖ᵏ for each degree k.
+struct FeatureMap {
+  /// Monomials that multiply the same columns of [v, 1]. Each is a column of the part's strips.
+  struct Part {
+    Span monomials;
+    Span columns;
+    Index offset;
+    Strips strips{columns.size()};
+
+    Index at(Index monomial, Index column) const {
+      return offset +
+             strips.at(column - columns.begin, monomial - monomials.begin, monomials.size());
+    }
+    Index end() const { return offset + monomials.size() * strips.rows; }
+  };
+
+  FeatureMap(Index d, Index dv, int degree, bool lean = false)
+      : monomials(d, degree),
+        columns(dv + 1),
+        factors(monomials.first_of_degree((degree + 1) / 2 + 1)),
+        full{{0, monomials.first_of_degree(lean ? degree : degree + 1)}, {0, columns}, 0},
+        top{{full.monomials.end, monomials.size()}, {dv, columns}, full.end()} {}
+
+  Index moments_at() const { return top.end(); }
+  Index size() const { return moments_at() + monomials.degree() + 1; }
+
+  /// Completes a table whose rows 1 … d are the coordinates, up to half the degree. Every feature
+  /// is then one multiplication away.
+  template <class Real>
+  void complete_table(const Kernels<Real>& kernels, Real* table, Index width, Index stride) const {
+    std::fill_n(table, width, Real{1});
+    const Index known = monomials.variables() + 1;
+    if (factors > known)
+      kernels.multiply_halves(halves() + known, factors - known, table, table + known * stride,
+                              width, stride);
+  }
+
+  Index table_rows() const { return std::max(factors, monomials.variables() + 1); }
+  const Halves* halves() const { return MonomialAccess::halves(monomials); }
+
+  Monomials monomials;
+  Index columns;
+  Index factors;  // the monomials of up to half the degree
+  Part full;
+  Part top;  // empty unless lean
+};
+
+/// Keys summed in working precision before the sum moves to double.
+inline constexpr Index keys_per_sum = 256;
+
+/// One worker's state.
+template <class Real>
+class KeySummer {
+ public:
+  [[gnu::noinline]] void add(const Head& head, const ExpansionPlan& plan, const FeatureMap& map,
+                             const Context& context, Span keys, double* sums) {
+    const Kernels<Real>& kernels = context.kernels<Real>();
+    const Index columns = map.columns;
+
+    if (features_.empty()) features_.zeros(quad * stride);
+    table_.resize(map.table_rows() * stride);
+    values_.resize(columns * stride);
+    products_.resize(columns * quad);
+    for (Index piece = 0; piece < ceil_div(keys.size(), keys_per_sum); ++piece) {
+      const Span span = keys.piece(piece, keys_per_sum);
+      const Index width = round_up(span.size(), kernels.panel);
+      if (width > span.size()) {
+        table_.zeros(table_.size());
+        values_.zeros(values_.size());
+      }
+      reader_.read(head, plan, context, span, table_.data() + stride, values_.data(), stride,
+                   sums + map.moments_at());
+      map.complete_table(kernels, table_.data(), width, stride);
+      for (const FeatureMap::Part* part : {&map.full, &map.top})
+        add_part(map, *part, kernels, width, sums);
+    }
+  }
+
+ private:
+  static constexpr Index stride = keys_per_sum + 64 / Index{sizeof(Real)};
+
+  [[gnu::noinline]] void add_part(const FeatureMap& map, const FeatureMap::Part& part,
+                                  const Kernels<Real>& kernels, Index width, double* sums) {
+    const auto dots = storage_of(kernels).dots;
+    const double* const multinomials = MonomialAccess::multinomials(map.monomials);
+    const Index columns = part.columns.size();
+    for (Index first = part.monomials.begin; first < part.monomials.end; first += quad) {
+      const Index count = std::min(quad, part.monomials.end - first);
+      kernels.multiply_halves(map.halves() + first, count, table_.data(), features_.data(), width,
+                              stride);
+      dots(features_.data(), stride,
+           {values_.data() + part.columns.begin * stride, stride, columns, width}, products_.data(),
+           {});
+      for (Index row = 0; row < columns; row += part.strips.height(row)) {
+        const Index height = part.strips.height(row);
+        const Index used = std::min(height, columns - row);
+        double* sum = sums + part.offset + row * part.monomials.size() +
+                      (first - part.monomials.begin) * height;
+        for (Index r = 0; r < count; ++r, sum += height) {
+          const double multinomial = multinomials[first + r];
+          for (Index c = 0; c < used; ++c)
+            sum[c] += multinomial * static_cast<double>(products_[(row + c) * quad + r]);
+        }
+      }
+    }
+  }
+
+  KeyColumns reader_;
+  Buffer<Real> table_;
+  Buffer<Real> values_;
+  Buffer<Real> features_;
+  Buffer<Real> products_;
+};
+
+}  // namespace fastrope::detail

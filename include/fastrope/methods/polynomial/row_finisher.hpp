@@ -1,0 +1,201 @@
+// Turns an expansion's sums into output rows: adds the exact parts, bounds each row, and keeps a
+// list of those that miss the tolerance.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "fastrope/methods/polynomial/expansion_plan.hpp"
+#include "fastrope/methods/tiled/tiled.hpp"
+
+namespace fastrope::detail {
+
+/// The error of adding a centre back and storing the result.
+inline double output_rounding(const Head& head, const Centring& centring) {
+  const ScalarTraits output = traits_of(head.output.rows.type);
+  double largest = 0;
+  for (const ValueColumn& column : centring.values)
+    largest = std::max(largest, std::abs(column.centre) + column.reach());
+  return (output.unit_roundoff + 2 * unit_roundoff<double>)*largest + output.smallest;
+}
+
+/// Bounds a row that a QueryBlock computes on centred values, if every |logit| ≤ logit_bound.
+template <class Real>
+double exact_row_bound(const Head& head, const Centring& centring, double logit_bound) {
+  double reach = head.output.wants_log_sum ? 1 : 0;
+  for (const ValueColumn& column : centring.values) reach = std::max(reach, column.reach());
+  const double underflow =
+      static_cast<double>(std::numeric_limits<Real>::min()) * static_cast<double>(head.n());
+  return 2 * relative_shift(exact_rounding<Real>(head, logit_bound)) * reach + underflow +
+         output_rounding(head, centring);
+}
+
+/// One row of an expansion, in units of exp(query.term).
+struct ExpandedRow {
+  CentredReader::Token query;
+  const Envelope* envelope;  // null if the row was left out
+  double* sums;              // dv numerators, each in its column's unit, then their denominator
+  double excess;
+  double rounding;
+};
+
+/// What the rows of one head have in common, and what became of them.
+struct FinishedRows {
+  FinishedRows(const Head& head, const ExpansionPlan& plan, const Context& context)
+      : outliers(length(plan.exact_keys)), output_error(output_rounding(head, plan.centring)) {
+    missed.zeros(head.m());
+    centre.resize(head.dv());
+    for (Index c = 0; c < head.dv(); ++c) centre[c] = plan.centring.values[to_size(c)].centre;
+    Packer<double> packer;
+    for (Index at = 0; at < outliers.size(); ++at) {
+      const Index key = plan.exact_keys[to_size(at)];
+      outliers[at].reserve(head, {key, key + 1});
+      outliers[at].fill(head, context, PackedKeys<double>::blocks_of({key, key + 1}), packer,
+                        centre.data());
+    }
+    if (outliers.size() > 0) weights.fill(head, context);
+  }
+
+  FixedArray<PackedKeys<double>> outliers;
+  PackedWeights<double> weights;
+  double output_error;
+  Buffer<double> centre;
+  Buffer<bool> missed;
+};
+
+/// One worker's state.
+class RowFinisher {
+ public:
+  /// Computes the rows' exact part: the `diagonal` keys, and the outliers before them. The caller
+  /// then calls finish() for each row and write().
+  [[gnu::noinline]] void start(const Head& head, const ExpansionPlan& plan, const Context& context,
+                               FinishedRows& shared, Span rows, Span diagonal) {
+    head_ = &head;
+    plan_ = &plan;
+    shared_ = &shared;
+    rows_ = rows;
+    output_.zeros(rows.size() * head.dv());
+    // An outlier's large logit would make a float's rounding count.
+    const bool wide = plan.in_double || plan.has_exact_keys(diagonal);
+    in_float_ = diagonal.size() > 0 && !wide;
+    const bool in_double =
+        plan.has_exact_keys({0, diagonal.begin}) || (diagonal.size() > 0 && wide);
+    exact_ = nullptr;
+    if (in_double) {
+      wide_.start(head, context, nullptr, rows);
+      for (Index at = 0;
+           at < shared.outliers.size() && shared.outliers[at].span().begin < diagonal.begin; ++at) {
+        wide_.attend(shared.outliers[at], shared.weights);
+      }
+      if (wide) attend_diagonal(wide_, wide_keys_, context, diagonal);
+      exact_ = &wide_.totals();
+    }
+    if (in_float_) {
+      narrow_.start(head, context, nullptr, rows);
+      attend_diagonal(narrow_, narrow_keys_, context, diagonal);
+      RowTotals& totals = narrow_.totals();
+      for (Index r = 0; r < rows.size() && exact_ != nullptr; ++r) totals.add(r, *exact_);
+      exact_ = &totals;
+    }
+  }
+
+  [[gnu::noinline]] void finish(Index i, const ExpandedRow& row) {
+    const Head& head = *head_;
+    const Centring& centring = plan_->centring;
+    const Index dv = head.dv();
+    if (head.keys_of(i).size() == 0 && !head.band.earlier_keys) {
+      if (head.output.log_sum_exp != nullptr) head.output.log_sum_exp[i] = -infinity;
+      return;
+    }
+    shared_->missed[i] = true;
+    if (row.envelope == nullptr) return;
+
+    const double reach = std::abs(head.logits.scale) * centring.weights.absolute *
+                         (row.query.raw_norm + centring.query_centre_norm);
+    const double centring_error =
+        unit_roundoff<double> * (centring_roundings(head) * reach * centring.inlier_norm +
+                                 (head.logits.bias != nullptr ? 400 : 4));
+    RowErrors errors{row.sums[dv], row.excess, row.rounding,
+                     row.envelope->relative + 2.1 * centring_error};
+    double term = row.query.term;
+    for (Index c = 0; c < dv; ++c) row.sums[c] *= centring.values[to_size(c)].unit;
+    if (exact_ != nullptr && exact_->sum(i - rows_.begin) > 0)
+      add_exact_part(i - rows_.begin, reach, row.sums, errors, term);
+    errors.rounding += 8 * unit_roundoff<double> * errors.sum;
+
+    const RowBound bound(errors);
+    const double inverse = 1 / errors.sum;
+    double* const out = output_.data() + (i - rows_.begin) * dv;
+    if (!(bound.of_log_sum() < infinity)) return;
+    double worst = 0;
+    for (Index c = 0; c < dv; ++c) {
+      const ValueColumn& column = centring.values[to_size(c)];
+      const double mean = row.sums[c] * inverse;
+      if (!std::isfinite(mean)) return;
+      worst = std::max(worst, bound.of_output(column, mean));
+      out[c] = column.centre + std::clamp(mean, column.low, column.high);
+    }
+    worst += shared_->output_error;
+    if (head.output.log_sum_exp != nullptr) {
+      const double log_sum = std::log(errors.sum);
+      head.output.log_sum_exp[i] = term + log_sum;
+      worst = std::max(worst, bound.of_log_sum() +
+                                  4 * unit_roundoff<double> * (std::abs(term) + std::abs(log_sum)));
+    }
+    worst *= 1 + 0x1p-40;
+    if (!(worst <= plan_->tolerance)) return;
+    shared_->missed[i] = false;
+    largest_bound = std::max(largest_bound, worst);
+  }
+
+  void write(const Context& context) const {
+    write_rows(context, output_.data(), head_->dv(), head_->output.rows.rows(rows_));
+  }
+
+  /// Of a centred logit, per unit of scale · ‖q‖ ‖W‖ ‖k‖.
+  static double centring_roundings(const Head& head) {
+    return 2 * rotation_roundings<double> + static_cast<double>(4 * head.d() + 32);
+  }
+
+  double largest_bound = 0;  // over the rows that passed
+
+ private:
+  template <class Real>
+  void attend_diagonal(QueryBlock<Real>& block, PackedKeys<Real>& keys, const Context& context,
+                       Span diagonal) {
+    keys.reserve(*head_, diagonal);
+    keys.fill(*head_, context, keys.blocks_of(diagonal), block.packer, shared_->centre.data());
+    block.attend(keys, {});
+  }
+
+  void add_exact_part(Index r, double reach, double* sums, RowErrors& errors, double& term) const {
+    const Centring& centring = plan_->centring;
+    const double exact_term = exact_->maximum(r) * ln_2;
+    const double ratio = std::exp(-std::abs(exact_term - term));
+    const double kept = exact_term > term ? ratio : 1;
+    const double added = exact_term > term ? 1 : ratio;
+    term = std::max(term, exact_term);
+    for (Index c = 0; c < head_->dv(); ++c) sums[c] = kept * sums[c] + added * exact_->values(r)[c];
+    double rounding =
+        2 * exact_rounding<double>(*head_, reach * centring.outlier_norm + plan_->largest_bias);
+    if (in_float_) rounding += exact_rounding<float>(*head_, reach * centring.inlier_norm);
+    const double exact_sum = added * exact_->sum(r);
+    errors.sum = kept * errors.sum + exact_sum;
+    errors.excess *= kept;
+    errors.rounding = kept * errors.rounding + relative_shift(rounding) * exact_sum;
+  }
+
+  const Head* head_ = nullptr;
+  const ExpansionPlan* plan_ = nullptr;
+  FinishedRows* shared_ = nullptr;
+  Span rows_;
+  QueryBlock<float> narrow_;
+  QueryBlock<double> wide_;
+  PackedKeys<float> narrow_keys_;
+  PackedKeys<double> wide_keys_;
+  const RowTotals* exact_ = nullptr;
+  bool in_float_ = false;
+  Buffer<double> output_;
+};
+
+}  // namespace fastrope::detail
