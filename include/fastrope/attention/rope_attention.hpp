@@ -30,6 +30,7 @@ Result<typename Queries::Scalar> rope_attention(const Eigen::DenseBase<Queries>&
                                              view_of(result.output), weights, options);
   result.report = std::move(batch.reports.front());
   result.log_sum_exp.swap(batch.log_sum_exp);
+  result.log_sum_exp_residual.swap(batch.log_sum_exp_residual);
   return result;
 }
 

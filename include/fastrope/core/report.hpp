@@ -43,6 +43,9 @@ struct Report {
   std::string reason;    ///< Why this method, in one sentence.
   Index exact_keys = 0;  ///< Outlying keys that fft or low_rank kept out of the polynomial.
   InstructionSet instruction_set = InstructionSet::portable;
+  /// The proved worst case of an exact method's rounding, in any output entry and log-sum-exp.
+  /// 0 for fft and low_rank, whose error_bound includes their rounding.
+  double rounding_bound = 0;
 };
 
 /// The decision for one head, without the run. The run's error_bound is at most this one;
@@ -59,12 +62,17 @@ struct Result {
   /// m natural logarithms of the row sums if Options::log_sum_exp, else empty. −∞ where a row has
   /// neither a key nor a sink.
   Eigen::VectorXd log_sum_exp;
+  /// What rounding each log_sum_exp to a double lost, which merging needs where a mask such as the
+  /// lowest float dwarfs the logits. Empty counts as zeros. An entry that is not below the last
+  /// place of its log_sum_exp is ignored.
+  Eigen::VectorXd log_sum_exp_residual{};
 };
 
 /// What a batched call returns beside its output. May gain members at its end.
 struct BatchResult {
   std::vector<Report> reports;  ///< Query head h of batch entry b is at b · heads + h.
   Eigen::VectorXd log_sum_exp;  ///< As in Result; row i of that head is at (b · heads + h) · m + i.
+  Eigen::VectorXd log_sum_exp_residual{};  ///< As in Result, and laid out as log_sum_exp is.
 };
 
 }  // namespace fastrope
