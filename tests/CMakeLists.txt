@@ -24,6 +24,7 @@ endfunction()
 add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp)
 add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
+  attention/test_merge.cpp attention/test_rotate.cpp
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp

@@ -82,8 +82,15 @@ inline std::vector<double> measure_errors(const AttentionArrays& arrays,
   return errors;
 }
 
-/// For each head, the error that a correct run stays within: the reported bound or, for the exact
-/// methods, which report none, a generous estimate of their rounding, cut to any tolerance.
+/// The most that storing a number no larger than `largest` changes it.
+inline double storage_error(fastrope::ElementType type, double largest) {
+  if (type == fastrope::ElementType::float64) return 0x1p-53 * largest + 0x1p-1074;
+  if (type == fastrope::ElementType::float32) return 0x1p-24 * largest + 0x1p-149;
+  return 0x1.001p-11 * largest + 0x1p-24;  // float16, which is rounded twice, through float
+}
+
+/// For each head, the error that a correct run stays within: the error_bound or, for the exact
+/// methods, where that is 0, a generous estimate of their rounding, cut to any tolerance.
 inline std::vector<double> allowed_errors(const AttentionArrays& arrays,
                                           const std::vector<fastrope::Report>& reports,
                                           double tolerance) {
@@ -94,15 +101,14 @@ inline std::vector<double> allowed_errors(const AttentionArrays& arrays,
     if (std::isfinite(magnitude)) largest_value = std::max(largest_value, magnitude);
   }
   const double unit = arrays.output.element_bytes() == 8 ? 0x1p-53 : 0x1p-24;
-  const auto stored = fastrope::detail::traits_of(fastrope::detail::type_of(arrays.output.view()));
+  const double stored = storage_error(arrays.output.view().element_type(), largest_value);
 
   std::vector<double> allowed;
   allowed.reserve(reports.size());
   for (const fastrope::Report& report : reports) {
     // A logit is off by a few roundings of its own size, and a sum of n terms by about √n.
     const double roundings = 16 + 8 * report.logit_bound + std::sqrt(n);
-    const double rounding =
-        largest_value * (unit * roundings + stored.unit_roundoff) + stored.smallest;
+    const double rounding = largest_value * unit * roundings + stored;
     const double error = report.error_bound > 0 ? report.error_bound : rounding;
     allowed.push_back(tolerance > 0 ? std::min(error, tolerance) : error);
   }

@@ -6,6 +6,7 @@
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/linear_attention.hpp"
 #include "fastrope/attention/rope_attention.hpp"
+#include "fastrope/attention/rotate.hpp"
 #include "fastrope/attention/streaming.hpp"
 #include "fastrope/expansion/entrywise.hpp"
 #include "fastrope/expansion/exp_polynomial.hpp"

@@ -8,4 +8,5 @@
 #endif
 
 #include "fastrope/attention/definitions/batched.hpp"
+#include "fastrope/attention/definitions/rotate.hpp"
 #include "fastrope/attention/definitions/streaming.hpp"

@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "fastrope/attention/rotate.hpp"
 #include "fastrope/core/options.hpp"
 #include "fastrope/core/view.hpp"
 #include "fastrope/position/weights_ref.hpp"
@@ -30,20 +31,14 @@ FASTROPE_ENTRY std::vector<Plan> plan_batched_attention(const ConstTensorView& Q
                                                         const WeightsRef& weights,
                                                         const Options& options = {});
 
-/// Writes each token of `input`, turned to its position, to `output`, which has the same shape and
-/// may be the same buffer. Token j is at first_position + j. Costs O(d) a token.
-/// Throws InvalidArgument, before anything is written, for shapes that do not fit.
-FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
-                           const Rotary& rope, Index first_position = 0);
-
-/// The same at explicit positions: one for each token, or batch · tokens of them.
-FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
-                              const Rotary& rope, const std::vector<Index>& positions);
-
 /// Merges attention over other keys into `output` and `result`, by their log-sum-exps: they become
 /// those of the same queries over both sets of keys. Give a sink logit to one part only.
-/// Costs O(dv) a row. Throws InvalidArgument, before anything is written, if the shapes differ or
-/// a part was computed without Options::log_sum_exp.
+/// A part's row whose log-sum-exp is −∞ contributes nothing, whatever it holds. Costs O(dv) a row,
+/// and a copy of the output.
+///
+/// Throws InvalidArgument, before anything is written, if the shapes differ, a part was computed
+/// without Options::log_sum_exp, any other row holds a NaN or an infinity, or the output's element
+/// type cannot hold a result.
 FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResult& result,
                                             const ConstTensorView& other_output,
                                             const BatchResult& other_result);

@@ -45,25 +45,16 @@ Plan plan_attention(const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<K
   return plan_batched_attention(view_of(q), view_of(k), view_of(v), weights, options).front();
 }
 
-/// The rows of `tokens`, row j turned to position first_position + j. Costs O(d) a row.
-/// Throws InvalidArgument if the rows are shorter than rope.size().
-template <class Tokens>
-Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> rotate(
-    const Eigen::DenseBase<Tokens>& tokens, const Rotary& rope, Index first_position = 0) {
-  Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> turned = tokens.derived();
-  rotate(view_of(turned), view_of(turned), rope, first_position);
-  return turned;
-}
-
 /// The attention of the same queries over the keys of both parts. Costs and throws as
-/// merge_batched_attention.
+/// merge_batched_attention, with `first` as its `output` and `second` as its `other_output`.
 template <class Scalar>
 Result<Scalar> merge_attention(Result<Scalar> first, const Result<Scalar>& second) {
-  BatchResult merged{{first.report}, first.log_sum_exp};
+  BatchResult merged{{first.report}, first.log_sum_exp, first.log_sum_exp_residual};
   merge_batched_attention(view_of(first.output), merged, view_of(second.output),
-                          {{second.report}, second.log_sum_exp});
+                          {{second.report}, second.log_sum_exp, second.log_sum_exp_residual});
   first.report = merged.reports.front();
   first.log_sum_exp.swap(merged.log_sum_exp);
+  first.log_sum_exp_residual.swap(merged.log_sum_exp_residual);
   return first;
 }
 

@@ -63,8 +63,8 @@ struct Result {
   /// neither a key nor a sink.
   Eigen::VectorXd log_sum_exp;
   /// What rounding each log_sum_exp to a double lost, which merging needs where a mask such as the
-  /// lowest float dwarfs the logits. Empty counts as zeros. An entry that is not below the last
-  /// place of its log_sum_exp is ignored.
+  /// lowest float dwarfs the logits. Empty counts as zeros. In case the caller has changed
+  /// log_sum_exp, so does another length, or an entry not below the last place of its log_sum_exp.
   Eigen::VectorXd log_sum_exp_residual{};
 };
 

@@ -2,8 +2,10 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <cstdint>
 #include <type_traits>
 
+#include "fastrope/core/errors.hpp"
 #include "fastrope/detail/scalar_type.hpp"
 
 namespace fastrope {
@@ -42,7 +44,17 @@ constexpr Strides dense_strides(const Shape& shape, Layout layout) {
                                        : Strides{batch, shape.coordinates, token, 1};
 }
 
-struct ViewAccess;
+/// What a typed pointer would have guaranteed.
+inline ElementType checked_element_type(const void* data, ElementType type) {
+  require_between("the view's element type", static_cast<Index>(type), 0,
+                  static_cast<Index>(last_scalar_type));
+  const auto excess = reinterpret_cast<std::uintptr_t>(data) & to_size(bytes_of(type) - 1);
+  if (excess != 0) {
+    fail("the view's data is at an address of ", excess, " modulo ", bytes_of(type),
+         "; it must be aligned for ", traits_of(type).name);
+  }
+  return type;
+}
 
 }  // namespace detail
 
@@ -61,22 +73,33 @@ class BasicTensorView {
   BasicTensorView(T* data, const Shape& shape, Layout layout)
       : BasicTensorView(data, shape, detail::dense_strides(shape, layout)) {}
 
+  /// For an element type known only at run time. Strides still count elements. Throws
+  /// InvalidArgument if `type` is none of ElementType's values or `data` is not aligned for it.
+  BasicTensorView(Void* data, ElementType type, const Shape& shape, const Strides& strides)
+      : data_(data),
+        type_(detail::checked_element_type(data, type)),
+        shape_(shape),
+        strides_(strides) {}
+
+  BasicTensorView(Void* data, ElementType type, const Shape& shape, Layout layout)
+      : BasicTensorView(data, type, shape, detail::dense_strides(shape, layout)) {}
+
   /// A writable view is also a read-only one.
   template <class Other, class = std::enable_if_t<std::is_convertible_v<Other*, Void*>>>
   BasicTensorView(const BasicTensorView<Other>& other)
       : data_(other.data_), type_(other.type_), shape_(other.shape_), strides_(other.strides_) {}
 
   Void* data() const { return data_; }
+  ElementType element_type() const { return type_; }
   const Shape& shape() const { return shape_; }
   const Strides& strides() const { return strides_; }
 
  private:
   template <class>
   friend class BasicTensorView;
-  friend struct detail::ViewAccess;
 
   Void* data_ = nullptr;
-  detail::ScalarType type_ = detail::ScalarType::float32;
+  ElementType type_ = ElementType::float32;
   Shape shape_;
   Strides strides_;
 };
@@ -100,16 +123,9 @@ void view_of(const Matrix&&) = delete;
 
 namespace detail {
 
-struct ViewAccess {
-  template <class Void>
-  static ScalarType type(const BasicTensorView<Void>& view) {
-    return view.type_;
-  }
-};
-
 template <class Void>
 ScalarType type_of(const BasicTensorView<Void>& view) {
-  return ViewAccess::type(view);
+  return view.element_type();
 }
 
 /// The expression itself if it has storage, else its value. Bind the result to `const auto&`.

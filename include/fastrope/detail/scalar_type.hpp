@@ -2,13 +2,24 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <cmath>
 #include <type_traits>
 
 #include "fastrope/detail/config.hpp"
 
+namespace fastrope {
+
+/// What a view holds: float, double, Eigen::half, Eigen::bfloat16 or bool. May gain values at its
+/// end.
+enum class ElementType { float32, float64, float16, bfloat16, boolean };
+
+}  // namespace fastrope
+
 namespace fastrope::detail {
 
-enum class ScalarType { float32, float64, float16, bfloat16, boolean };
+using ScalarType = ElementType;
+
+inline constexpr ScalarType last_scalar_type = ScalarType::boolean;
 
 template <class T>
 constexpr ScalarType scalar_type_of() {
@@ -90,6 +101,14 @@ T from_double(double value) {
   } else {
     return T(static_cast<float>(value));
   }
+}
+
+/// Whether `value` rounds to a finite number of a floating-point type.
+inline bool can_hold(ScalarType type, double value) {
+  if (std::abs(value) <= traits_of(type).largest) return true;
+  return visit_floating(type, static_cast<void*>(nullptr), [value](auto* typed) {
+    return std::isfinite(to_double(from_double<std::remove_pointer_t<decltype(typed)>>(value)));
+  });
 }
 
 }  // namespace fastrope::detail

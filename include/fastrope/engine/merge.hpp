@@ -3,7 +3,10 @@
 
 #include <algorithm>
 #include <cmath>
+#include <string>
+#include <utility>
 
+#include "fastrope/engine/call.hpp"
 #include "fastrope/engine/staged_output.hpp"
 #include "fastrope/methods/head.hpp"
 
@@ -22,13 +25,77 @@ inline void check_part(const char* name, const BatchResult& part, const Shape& s
   }
 }
 
-/// A share is a logistic function of the two log-sum-exps, with slope at most 1/4; `gap` is the
-/// largest difference between the parts' outputs, and `rounding` that of storing the merged one.
-inline void merge_reports(Report& report, const Report& other, double gap, double rounding) {
-  const double errors = report.error_bound + other.error_bound;
-  if (errors > 0)
-    report.error_bound =
-        std::max(report.error_bound, other.error_bound) + errors / 4 * gap + rounding;
+/// A row's log-sum-exp, as the sum of two doubles.
+struct RowLogSum {
+  double rounded = -infinity;
+  double residual = 0;
+
+  /// Leaves out a residual that cannot belong to the log-sum-exp, which the caller may have set.
+  static RowLogSum of(const BatchResult& part, Index row) {
+    const double value = part.log_sum_exp[row];
+    if (part.log_sum_exp_residual.size() != part.log_sum_exp.size() || !std::isnormal(value))
+      return {value, 0};
+    const double lost = part.log_sum_exp_residual[row];
+    const double last_place = std::ldexp(0x1p-52, std::ilogb(value));
+    return {value, std::abs(lost) < last_place ? lost : 0};
+  }
+
+  bool is_empty() const { return rounded == -infinity; }
+
+  /// The rounding error of the sum is recovered exactly, by Knuth's two-sum.
+  RowLogSum plus(double increase) const {
+    const double addend = residual + increase;
+    const double sum = rounded + addend;
+    const double added = sum - rounded;
+    return {sum, (rounded - (sum - added)) + (addend - added)};
+  }
+};
+
+/// Each part's share of a row's sum, and the logarithm of that sum.
+struct RowShares {
+  double first = 0;
+  double second = 0;
+  RowLogSum total;
+};
+
+inline RowShares shares_of(const RowLogSum& first, const RowLogSum& second) {
+  if (first.is_empty()) return {0, 1, second};
+  if (second.is_empty()) return {1, 0, first};
+  const double lead = (first.rounded - second.rounded) + (first.residual - second.residual);
+  const double ratio = std::exp(-std::abs(lead));
+  const double larger = 1 / (1 + ratio);
+  const double smaller = ratio / (1 + ratio);
+  if (lead >= 0) return {larger, smaller, first.plus(std::log1p(ratio))};
+  return {smaller, larger, second.plus(std::log1p(ratio))};
+}
+
+/// The largest values over a head's rows that the merged bound depends on.
+struct MergeSizes {
+  double half_gap = 0;  // between the parts' entries; halved so that it cannot overflow
+  double entry = 0;
+  double residuals = 0;  // the sum of both parts'
+  double merged_residual = 0;
+};
+
+/// The error of a merge whose parts are off by at most `first` and `second`, stored as `type`.
+inline double merged_bound(double first, double second, const MergeSizes& sizes, ScalarType type) {
+  constexpr double roundings = 0x1p-50;  // eight of a double
+  // A share is a logistic function of the two log-sum-exps, with slope at most 1/4.
+  const double share_error = std::min((first + second + roundings * sizes.residuals) / 4, 1.0);
+  const ScalarTraits stored = traits_of(type);
+  const double entry_error = 2 * share_error * sizes.half_gap +
+                             (stored.unit_roundoff + roundings) * sizes.entry + 2 * stored.smallest;
+  const double log_sum_error = sizes.merged_residual + roundings * (1 + sizes.residuals);
+  return (std::max(first, second) + std::max(entry_error, log_sum_error)) * (1 + roundings);
+}
+
+inline void merge_reports(Report& report, const Report& other, const MergeSizes& sizes,
+                          ScalarType type) {
+  const double bound = merged_bound(report.error_bound + report.rounding_bound,
+                                    other.error_bound + other.rounding_bound, sizes, type);
+  const bool exact = report.error_bound + other.error_bound == 0 && report.terms + other.terms == 0;
+  report.error_bound = exact ? 0 : bound;
+  report.rounding_bound = exact ? bound : 0;
   if (other.terms > report.terms) report.method = other.method;
   report.logit_bound = std::max(report.logit_bound, other.logit_bound);
   report.degree = std::max(report.degree, other.degree);
@@ -38,6 +105,37 @@ inline void merge_reports(Report& report, const Report& other, double gap, doubl
   report.reason = "merged from results over different keys";
 }
 
+/// One row of one head, in either part or in the merged output.
+struct MergedRow {
+  Index batch = 0;
+  Index head = 0;
+  Index token = 0;
+
+  template <class Void>
+  BasicRows<Void> of(const BasicTensorView<Void>& view) const {
+    return head_of(view, batch, head).rows({token, token + 1});
+  }
+
+  std::string place(const char* name, Index column) const {
+    return describe_place(name, batch, head, token, column);
+  }
+
+  /// Reads and checks a part's row. One without keys is zeros, whatever it holds.
+  void read(const Context& context, const char* name, const ConstTensorView& part,
+            const RowLogSum& log_sum, double* out) const {
+    const Index width = part.shape().coordinates;
+    if (log_sum.is_empty()) {
+      std::fill_n(out, width, 0.0);
+      return;
+    }
+    read_rows(context, of(part), out, 0);
+    for (Index c = 0; c < width; ++c) {
+      if (!std::isfinite(out[c])) require_finite(place(name, c), out[c]);
+    }
+  }
+};
+
+/// Works on copies until every row has passed its checks.
 inline void merge_heads(const TensorView& output, BatchResult& result,
                         const ConstTensorView& other_output, const BatchResult& other_result) {
   const Shape& shape = other_output.shape();
@@ -47,40 +145,49 @@ inline void merge_heads(const TensorView& output, BatchResult& result,
   check_part("other_result", other_result, shape);
   const Options defaults;
   const Context context(defaults);
-  const StagedOutput staged(output, may_overlap(other_output, output));
+  const ScalarType type = type_of(output);
+  const StagedOutput staged(output, true);
+  BatchResult merged = result;
+  merged.log_sum_exp_residual.resize(merged.log_sum_exp.size());
   Buffer<double> rows(2 * shape.coordinates);
   double* const a = rows.data();
   double* const b = a + shape.coordinates;
+
   for (Index at = 0; at < shape.batch * shape.heads; ++at) {
-    const auto row_of = [&](const auto& view, Index i) {
-      return head_of(view, at / shape.heads, at % shape.heads).rows({i, i + 1});
-    };
-    double gap = 0;
-    double largest = 0;
-    double largest_log = 0;
-    for (Index i = 0; i < shape.tokens; ++i) {
-      double& log_sum = result.log_sum_exp[at * shape.tokens + i];
-      const double other = other_result.log_sum_exp[at * shape.tokens + i];
-      const double share = other == -infinity ? 0 : 1 / (1 + std::exp(log_sum - other));
-      const double kept = other == -infinity ? 1 : 1 / (1 + std::exp(other - log_sum));
-      read_rows(context, row_of(ConstTensorView(output), i), a, 0);
-      read_rows(context, row_of(other_output, i), b, 0);
+    MergeSizes sizes;
+    for (MergedRow row{at / shape.heads, at % shape.heads}; row.token < shape.tokens; ++row.token) {
+      const Index index = at * shape.tokens + row.token;
+      const RowLogSum first = RowLogSum::of(result, index);
+      const RowLogSum second = RowLogSum::of(other_result, index);
+      const RowShares shares = shares_of(first, second);
+      row.read(context, "output", output, first, a);
+      row.read(context, "other_output", other_output, second, b);
+      const bool has_both = !first.is_empty() && !second.is_empty();
       for (Index c = 0; c < shape.coordinates; ++c) {
-        if (std::min(log_sum, other) > -infinity) gap = std::max(gap, std::abs(a[c] - b[c]));
-        largest = std::max({largest, std::abs(a[c]), std::abs(b[c])});
-        a[c] = kept * a[c] + share * b[c];
+        const double low = std::min(a[c], b[c]);
+        const double high = std::max(a[c], b[c]);
+        if (has_both) sizes.half_gap = std::max(sizes.half_gap, high / 2 - low / 2);
+        sizes.entry = std::max(sizes.entry, std::max(high, -low));
+        a[c] = std::clamp(shares.first * a[c] + shares.second * b[c], low, high);
+        if (!can_hold(type, a[c]))
+          refuse_overflow(row.place("output", c) + " merges to ", a[c], type);
       }
-      write_rows(context, a, 0, row_of(staged.view(), i));
-      if (other == -infinity) continue;
-      log_sum = log_add(log_sum, other);
-      largest_log = std::max(largest_log, std::abs(log_sum));
+      write_rows(context, a, 0, row.of(staged.view()));
+      merged.log_sum_exp[index] = shares.total.rounded;
+      merged.log_sum_exp_residual[index] = shares.total.residual;
+      sizes.residuals =
+          std::max(sizes.residuals, std::abs(first.residual) + std::abs(second.residual));
+      sizes.merged_residual = std::max(sizes.merged_residual, std::abs(shares.total.residual));
     }
-    const ScalarTraits type = traits_of(type_of(output));
-    const double rounding =
-        (type.unit_roundoff + 0x1p-50) * largest + type.smallest + 0x1p-50 * (largest_log + 1);
-    merge_reports(result.reports[to_size(at)], other_result.reports[to_size(at)], gap, rounding);
+    merge_reports(merged.reports[to_size(at)], other_result.reports[to_size(at)], sizes, type);
   }
+
   staged.commit(context);
+  // Element by element, since the caller may hold pointers into these two.
+  std::copy_n(merged.log_sum_exp.data(), merged.log_sum_exp.size(), result.log_sum_exp.data());
+  for (std::size_t at = 0; at < merged.reports.size(); ++at)
+    result.reports[at] = std::move(merged.reports[at]);
+  result.log_sum_exp_residual.swap(merged.log_sum_exp_residual);
 }
 
 }  // namespace fastrope::detail

@@ -1,8 +1,10 @@
-// Lets an output share memory with the inputs, by writing it elsewhere first.
+// Writes an output elsewhere first, so that it may share memory with the inputs or be refused
+// whole.
 #pragma once
 
 #include <cstdint>
 #include <cstring>
+#include <string>
 #include <utility>
 
 #include "fastrope/core/rows.hpp"
@@ -28,16 +30,21 @@ inline bool may_overlap(const ConstTensorView& a, const ConstTensorView& b) {
   return a_low < b_high && b_low < a_high;
 }
 
+/// For a result that fails can_hold. `subject` says where it comes from, and leads up to its value.
+[[noreturn]] inline void refuse_overflow(const std::string& subject, double value,
+                                         ScalarType type) {
+  fail(subject, value, "; it must fit the output's type, ", traits_of(type).name,
+       ", whose largest value is ", traits_of(type).largest);
+}
+
 class StagedOutput {
  public:
-  StagedOutput(const TensorView& output, bool overlaps) : output_(output), target_(output) {
-    if (!overlaps) return;
+  StagedOutput(const TensorView& output, bool needed) : output_(output), target_(output) {
+    if (!needed) return;
     const Shape& shape = output.shape();
     void* const memory = memory_.resize(shape.batch * shape.heads * shape.tokens *
                                         shape.coordinates * bytes_of(type_of(output)));
-    target_ = visit_floating(type_of(output), memory, [&](auto* data) {
-      return TensorView(data, shape, Layout::heads_first);
-    });
+    target_ = TensorView(memory, type_of(output), shape, Layout::heads_first);
   }
 
   /// Where to write.
@@ -46,8 +53,15 @@ class StagedOutput {
   void commit(const Context& context) const {
     const Shape& shape = output_.shape();
     for (Index h = 0; h < shape.batch * shape.heads && !memory_.empty(); ++h) {
-      copy_rows(context, head_of(ConstTensorView(target_), h / shape.heads, h % shape.heads),
-                head_of(output_, h / shape.heads, h % shape.heads));
+      const Rows from = head_of(ConstTensorView(target_), h / shape.heads, h % shape.heads);
+      const OutputRows to = head_of(output_, h / shape.heads, h % shape.heads);
+      if (to.is_contiguous()) {
+        for (Index row = 0; row < to.count; ++row)
+          std::memcpy(to.address(row, 0), from.address(row, 0),
+                      to_size(to.width * bytes_of(to.type)));
+      } else {
+        copy_rows(context, from, to);
+      }
     }
   }
 

@@ -63,7 +63,7 @@ class RelativeWeights {
     for (Index at = 0; at < table_.size(); ++at) {
       if (std::isfinite(table_(at))) continue;
       detail::fail("table(", at % table_.rows(), ", ", at / table_.rows(), ") is ", table_(at),
-                   "; it must be finite");
+                   "; it must be finite in the weights' scalar type");
     }
   }
 

@@ -65,6 +65,9 @@ struct TurnTables {
 
 inline const TurnTables& turn_tables(const Rotary& rope);
 
+/// The same turns, sharing their tables, for tokens that carry the attention factor already.
+inline Rotary without_attention_factor(Rotary rope);
+
 }  // namespace detail
 
 /// Turns pair p of the token at position s by s · frequencies()[p]. Coordinates from size() on
@@ -83,6 +86,9 @@ class Rotary {
                                  double attention_factor = 1) {
     return {pairing, std::move(frequencies), attention_factor, 0};
   }
+
+  /// Plain attention: no coordinate rotates.
+  static Rotary none() { return from_frequencies({}, Pairing::half_split); }
 
   Index size() const { return 2 * detail::length(data_->frequencies); }
   Pairing pairing() const { return pairing_; }
@@ -131,6 +137,7 @@ class Rotary {
   }
 
   friend const detail::TurnTables& detail::turn_tables(const Rotary& rope);
+  friend Rotary detail::without_attention_factor(Rotary rope);
 
   Pairing pairing_;
   double attention_factor_;
@@ -140,6 +147,11 @@ class Rotary {
 
 inline const detail::TurnTables& detail::turn_tables(const Rotary& rope) {
   return *rope.data_;
+}
+
+inline Rotary detail::without_attention_factor(Rotary rope) {
+  rope.attention_factor_ = 1;
+  return rope;
 }
 
 }  // namespace fastrope

@@ -6,7 +6,6 @@
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/engine/attend.hpp"
 #include "fastrope/engine/merge.hpp"
-#include "fastrope/engine/rotate.hpp"
 
 namespace fastrope {
 
@@ -22,16 +21,6 @@ FASTROPE_ENTRY std::vector<Plan> plan_batched_attention(const ConstTensorView& Q
                                                         const WeightsRef& weights,
                                                         const Options& options) {
   return detail::plan_batch(Q, K, V, detail::contents_of(weights), options);
-}
-
-FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
-                           const Rotary& rope, Index first_position) {
-  detail::rotate_heads(input, output, rope, first_position, nullptr);
-}
-
-FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
-                              const Rotary& rope, const std::vector<Index>& positions) {
-  detail::rotate_heads(input, output, rope, 0, &positions);
 }
 
 FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResult& result,

@@ -1,0 +1,41 @@
+// The definitions behind rotate.hpp, kept apart so that a project can compile them once.
+#pragma once
+
+#include <vector>
+
+#include "fastrope/attention/rotate.hpp"
+#include "fastrope/engine/rotate.hpp"
+
+namespace fastrope {
+
+FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
+                           const Rotary& rope, Index first_position, const Threading& threading) {
+  detail::check_rotation(input, output, rope, threading);
+  const auto positions = detail::BatchPositions::rising("first_position", first_position);
+  detail::rotate_heads(input, output, rope, positions, threading);
+}
+
+FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
+                              const Rotary& rope, const std::vector<Index>& positions,
+                              const Threading& threading) {
+  detail::check_rotation(input, output, rope, threading);
+  const auto listed = detail::BatchPositions::listed("positions", positions, input.shape());
+  detail::rotate_heads(input, output, rope, listed, threading);
+}
+
+FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView& output,
+                                  const Rotary& rope, Index distance, const Threading& threading) {
+  detail::check_rotation(input, output, rope, threading);
+  const auto distances = detail::BatchPositions::constant("distance", distance);
+  detail::rotate_heads(input, output, detail::without_attention_factor(rope), distances, threading);
+}
+
+FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView& output,
+                                  const Rotary& rope, const std::vector<Index>& distances,
+                                  const Threading& threading) {
+  detail::check_rotation(input, output, rope, threading);
+  const auto listed = detail::BatchPositions::listed("distances", distances, input.shape());
+  detail::rotate_heads(input, output, detail::without_attention_factor(rope), listed, threading);
+}
+
+}  // namespace fastrope

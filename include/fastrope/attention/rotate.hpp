@@ -1,0 +1,54 @@
+// Rotation alone: preparing keys for a cache, and moving the keys that are in one.
+#pragma once
+
+#include <Eigen/Core>
+#include <vector>
+
+#include "fastrope/core/threading.hpp"
+#include "fastrope/core/view.hpp"
+#include "fastrope/position/rotary.hpp"
+
+namespace fastrope {
+
+/// Writes each token of `input`, turned to its position and multiplied by the attention factor, to
+/// `output`, which has the same shape and may be the same buffer. Token j is at first_position + j.
+/// Costs O(d) a token.
+///
+/// Throws InvalidArgument, before anything is written, for shapes that do not fit, a NaN or an
+/// infinity in the input, or a result that the output's element type cannot hold.
+FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& output,
+                           const Rotary& rope, Index first_position = 0,
+                           const Threading& threading = {});
+
+/// The same at explicit positions: one for each token, or batch · tokens of them.
+FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
+                              const Rotary& rope, const std::vector<Index>& positions,
+                              const Threading& threading = {});
+
+/// Moves tokens that `rope` has rotated already: one at position s goes to s + distance. They carry
+/// the attention factor, so it is not applied again. Costs and throws as rotate.
+FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView& output,
+                                  const Rotary& rope, Index distance,
+                                  const Threading& threading = {});
+
+/// The same by explicit distances: one for each token, or batch · tokens of them.
+FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView& output,
+                                  const Rotary& rope, const std::vector<Index>& distances,
+                                  const Threading& threading = {});
+
+/// The rows of `tokens`, row j turned to position first_position + j. Costs and throws as rotate on
+/// views.
+template <class Tokens>
+Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> rotate(
+    const Eigen::DenseBase<Tokens>& tokens, const Rotary& rope, Index first_position = 0,
+    const Threading& threading = {}) {
+  Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> turned = tokens.derived();
+  rotate(view_of(turned), view_of(turned), rope, first_position, threading);
+  return turned;
+}
+
+}  // namespace fastrope
+
+#ifndef FASTROPE_PRECOMPILED
+#include "fastrope/attention/definitions/rotate.hpp"
+#endif
