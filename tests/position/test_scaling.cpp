@@ -13,7 +13,9 @@ using fastrope::DynamicNtkScaling;
 using fastrope::LinearScaling;
 using fastrope::Llama3Scaling;
 using fastrope::LongRopeScaling;
+using fastrope::NtkAlphaScaling;
 using fastrope::Pairing;
+using fastrope::ProportionalScaling;
 using fastrope::Rotary;
 using fastrope::YarnScaling;
 
@@ -112,9 +114,42 @@ TEST_CASE("LongRoPE switches factors just past the original context", "[scaling]
   CHECK(scaled(rope, scaling).attention_factor() == 2);
 }
 
+TEST_CASE("alpha slows the last pair by itself, and the first not at all", "[scaling]") {
+  const Rotary rope = scaled(Rotary(6, Pairing::half_split, 1000), NtkAlphaScaling{4});
+  CHECK(rope.frequencies()[0] == 1);
+  CHECK(close(rope.frequencies()[1], 0.1 / 2));
+  CHECK(close(rope.frequencies()[2], 0.01 / 4));
+}
+
+TEST_CASE("proportional RoPE keeps the whole head's exponents and stops the rest", "[scaling]") {
+  const Rotary whole(8, Pairing::half_split, 16);
+  CHECK(scaled(whole, ProportionalScaling{0.7, 2}).frequencies() ==
+        std::vector<double>{0.5, 0.25, 0, 0});
+  CHECK(scaled(whole, ProportionalScaling{}).frequencies() == whole.frequencies());
+}
+
+TEST_CASE("PhiMoE's attention factor goes by the length, and needs both members", "[scaling]") {
+  const Rotary rope(4, Pairing::half_split);
+  LongRopeScaling scaling{2, 8, 8, {1, 1}, {1, 1}};
+  scaling.long_mscale = 1.5;
+  check_refused(scaling, {"long_mscale is 1.5", "needs short_mscale"});
+  scaling.short_mscale = 0;
+  check_refused(scaling, {"short_mscale is 0", "> 0"});
+  scaling.short_mscale = 1.25;
+  CHECK(scaled(rope, scaling).attention_factor() == 1.25);
+  scaling.sequence_length = 9;
+  CHECK(scaled(rope, scaling).attention_factor() == 1.5);
+  scaling.attention_factor = 2;
+  check_refused(scaling, {"attention_factor is 2", "must not be set"});
+  scaling.long_mscale.reset();
+  check_refused(scaling, {"short_mscale is 1.25", "needs long_mscale"});
+}
+
 TEST_CASE("scaling plain attention leaves it plain", "[scaling]") {
   const Rotary plain(0, Pairing::half_split);
   CHECK(scaled(plain, DynamicNtkScaling{2, 8, 16}).size() == 0);
+  CHECK(scaled(Rotary::none(), NtkAlphaScaling{2}).size() == 0);
+  CHECK(scaled(Rotary::none(), ProportionalScaling{0.5}).size() == 0);
   CHECK(scaled(plain, YarnScaling{2, 8}).size() == 0);
   CHECK(scaled(plain, LongRopeScaling{2, 8, 16}).size() == 0);
 }
@@ -125,6 +160,10 @@ TEST_CASE("a scaling names the member that breaks its rule", "[scaling]") {
   check_refused(DynamicNtkScaling{0.5, 8, 8}, {"factor is 0.5"});
   check_refused(DynamicNtkScaling{2}, {"max_position_embeddings is 0"});
   check_refused(DynamicNtkScaling{2, 8}, {"sequence_length is 0"});
+  check_refused(NtkAlphaScaling{}, {"alpha is 0", ">= 1"});
+  check_refused(ProportionalScaling{1.5}, {"partial_rotary_factor is 1.5", "[0, 1]"});
+  check_refused(ProportionalScaling{not_a_number}, {"partial_rotary_factor is"});
+  check_refused(ProportionalScaling{1, 0}, {": factor is 0"});
   check_refused(YarnScaling{infinity, 8}, {"factor is inf"});
   check_refused(YarnScaling{2, -8}, {"original_max_position_embeddings is -8"});
   check_refused(YarnScaling{2, 8, -1}, {"attention_factor is -1"});

@@ -1,7 +1,7 @@
 """Writes the files in data/ that test_reference.cpp checks the library against.
 
-Every rotation, mask, bias and attention here is a function of PyTorch or of Hugging Face
-transformers. To regenerate: pip install torch transformers, then run this file.
+Every rotation, mask, bias and attention here is a function of PyTorch, of Hugging Face transformers
+or of ONNX's reference. To regenerate: pip install onnx torch transformers, then run this file.
 """
 
 import itertools
@@ -11,16 +11,24 @@ from types import SimpleNamespace
 
 import numpy as np
 import torch
+from onnx import helper
+from onnx.reference import ReferenceEvaluator
 from torch.nn.functional import scaled_dot_product_attention
-from transformers import GPTNeoXConfig, T5Config, masking_utils
+from transformers import Gemma4TextConfig, GPTNeoXConfig, T5Config, masking_utils
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 from transformers.models.bloom import modeling_bloom as bloom
+from transformers.models.deepseek_v3 import modeling_deepseek_v3 as deepseek_v3
 from transformers.models.gemma2 import modeling_gemma2 as gemma2
+from transformers.models.gemma4 import modeling_gemma4 as gemma4
 from transformers.models.glm import modeling_glm as glm
+from transformers.models.glm4_moe import modeling_glm4_moe as glm4_moe
 from transformers.models.gpt_neox import modeling_gpt_neox as neox
 from transformers.models.gpt_oss import modeling_gpt_oss as gpt_oss
 from transformers.models.gptj import modeling_gptj as gptj
+from transformers.models.hunyuan_v1_dense import modeling_hunyuan_v1_dense as hunyuan
 from transformers.models.llama import modeling_llama as llama
+from transformers.models.nanochat import modeling_nanochat as nanochat
+from transformers.models.phimoe import modeling_phimoe as phimoe
 from transformers.models.t5 import modeling_t5 as t5
 
 DATA = Path(__file__).parent / "data"
@@ -106,6 +114,80 @@ def t5_bias(buckets, decoder):
     return layer.compute_bias(M, N, past_seen_tokens=N - M)
 
 
+def model_rotations(q, k, longrope):
+    """Q and K as rotated by each model that has a rule of its own."""
+    everywhere = torch.arange(N)[None]
+
+    def both(rotate, cos, sin):
+        return rotate(q, cos[:, -M:], sin[:, -M:]), rotate(k, cos, sin)
+
+    def by_model(model, embedding, **rope):
+        settings = config(**rope)
+        settings.head_dim = D
+        tables = embedding(settings)(q, everywhere)
+        return both(lambda x, cos, sin: model.apply_rotary_pos_emb(x, x, cos, sin)[0], *tables)
+
+    yield "glm4_moe", by_model(glm4_moe, glm4_moe.Glm4MoeRotaryEmbedding, partial_rotary_factor=0.5)
+    yield "nanochat", by_model(nanochat, nanochat.NanoChatRotaryEmbedding)
+    alpha = {"rope_type": "dynamic", "alpha": 1000.0, "factor": 2.0, "max_position_embeddings": 64}
+    yield "hunyuan", by_model(hunyuan, hunyuan.HunYuanDenseV1RotaryEmbedding, **alpha)
+    for name, context in (("phimoe_short", N), ("phimoe_long", N - 1)):
+        rope = longrope | {"factor": 8.0, "original_max_position_embeddings": context}
+        rope |= {"short_mscale": 1.1, "long_mscale": 1.25}
+        yield name, by_model(phimoe, phimoe.PhimoeRotaryEmbedding, **rope)
+
+    proportional = {"rope_type": "proportional", "partial_rotary_factor": 0.3, "factor": 2.0}
+    settings = Gemma4TextConfig(
+        num_hidden_layers=1,
+        layer_types=["full_attention"],
+        global_head_dim=D,
+        rope_parameters={"full_attention": proportional | {"rope_theta": 10000.0}},
+    )
+    tables = gemma4.Gemma4TextRotaryEmbedding(settings)(q, everywhere, "full_attention")
+    yield "gemma4", both(gemma4.apply_rotary_pos_emb, *tables)
+
+    def last_half(x, cos, sin):
+        still, turning = x.chunk(2, -1)
+        turned, _ = deepseek_v3.apply_rotary_pos_emb_interleave(turning, turning, cos, sin)
+        return torch.cat([still, turned], -1)
+
+    tables = deepseek_v3.DeepseekV3RotaryEmbedding(config(D // 2))(q, everywhere)
+    yield "deepseek_v3", both(last_half, *tables)
+
+
+def onnx_operator(name, inputs, **attributes):
+    """The first output of one node. An input of None is left out."""
+    names = ["" if tensor is None else f"input_{at}" for at, tensor in enumerate(inputs)]
+    feeds = {key: tensor.numpy() for key, tensor in zip(names, inputs, strict=True) if key}
+    node = helper.make_node(name, names, ["output"], **attributes)
+    untyped = helper.make_empty_tensor_value_info
+    graph = helper.make_graph([node], name, [untyped(key) for key in feeds], [untyped("output")])
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 25)])
+    return torch.from_numpy(ReferenceEvaluator(model).run(None, feeds)[0])
+
+
+def onnx_cases(q, k, v, positions, keep, bias):
+    def embedded(size=0, interleaved=0):
+        embedding = neox.GPTNeoXRotaryEmbedding(config(size or D))
+        caches = [table[0].chunk(2, -1)[0] for table in embedding(q, torch.arange(200)[None])]
+        attributes = {"rotary_embedding_dim": size, "interleaved": interleaved}
+        return [
+            onnx_operator("RotaryEmbedding", [x, *caches, ids], **attributes)
+            for x, ids in ((q, positions[:, -M:]), (k, positions))
+        ]
+
+    def attention(*inputs, **attributes):
+        return onnx_operator("Attention", inputs, **attributes)
+
+    yield "onnx_no_cache", attention(*embedded(8, 1), v, is_causal=1, scale=0.4, softcap=3.0)
+    queries, keys = embedded()
+    (past_k, new_k), (past_v, new_v) = keys.split(120, 2), v.split(120, 2)
+    window = {"left_window_size": 9, "right_window_size": 2}
+    yield "onnx_past", attention(queries, new_k, new_v, bias, past_k, past_v, **window)
+    lengths = torch.tensor(KEY_LENGTHS)
+    yield "onnx_nonpad", attention(queries, keys, v, keep, None, None, lengths, is_causal=1)
+
+
 def attention_cases():
     q = stored("q", 2 * RANDOM.standard_normal((BATCH, HEADS, M, D)))
     k = stored("k", RANDOM.standard_normal((BATCH, KEY_HEADS, N, D)))
@@ -162,6 +244,9 @@ def attention_cases():
     for name, rope in scalings.items():
         yield name, sdpa(rotated(q, k, **rope))
     save("frequencies", ROPE_INIT_FUNCTIONS["proportional"](config(**scalings["supplied"]))[0])
+    for name, pair in model_rotations(q, k, longrope):
+        yield name, sdpa(pair)
+    yield from onnx_cases(q, k, v, positions, keep, bias)
 
     padded = {"query_positions": newest(KEY_LENGTHS)}
     everything = masking_utils.bidirectional_mask_function
@@ -230,6 +315,7 @@ def main():
     save_long_context_scalings()
     lines = [f"{name}=={version(name)}\n" for name in ("numpy", "torch", "transformers")]
     (DATA / "versions.txt").write_text("".join(lines))
+    (DATA / "onnx_version.txt").write_text(f"onnx=={version('onnx')}\n")
 
 
 if __name__ == "__main__":

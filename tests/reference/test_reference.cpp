@@ -1,5 +1,5 @@
-// The exact methods against outputs of PyTorch and Hugging Face transformers. generate.py says
-// which of their functions made each file, and data/versions.txt which releases.
+// The exact methods against outputs of PyTorch, Hugging Face transformers and ONNX. generate.py
+// says which of their functions made each file, and the text files in data/ which releases.
 #include <Eigen/Core>
 #include <algorithm>
 #include <cmath>
@@ -173,6 +173,55 @@ TEST_CASE("attention under each scaling matches Hugging Face", "[reference]") {
   Case{Rotary::from_frequencies(numbers("frequencies"), Pairing::half_split)}.check("supplied");
 }
 
+TEST_CASE("models with a rotation of their own match Hugging Face", "[reference]") {
+  const Rotary rope(16, Pairing::half_split);
+  Case{Rotary(8, Pairing::half_split)}.check("glm4_moe");
+  Case{scaled(rope, fastrope::ProportionalScaling{0.5})}.check("supplied");
+  Case{scaled(rope, fastrope::ProportionalScaling{0.3, 2})}.check("gemma4");
+  Case{scaled(rope, fastrope::NtkAlphaScaling{1000})}.check("hunyuan");
+
+  // transformers divides PhiMoE's frequencies by short_factor at every length.
+  fastrope::LongRopeScaling phimoe{8, keys, keys, numbers("short_factor"), numbers("short_factor")};
+  phimoe.short_mscale = 1.1;
+  phimoe.long_mscale = 1.25;
+  Case{scaled(rope, phimoe)}.check("phimoe_short");
+  phimoe.original_max_position_embeddings = keys - 1;
+  Case{scaled(rope, phimoe)}.check("phimoe_long");
+
+  std::vector<double> backwards = rope.frequencies();
+  for (double& frequency : backwards) frequency = -frequency;
+  Case{Rotary::from_frequencies(backwards, Pairing::half_split)}.check("nanochat");
+
+  std::vector<double> last_half = Rotary(8, Pairing::interleaved).frequencies();
+  last_half.insert(last_half.begin(), 4, 0.0);
+  Case{Rotary::from_frequencies(last_half, Pairing::interleaved)}.check("deepseek_v3");
+}
+
+TEST_CASE("RotaryEmbedding and Attention match ONNX", "[reference]") {
+  Case call;
+  call.positions = true;
+  SECTION("without a cache, the queries start at the first key") {
+    call.rope = Rotary(8, Pairing::interleaved);
+    call.options.query_offset = 0;
+    call.options.scale = 0.4;
+    call.options.soft_cap = 3;
+    call.check("onnx_no_cache");
+  }
+  SECTION("with past_key, they start after it") {
+    call.options.causal = false;
+    call.options.query_offset = 120;
+    call.options.left_window = 9;
+    call.options.right_window = 2;
+    call.additive_mask = true;
+    call.check("onnx_past");
+  }
+  SECTION("with nonpad_kv_seqlen, they are each entry's newest tokens") {
+    call.options.key_lengths = {keys, 101};
+    call.mask = true;
+    call.check("onnx_nonpad");
+  }
+}
+
 TEST_CASE("frequencies for long contexts match Hugging Face", "[reference]") {
   const auto rope = [](double base) { return Rotary(128, Pairing::half_split, base); };
   check_rotary("dynamic", scaled(rope(1e4), fastrope::DynamicNtkScaling{2, 4096, 10000}));
@@ -238,7 +287,7 @@ TEST_CASE("key lengths, windows and masks match PyTorch and Hugging Face", "[ref
 }
 
 TEST_CASE("lag biases match BLOOM and T5", "[reference]") {
-  Case call{Rotary(0, Pairing::half_split)};
+  Case call{Rotary::none()};
   for (const Index heads : {4, 6}) {
     call.heads = heads;
     call.options.lag_bias = LagBias::alibi(heads);

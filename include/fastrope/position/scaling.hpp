@@ -1,8 +1,8 @@
 // The rescalings of RoPE that extend a model's context, with the keys of Hugging Face's configs.
 //
 // Each `scaled` costs O(rope.size()), keeps the pairing, multiplies the attention factor by its
-// own, and throws InvalidArgument for a member that breaks its rule. `factor` (≥ 1) and the
-// lengths (≥ 1) have no default: they start at 0, which is refused.
+// own, and throws InvalidArgument for a member that breaks its rule. `factor`, `alpha` and
+// the lengths must be ≥ 1; where they have no default they start at 0, which is refused.
 #pragma once
 
 #include <algorithm>
@@ -26,6 +26,19 @@ struct DynamicNtkScaling {
   double factor = 0;
   Index max_position_embeddings = 0;
   Index sequence_length = 0;  ///< The largest position plus one.
+};
+
+/// rope_type "dynamic" with an `alpha`, as in Hunyuan: the base is multiplied by alpha^(r / (r −
+/// 2)) for rotary size r, at every length. The config's `factor` has no effect there.
+struct NtkAlphaScaling {
+  double alpha = 0;
+};
+
+/// rope_type "proportional", as in Gemma 4, for a Rotary of the whole head: the first pairs keep
+/// their frequency, divided by `factor`, and the others do not turn.
+struct ProportionalScaling {
+  double partial_rotary_factor = 1;  ///< The share of the pairs that turn, rounded down; in [0, 1].
+  double factor = 1;
 };
 
 /// rope_type "yarn": pairs that turn more than beta_fast times over the original context keep
@@ -62,6 +75,10 @@ struct LongRopeScaling {
   std::vector<double> long_factor{};
   /// Default √(1 + ln(factor) / ln(original_max_position_embeddings)).
   std::optional<double> attention_factor{};
+  /// PhiMoE's attention factors, within the original context and beyond it. Give both, in place of
+  /// attention_factor, or neither.
+  std::optional<double> short_mscale{};
+  std::optional<double> long_mscale{};
 };
 
 namespace detail {
@@ -106,6 +123,27 @@ inline double slowed(double share, double factor) {
   return (1 - share) + share / factor;
 }
 
+/// The base times growth^(r / (r − 2)), for rotary size r, which slows the last pair by `growth`.
+inline Rotary with_grown_base(const Rotary& rope, double growth) {
+  const auto last = static_cast<double>(std::max<Index>(rope.size() / 2 - 1, 1));
+  return retuned(rope, 1,
+                 [&](std::size_t p) { return std::pow(growth, -static_cast<double>(p) / last); });
+}
+
+inline void check_mscales(const LongRopeScaling& scaling) {
+  if (!scaling.short_mscale && !scaling.long_mscale) return;
+  if (!scaling.long_mscale)
+    fail("short_mscale is ", *scaling.short_mscale, "; it needs long_mscale");
+  if (!scaling.short_mscale)
+    fail("long_mscale is ", *scaling.long_mscale, "; it needs short_mscale");
+  require_positive("short_mscale", *scaling.short_mscale);
+  require_positive("long_mscale", *scaling.long_mscale);
+  if (scaling.attention_factor) {
+    fail("attention_factor is ", *scaling.attention_factor,
+         "; it must not be set beside short_mscale and long_mscale, which replace it");
+  }
+}
+
 }  // namespace detail
 
 inline Rotary scaled(const Rotary& rope, const LinearScaling& scaling) {
@@ -118,11 +156,23 @@ inline Rotary scaled(const Rotary& rope, const DynamicNtkScaling& scaling) {
   const double context =
       detail::checked_length("max_position_embeddings", scaling.max_position_embeddings);
   const double tokens = detail::checked_length("sequence_length", scaling.sequence_length);
-  const double growth = 1 + scaling.factor * std::max(tokens / context - 1, 0.0);
-  // base · growth^(r / (r − 2)), for rotary size r, slows the last pair by exactly `growth`.
-  const auto last = static_cast<double>(std::max<Index>(rope.size() / 2 - 1, 1));
-  return detail::retuned(
-      rope, 1, [&](std::size_t p) { return std::pow(growth, -static_cast<double>(p) / last); });
+  return detail::with_grown_base(rope, 1 + scaling.factor * std::max(tokens / context - 1, 0.0));
+}
+
+inline Rotary scaled(const Rotary& rope, const NtkAlphaScaling& scaling) {
+  detail::require_at_least("alpha", scaling.alpha, 1);
+  return detail::with_grown_base(rope, scaling.alpha);
+}
+
+inline Rotary scaled(const Rotary& rope, const ProportionalScaling& scaling) {
+  detail::require_at_least("factor", scaling.factor, 1);
+  const double share = scaling.partial_rotary_factor;
+  if (!(share >= 0 && share <= 1)) {
+    detail::fail("partial_rotary_factor is ", share, "; it must lie in [0, 1]");
+  }
+  const auto turning = static_cast<std::size_t>(share * static_cast<double>(rope.size()) / 2);
+  return detail::retuned(rope, 1,
+                         [&](std::size_t p) { return p < turning ? 1 / scaling.factor : 0.0; });
 }
 
 /// Also throws unless `rope` was made from a base above 1, which places the ramp.
@@ -182,10 +232,12 @@ inline Rotary scaled(const Rotary& rope, const LongRopeScaling& scaling) {
   const double tokens = detail::checked_length("sequence_length", scaling.sequence_length);
   detail::check_pair_factors("short_factor", scaling.short_factor, rope);
   detail::check_pair_factors("long_factor", scaling.long_factor, rope);
-  const std::vector<double>& factors =
-      tokens > context ? scaling.long_factor : scaling.short_factor;
+  detail::check_mscales(scaling);
+  const bool is_long = tokens > context;
+  const std::vector<double>& factors = is_long ? scaling.long_factor : scaling.short_factor;
+  const std::optional<double>& mscale = is_long ? scaling.long_mscale : scaling.short_mscale;
   const double inferred = std::sqrt(1 + std::log(scaling.factor) / std::log(context));
-  return detail::retuned(rope, scaling.attention_factor.value_or(inferred),
+  return detail::retuned(rope, mscale.value_or(scaling.attention_factor.value_or(inferred)),
                          [&](std::size_t p) { return 1 / factors[p]; });
 }
 
