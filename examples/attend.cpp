@@ -28,7 +28,8 @@ using fastrope::Pairing;
 
 constexpr const char* usage = R"(Usage: attend --pairing P [options] Q.npy K.npy V.npy OUTPUT.npy
 
-Rotates Q and K, attends, writes the output and prints a line for each head.
+Rotates Q and K, attends, writes the output, and prints the shapes as it read
+them and a line for each head. With --rotary-size 0 it needs no --pairing.
 The arrays hold float16, float32 or float64, with the axes (token, coordinate),
 (head, token, coordinate) or (batch, head, token, coordinate). K and V may have
 fewer heads than Q. Exits with 2 for a bad command line and 1 for any other
@@ -50,7 +51,7 @@ std::vector<example::Option> options_for(Settings& s) {
   namespace limits = fastrope::limits;
   using Value = const example::Value&;
   return {
-      {"--pairing", "P", "required: interleaved (2p, 2p+1) or half_split (p, p+R/2)",
+      {"--pairing", "P", "interleaved (2p, 2p+1) or half_split (p, p+R/2)",
        [&](Value v) {
          s.pairing = v.choice<Pairing>(
              {{"interleaved", Pairing::interleaved}, {"half_split", Pairing::half_split}});
@@ -141,6 +142,14 @@ NpyArray make_output(const AttentionArrays& arrays, std::optional<Index> element
   return output;
 }
 
+/// Shows which axis was taken for which, since the wrong --layout often fits too.
+void print_shape(const char* name, const NpyArray& array, Layout layout) {
+  const fastrope::Shape shape = array.view(layout).shape();
+  std::printf("%s: float%td %s read as batch %td, heads %td, tokens %td, coordinates %td\n", name,
+              8 * array.element_bytes(), example::python_tuple(array.shape).c_str(), shape.batch,
+              shape.heads, shape.tokens, shape.coordinates);
+}
+
 /// Prints a line for each head, with the result of the check if one is asked for.
 /// Returns the number of heads that fail it.
 Index check_and_report(const AttentionArrays& arrays, const fastrope::Rotary& rope,
@@ -179,10 +188,11 @@ void attend(const example::Words& paths, const Settings& settings) {
   if (paths.size() != 4) {
     refuse<UsageError>("expected 4 paths (Q, K, V and the output) and got ", paths.size());
   }
-  if (!settings.pairing) {
+  if (!settings.pairing && settings.rotary_size != 0) {
     refuse<UsageError>(
         "--pairing is required, because the wrong one gives a wrong output and no error: "
-        "half_split for Hugging Face's Llama, interleaved for Meta's and for GPT-J");
+        "half_split for Hugging Face's Llama, interleaved for Meta's and for GPT-J; "
+        "or --rotary-size 0 for no rotation");
   }
   if (settings.check_limit && settings.check_rows == 0) {
     refuse<UsageError>("--check-limit needs --check");
@@ -194,11 +204,15 @@ void attend(const example::Words& paths, const Settings& settings) {
                          read_input(paths[2], output_path),
                          {},
                          layout};
+  print_shape("Q", arrays.Q, layout);
+  print_shape("K", arrays.K, layout);
+  print_shape("V", arrays.V, layout);
+  example::flush_standard_output();
   arrays.output = make_output(arrays, settings.output_bytes);
   example::OutputFile::probe(output_path);
 
   const fastrope::Rotary rope(settings.rotary_size.value_or(arrays.Q.shape.back()),
-                              *settings.pairing, settings.base);
+                              settings.pairing.value_or(Pairing::half_split), settings.base);
   fastrope::Options options = settings.options;
   options.progress = example::ProgressBar("attention");
   const fastrope::BatchResult result = fastrope::batched_rope_attention(

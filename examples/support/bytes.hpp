@@ -58,6 +58,7 @@ class ByteReader {
   explicit ByteReader(std::string_view bytes) : rest_(bytes) {}
 
   Index remaining() const { return length(rest_); }
+  std::string_view rest() const { return rest_; }
 
   std::string_view take(Index count, std::string_view what) {
     if (count < 0 || count > remaining()) {

@@ -27,6 +27,19 @@ using File = std::unique_ptr<std::FILE, CloseFile>;
   throw std::system_error(cause, std::generic_category(), text("cannot ", verb, " ", path));
 }
 
+/// Where a write to `path` lands: at the end of its symbolic links, even if nothing is there yet.
+inline std::filesystem::path follow_links(const std::string& path) {
+  constexpr int most_links = 40;  // Linux's own limit
+  std::filesystem::path target = path;
+  std::error_code absent;
+  for (int links = 0; std::filesystem::is_symlink(target, absent); ++links) {
+    if (links == most_links)
+      throw std::system_error(ELOOP, std::generic_category(), "cannot write " + path);
+    target = target.parent_path() / std::filesystem::read_symlink(target);
+  }
+  return target;
+}
+
 }  // namespace detail
 
 /// The bytes of a file or a pipe. Throws std::runtime_error with the path and the cause.
@@ -71,7 +84,7 @@ class OutputFile {
     }
     // A rename would replace a read-only file, or a symbolic link in place of its target.
     if (fs::exists(old) && access(path.c_str(), W_OK) != 0) detail::fail_on_file("write", name_);
-    target_ = fs::exists(old) ? fs::canonical(path) : fs::path(path);
+    target_ = detail::follow_links(path);
     temporary_ = target_.parent_path() / text(".partial-", std::random_device()());
     file_.reset(std::fopen(temporary_.c_str(), "wbx"));
     if (!file_) detail::fail_on_file("write", name_);

@@ -40,8 +40,8 @@ struct NpyArray {
 
   /// The element at `place` in memory.
   double element(Index place) const {
-    using fastrope::detail::to_double;
-    return std::visit([&](const auto& all) { return to_double(all[to_size(place)]); }, elements);
+    return std::visit([&](const auto& all) { return static_cast<double>(all[to_size(place)]); },
+                      elements);
   }
 
   /// A copy of the elements with the last axis fastest, whatever their order in the file.
@@ -104,6 +104,10 @@ inline NpyArray parse_npy(std::string_view bytes) {
     array.elements = reader.array<float>(header.shape, what, big_endian);
   } else if (type == "f8") {
     array.elements = reader.array<double>(header.shape, what, big_endian);
+  } else if (header.descr == "bfloat16" || header.descr.find("V2") == 1) {
+    refuse(
+        "the element type is ", quote(header.descr),
+        ", which is how numpy stores bfloat16; save a.astype('float32') or tensor.float().numpy()");
   } else {
     refuse("the element type is ", quote(header.descr),
            "; it must be f2, f4 or f8 after < or >, as from a.astype('float32')");

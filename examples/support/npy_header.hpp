@@ -105,9 +105,19 @@ class NpyDictionary {
   std::string_view rest_;
 };
 
+/// Such a file starts with the length of a JSON object, in 8 little-endian bytes, and the object.
+inline bool is_safetensors(std::string_view bytes) {
+  return bytes.size() > 8 && bytes.substr(4, 5) == std::string_view("\0\0\0\0{", 5);
+}
+
 /// Leaves `reader` at the first element. Throws FormatError.
 inline NpyHeader read_npy_header(ByteReader& reader) {
   if (reader.remaining() == 0) refuse("the file is empty");
+  if (is_safetensors(reader.rest())) {
+    refuse(
+        "this is a safetensors file; load it with safetensors.torch.load_file, and write each "
+        "tensor with numpy.save(path, tensor.float().numpy())");
+  }
   const std::string_view start =
       reader.take(std::min(reader.remaining(), length(npy_signature)), "the signature");
   if (starts_with(start, "PK")) {

@@ -46,7 +46,8 @@ echo "Results"
 expect 0 "--pairing P" --help
 gives causal.npy 1e-5 tiled "${rope[@]}" --causal "${qkv[@]}"
 output_is "'<f4', 'fortran_order': False, 'shape': (2, 4, 5, 3)"
-check "not a heading and 8 heads" test "$(wc -l <stdout)" = 9
+check "not 3 shapes, a heading and 8 heads" test "$(wc -l <stdout)" = 12
+check "V's shape is not shown" grep -q "^V: .* read as batch 2, heads 2, tokens 7, coordinates 3" stdout
 gives causal.npy 1e-12 " ok " "${rope[@]}" --causal --check 3 --method naive \
   q_big_f2_version2.npy k_big_f8_fortran_version3.npy v_f2_fortran.npy
 output_is "'<f8'"
@@ -57,6 +58,10 @@ gives causal.npy 1e-5 tiled "${rope[@]}" --causal <(cat q.npy) k.npy v.npy
 gives causal_tokens_first.npy 1e-5 " ok " "${rope[@]}" --causal --layout tokens_first --check 2 \
   {q,k,v}_tokens_first.npy
 output_is "(5, 4, 3)"
+check "Q's axes are not shown" grep -q "^Q: .*(5, 4, .* heads 4, tokens 5," stdout
+expect 0 tiled "${rope[@]}" --rotary-size 0 --causal "${qkv[@]}" plain.npy
+gives plain.npy 0 " ok " --rotary-size 0 --causal --check 5 "${qkv[@]}"
+check "plain attention rotated" far_apart out.npy causal.npy
 gives windowed.npy 1e-5 " ok " --pairing half_split --rotary-size 4 --base 50 --scale 0.75 \
   --soft-cap 3 --offset 1 --left-window 2 --right-window 1 --check 5 "${qkv[@]}"
 for method in fft low_rank; do
@@ -74,6 +79,7 @@ echo "Failures, which must all leave the output as it was"
 echo precious >out.npy
 refuses() { expect "$1" "$2" "${rope[@]}" "${@:3}" out.npy; }
 expect 2 "--pairing is required" "${qkv[@]}" out.npy
+expect 2 "--rotary-size 0 for no rotation" --rotary-size 2 "${qkv[@]}" out.npy
 expect 2 "one of interleaved, half_split" --pairing neox "${qkv[@]}" out.npy
 expect 2 "--base needs a value" "${rope[@]}" "${qkv[@]}" out.npy --base
 expect 2 "would replace the input" "${rope[@]}" "${qkv[@]}" ./v.npy
@@ -99,10 +105,15 @@ refuses 1 "Is a directory" q.npy . v.npy
 refuses 1 "it is a device" /dev/null k.npy v.npy
 refuses 1 "must have the same number" q.npy small.npy v.npy
 refuses 1 "fastrope: " q.npy v.npy v.npy
+check "shapes that do not fit are not shown" grep -q "^K: .* coordinates 3" stdout
 refuses_file() { refuses 1 "bad.npy: $1" q.npy k.npy bad.npy; }
 head -c 300 v.npy >bad.npy && refuses_file truncated
 cat v.npy v.npy >bad.npy && refuses_file "464 bytes follow"
 echo 1,2,3 >bad.npy && refuses_file "not a .npy file"
+printf '\x02\0\0\0\0\0\0\0{}' >bad.npy && refuses_file "this is a safetensors file; load it with"
+for descr in '<V2' '|V2' bfloat16; do
+  header bad.npy "$descr" '(0, 3)' && refuses 1 "bfloat16; save a.astype('float32')" q.npy k.npy bad.npy
+done
 header bad.npy '<i8' '(0, 3)' && refuses_file "the element type is '<i8'"
 header bad.npy '<f4' '(0,)' && refuses_file "the shape is (0,); it must have 2, 3 or 4 axes"
 header bad.npy '<f4' '(1, 1, 0, 1000000000000)' && refuses_file "the shape is (1, 1, 0, "
@@ -132,5 +143,16 @@ ln -s out.npy link.npy
 expect 0 tiled "${rope[@]}" --causal "${qkv[@]}" link.npy
 check "the link's target was not written" within 1e-5 out.npy causal.npy
 check "the permissions changed" test -n "$(find out.npy -perm 600)"
+mkdir links
+ln -s second.npy links/first.npy
+ln -s ../new.npy links/second.npy
+expect 0 tiled "${rope[@]}" --causal "${qkv[@]}" links/first.npy
+check "a dangling link was replaced" test -L links/first.npy -a -L links/second.npy
+check "a dangling link's target was not written" within 1e-5 new.npy causal.npy
+ln -s absent/out.npy nowhere.npy
+expect 1 "cannot write nowhere.npy: No such file" "${rope[@]}" "${qkv[@]}" nowhere.npy
+ln -s loop.npy loop.npy
+expect 1 "cannot write loop.npy: Too many levels" "${rope[@]}" "${qkv[@]}" loop.npy
+check "a link that leads nowhere was replaced" test -L nowhere.npy -a -L loop.npy
 check "a temporary file is left" test -z "$(find . -name '.partial-*')"
 finish
