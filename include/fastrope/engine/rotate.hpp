@@ -11,6 +11,7 @@
 
 #include "fastrope/engine/call.hpp"
 #include "fastrope/engine/staged_output.hpp"
+#include "fastrope/methods/head.hpp"
 #include "fastrope/position/rotator.hpp"
 
 namespace fastrope::detail {
@@ -149,8 +150,8 @@ inline bool fits_at_any_angle(const Magnitudes<float>& found, const Rotary& rope
         const double entry = element(rows, row, column);
         if (!std::isfinite(entry)) require_finite(place(row, column), entry);
       }
-      // From finite entries, only an overflow of double on the way gives a NaN.
-      const double result = std::isnan(turned[at]) ? infinity : turned[at];
+      double result = turned[at];
+      if (std::isnan(result)) result = infinity;  // Finite entries overflowed double on the way.
       refuse_overflow(place(row, at % width) + " turns to ", result, type);
     }
   }
