@@ -1,9 +1,11 @@
-// Calls from many threads, inside a host's parallel region, and their repeatability.
+// Calls from many threads, inside a host's parallel region and on a host's pool, and their
+// repeatability.
 #include <thread>
 
 #include "fastrope/detail/threads.hpp"
 #include "support/catch.hpp"
 #include "support/problem.hpp"
+#include "support/stream.hpp"
 
 namespace test_threads {
 
@@ -60,6 +62,96 @@ TEST_CASE("a call inside the host's parallel region gives the same bits", "[thre
   }
 }
 #endif
+
+using Job = std::function<void(int)>;
+
+void in_reverse_on_this_thread(int count, const Job& job) {
+  while (count-- > 0) job(count);
+}
+
+void each_on_a_new_thread(int count, const Job& job) {
+  std::vector<std::thread> threads(static_cast<std::size_t>(count));
+  for (std::thread& thread : threads) thread = std::thread(job, --count);
+  for (std::thread& thread : threads) thread.join();
+}
+
+void in_sequence_on_another_thread(int count, const Job& job) {
+  std::thread(in_reverse_on_this_thread, count, job).join();
+}
+
+TEST_CASE("a host's pool gives the same bits, and progress stays on the calling thread",
+          "[threads]") {
+  for (Case& each : cases()) {
+    const Eigen::MatrixXd expected = each.run();
+    for (const auto pool :
+         {in_reverse_on_this_thread, each_on_a_new_thread, in_sequence_on_another_thread}) {
+      CAPTURE(to_string(each.method), each.problem.options.causal);
+      int most_jobs = 0;
+      each.problem.options.parallel_for = [&](int count, const Job& job) {
+        most_jobs = std::max(most_jobs, count);
+        pool(count, job);
+      };
+      std::vector<double> shares;
+      bool elsewhere = false;
+      each.problem.options.progress = [&, caller = std::this_thread::get_id()](double share) {
+        elsewhere = elsewhere || std::this_thread::get_id() != caller;
+        shares.push_back(share);
+        return true;
+      };
+      CHECK(each.run() == expected);
+      CHECK((most_jobs >= 2 && most_jobs <= 3));
+      CHECK(!elsewhere);
+      CHECK((shares.size() > 2 && shares.back() == 1));
+      CHECK(std::is_sorted(shares.begin(), shares.end()));
+    }
+  }
+}
+
+TEST_CASE("progress cancels in the middle of a step on a host's pool", "[threads]") {
+  support::Random random(2);
+  Problem problem(random, 200, 200, 4, 4);  // naive takes its rows in one step
+  problem.options.threads = 3;
+  for (const auto pool : {in_reverse_on_this_thread, in_sequence_on_another_thread}) {
+    double last = 0;
+    problem.options.parallel_for = pool;
+    problem.options.progress = [&](double share) { return (last = share) < 0.3; };
+    CHECK_THROWS_AS(problem.run<float>(Method::naive), fastrope::Cancelled);
+    CHECK((last >= 0.3 && last < 0.4));
+  }
+}
+
+TEST_CASE("a host's pool that fails or drops jobs is reported", "[threads]") {
+  Case call = cases().front();
+  fastrope::ParallelFor& pool = call.problem.options.parallel_for;
+  pool = [](int, const Job&) {};
+  support::check_throws([&] { call.run(); }, {"parallel_for ran 0 jobs", "each one once"});
+  pool = [](int count, const Job& job) { in_reverse_on_this_thread(count + 1, job); };
+  support::check_throws([&] { call.run(); }, {"parallel_for ran", "each one once"});
+  pool = [](int, const Job&) { throw std::domain_error("shutting down"); };
+  support::check_throws<std::domain_error>([&] { call.run(); }, {"shutting down"});
+}
+
+TEST_CASE("a stream runs on the host's pool, also once copied and loaded", "[threads]") {
+  support::Random random(3);
+  const Problem problem(random, 3000, 3000, 4, 2);
+  fastrope::StreamOptions options;
+  options.query_norm = options.key_norm = 2;
+  options.tolerance = 1e-4;
+  options.threads = 3;
+  fastrope::StreamingAttention own(4, 2, problem.rope, options);
+  int steps = 0;
+  options.parallel_for = [&](int count, const Job& job) {
+    ++steps;
+    each_on_a_new_thread(count, job);
+  };
+  const fastrope::StreamingAttention original(4, 2, problem.rope, options);
+  auto hosted = original;
+  support::load(hosted, support::saved(own));
+  own.feed(problem.q, problem.k, problem.v);
+  hosted.feed(problem.q, problem.k, problem.v);
+  CHECK(steps > 0);
+  CHECK((support::saved(hosted) == support::saved(own)));
+}
 
 TEST_CASE("an exception in any worker reaches the caller", "[threads]") {
   for (const fastrope::Index failing : {0, 1, 40, 99}) {

@@ -1,6 +1,8 @@
 // What every part of one call shares: its threads, its kernels and its progress.
 #pragma once
 
+#include <pthread.h>
+
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
@@ -14,11 +16,13 @@
 
 namespace fastrope::detail {
 
+/// Made on the calling thread, from options that outlive it.
 class Context {
  public:
   /// Throws InvalidArgument for a thread count out of range or a set this processor lacks.
   explicit Context(const Options& options)
       : progress_(options.progress),
+        host_pool_(options.parallel_for),
         memory_limit_(static_cast<double>(options.memory_limit)),
         threads_(options.threads == 0 ? available_threads() : options.threads),
         set_(options.instruction_set == InstructionSet::automatic ? best_instruction_set()
@@ -29,6 +33,8 @@ class Context {
     }
   }
 
+  explicit Context(Options&&) = delete;
+
   int threads() const { return threads_; }
   double memory_limit() const { return memory_limit_; }
   InstructionSet instruction_set() const { return set_; }
@@ -38,9 +44,15 @@ class Context {
     return static_cast<int>(std::clamp(cycles / 5e4, 1.0, static_cast<double>(threads_)));
   }
 
-  /// Calls body(task, worker) for every task, with worker < threads.
-  void parallel_for(int threads, Index tasks, TaskRef body) const {
-    detail::parallel_for(threads, tasks, body);
+  /// Calls body(task, worker) for every task, with worker < threads, on the host's pool if there is
+  /// one. No two tasks run as the same worker at once. Any worker may be on any thread.
+  [[gnu::noinline]] void parallel_for(int threads, Index tasks, TaskRef body) const {
+    const int team = static_cast<int>(std::min<Index>(threads, tasks));
+    if (host_pool_ && team > 1) {
+      run_on_host_pool(team, tasks, body);
+    } else {
+      detail::parallel_for(team, tasks, body);
+    }
   }
 
   template <class Real>
@@ -49,13 +61,8 @@ class Context {
   }
 
   /// Adds a share of the whole call. Any worker may; only the calling thread tells the caller.
-  void advance(double share, int worker) const {
-    if (!progress_) return;
-    const auto step = static_cast<std::int64_t>(std::clamp(share, 0.0, 1.0) * whole);
-    const double done = std::min(static_cast<double>(done_ += step) / whole, 0.999);
-    if (worker == 0 && !progress_(done)) {
-      fail<Cancelled>("options.progress cancelled the call at ", 100 * done, "%");
-    }
+  void advance(double share, int /*worker*/) const {
+    if (progress_) add_progress(share);
   }
 
   void finish() const {
@@ -64,12 +71,56 @@ class Context {
 
  private:
   static constexpr double whole = 0x1p48;
+  /// The most work that a host's pool goes on with before the caller hears of it.
+  static constexpr double unreported_share = 1.0 / 32;
+
+  [[gnu::noinline]] void add_progress(double share) const {
+    done_ += static_cast<std::int64_t>(std::clamp(share, 0.0, 1.0) * whole);
+    if (pthread_equal(pthread_self(), calling_thread_) != 0) {
+      report_progress();
+    } else if (static_cast<double>(done_ - reported_) >= unreported_share * whole) {
+      report_due_ = true;
+    }
+  }
+
+  [[gnu::noinline]] void report_progress() const {
+    reported_ = done_.load();
+    const double done = std::min(static_cast<double>(reported_) / whole, 0.999);
+    if (!progress_(done)) {
+      fail<Cancelled>("options.progress cancelled the call at ", 100 * done, "%");
+    }
+  }
+
+  /// The host may keep the calling thread waiting while its own threads work. So when a report is
+  /// due, the jobs end early; the calling thread reports, and hands the host the rest.
+  void run_on_host_pool(int team, Index tasks, TaskRef body) const {
+    TaskQueue queue(tasks, body);
+    std::atomic<int> started{0};
+    // Workers are numbered as they start, so a pool's mistake cannot make two share their scratch.
+    const std::function<void(int)> job = [&](int) {
+      const int worker = started++;
+      if (worker < team) queue.drain(worker, &report_due_);
+    };
+    while (queue.has_tasks()) {
+      started = 0;
+      host_pool_(team, job);
+      queue.rethrow();
+      if (started != team) {
+        fail("parallel_for ran ", started.load(), " jobs of ", team, "; it must run each one once");
+      }
+      if (report_due_.exchange(false)) report_progress();
+    }
+  }
 
   const std::function<bool(double)>& progress_;
+  const ParallelFor& host_pool_;
+  pthread_t calling_thread_ = pthread_self();
   double memory_limit_;
   int threads_;
   InstructionSet set_;
-  mutable std::atomic<std::int64_t> done_{0};
+  mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
+  mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report
+  mutable std::atomic<bool> report_due_{false};
 };
 
 }  // namespace fastrope::detail

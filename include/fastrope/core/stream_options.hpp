@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "fastrope/core/limits.hpp"
+#include "fastrope/core/threading.hpp"
 #include "fastrope/detail/simd/instruction_set.hpp"
 
 namespace fastrope {
@@ -20,6 +21,7 @@ struct StreamOptions {
   int threads = 0;  ///< 0 is all.
   std::size_t memory_limit = limits::default_memory;
   InstructionSet instruction_set = InstructionSet::automatic;
+  ParallelFor parallel_for{};  ///< The host's threads. The stream and its copies keep a copy.
 };
 
 }  // namespace fastrope

@@ -3,11 +3,14 @@
 
 #include <functional>
 
+#include "fastrope/detail/config.hpp"
+
 namespace fastrope {
 
 /// A host's own thread pool. It must call job(0), …, job(count − 1) once each, on any threads and
 /// in any order, and return when all have ended. Jobs do not throw and never wait for each other,
-/// so running them one after another is correct too.
+/// so running them one after another is correct too. It is called only on the thread that called
+/// fastrope, with 2 ≤ count ≤ `threads`.
 using ParallelFor = std::function<void(int count, const std::function<void(int)>& job)>;
 
 /// The members of Options of the same names, for the calls that take no Options. An aggregate that

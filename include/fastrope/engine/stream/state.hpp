@@ -29,6 +29,7 @@ struct StreamModel {
         support(contents_of(rope), d),
         map(d, dv, fit()) {
     call_options.threads = options.threads;
+    call_options.parallel_for = options.parallel_for;
     call_options.instruction_set = options.instruction_set;
     const Context checked(call_options);
   }
