@@ -12,6 +12,7 @@
 #include <unsupported/Eigen/FFT>
 
 #include "fastrope/detail/config.hpp"
+#include "fastrope/detail/fft_plans.hpp"
 
 namespace fastrope::detail::eigen_backend {
 
@@ -58,7 +59,7 @@ class Transforms {
   template <class Work>
   void with_engine(const Work& work) const {
     std::forward_list<Engine> borrowed;
-    std::unique_lock<std::mutex> lock(mutex_);
+    std::unique_lock<std::mutex> lock(fft_cache_mutex());
     if (!idle_.empty()) borrowed.splice_after(borrowed.before_begin(), idle_, idle_.before_begin());
     lock.unlock();
     if (borrowed.empty()) {
@@ -72,7 +73,6 @@ class Transforms {
   }
 
   Index length_;
-  mutable std::mutex mutex_;
   mutable std::forward_list<Engine> idle_;
 };
 

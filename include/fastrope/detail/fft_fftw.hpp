@@ -10,6 +10,7 @@
 #include <stdexcept>
 #include <type_traits>
 
+#include "fastrope/detail/fft_fftw_planner.hpp"
 #include "fastrope/detail/fft_plans.hpp"
 
 namespace fastrope::detail::fftw_backend {
@@ -30,31 +31,6 @@ struct Deallocate {
   }
 };
 
-template <class Real>
-struct Api;
-
-template <>
-struct Api<double> {
-  using Complex = fftw_complex;
-  using Plan = fftw_plan;
-  static constexpr auto plan_forward = fftw_plan_guru64_dft_r2c;
-  static constexpr auto plan_inverse = fftw_plan_guru64_dft_c2r;
-  static constexpr auto forward = fftw_execute_dft_r2c;
-  static constexpr auto inverse = fftw_execute_dft_c2r;
-  static constexpr auto destroy = fftw_destroy_plan;
-};
-
-template <>
-struct Api<float> {
-  using Complex = fftwf_complex;
-  using Plan = fftwf_plan;
-  static constexpr auto plan_forward = fftwf_plan_guru64_dft_r2c;
-  static constexpr auto plan_inverse = fftwf_plan_guru64_dft_c2r;
-  static constexpr auto forward = fftwf_execute_dft_r2c;
-  static constexpr auto inverse = fftwf_execute_dft_c2r;
-  static constexpr auto destroy = fftwf_destroy_plan;
-};
-
 /// A plan may run on other arrays than it was made for if they too are distinct and aligned alike,
 /// which holds for the starts of blocks from allocate().
 template <class Real>
@@ -67,10 +43,13 @@ class Transforms {
     auto* const reals = static_cast<Real*>(signal.get());
     auto* const bins = static_cast<Complex*>(spectrum.get());
     const fftw_iodim64 axis{n, 1, 1};
-    const std::lock_guard<std::mutex> lock(fftw_planner_mutex());
+    // FFTW aborts if it cannot allocate its tables, so see first that there is room for them.
+    Deallocate{}(allocate(table_bytes(n)));
+    const PlannerScope<Real> planner;
+    forward_.get_deleter().era = inverse_.get_deleter().era = planner.era();
     forward_.reset(Api<Real>::plan_forward(1, &axis, 0, nullptr, reals, bins,
-                                           FFTW_ESTIMATE | FFTW_PRESERVE_INPUT));
-    inverse_.reset(Api<Real>::plan_inverse(1, &axis, 0, nullptr, bins, reals, FFTW_ESTIMATE));
+                                           plan_flags | FFTW_PRESERVE_INPUT));
+    inverse_.reset(Api<Real>::plan_inverse(1, &axis, 0, nullptr, bins, reals, plan_flags));
     if (!forward_ || !inverse_) throw std::runtime_error("fastrope: FFTW returned no plan");
   }
 
@@ -85,12 +64,16 @@ class Transforms {
  private:
   using Complex = typename Api<Real>::Complex;
 
+  /// More than the planner and the twiddle factors of both plans take at a fast_fft_length().
+  static std::size_t table_bytes(Index n) { return to_size(4 * n) * sizeof(Real) + (1U << 20U); }
+
   struct Destroy {
     void operator()(typename Api<Real>::Plan plan) const {
-      const std::lock_guard<std::mutex> lock(fftw_planner_mutex());
-      if (generation == fft_plan_generation()) Api<Real>::destroy(plan);
+      const PlannerScope<Real> planner;
+      if (generation == fft_plan_generation() && era == planner.era()) Api<Real>::destroy(plan);
     }
     Index generation = fft_plan_generation();
+    Index era = 0;
   };
 
   using Plan = std::unique_ptr<std::remove_pointer_t<typename Api<Real>::Plan>, Destroy>;
