@@ -37,7 +37,8 @@ add_suite(
 foreach(name IN ITEMS test_operators test_models)
   target_compile_options(${name} PRIVATE $<$<CONFIG:Sanitize>:-O0>)
 endforeach()
-add_suite(allocation hosts/test_allocation.cpp)
+add_suite(allocation hosts/test_allocation.cpp hosts/test_fork.cpp)
+include(hosts/hosts.cmake)
 
 set(FASTROPE_STORIES_DIR "" CACHE PATH "The stories260K model and its stored heads, if at hand")
 if(FASTROPE_STORIES_DIR)

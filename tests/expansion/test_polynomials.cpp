@@ -7,10 +7,12 @@
 
 namespace test_polynomials {
 
+using fastrope::detail::Wide;
+
 constexpr int steps = 2000;
 
-long double evaluate(const std::vector<double>& coefficients, long double x) {
-  long double value = 0;
+Wide evaluate(const std::vector<double>& coefficients, Wide x) {
+  Wide value = 0;
   for (auto c = coefficients.rbegin(); c != coefficients.rend(); ++c) value = value * x + *c;
   return value;
 }
@@ -36,16 +38,20 @@ TEST_CASE("a polynomial's bounds hold everywhere, are tight, and take the least 
         kind == 2 ? fastrope::ErrorMeasure::absolute : fastrope::ErrorMeasure::relative;
     const auto p = kind == 0 ? fastrope::minimax_exp_within(radius, error)
                              : fastrope::chebyshev_exp_within(radius, error, measure);
-    long double absolute = 0;
-    long double relative = 0;
+    Wide absolute = 0;
+    Wide relative = 0;
     for (int step = -steps; step <= steps; ++step) {
-      const long double x = static_cast<long double>(radius) * step / steps;
-      const long double off = std::abs(evaluate(p.coefficients, x) - std::exp(x));
+      const Wide x = static_cast<Wide>(radius) * step / steps;
+      const Wide off = std::abs(evaluate(p.coefficients, x) - std::exp(x));
       absolute = std::max(absolute, off);
       relative = std::max(relative, off / std::exp(x));
     }
-    CHECK((absolute <= p.absolute_error && p.absolute_error <= 1.02L * absolute + 1e-14L));
-    CHECK((relative <= p.relative_error && p.relative_error <= 1.02L * relative + 1e-12L));
+    CHECK(absolute <= p.absolute_error);
+    CHECK(relative <= p.relative_error);
+    // A bound also covers its own rounding: a few operations for each term, on numbers up to e^R.
+    const Wide rounding = 8 * (p.degree() + 8) * fastrope::detail::wide_epsilon * std::exp(radius);
+    CHECK(p.absolute_error <= 1.02 * absolute + rounding + 1e-14);
+    CHECK(p.relative_error <= 1.02 * relative + rounding * std::exp(radius) + 1e-12);
     const auto bound = [&](const fastrope::ExpPolynomial& of) {
       return kind == 2 ? of.absolute_error : of.relative_error;
     };
@@ -71,9 +77,9 @@ TEST_CASE("an envelope covers its polynomial's error at every point", "[polynomi
     const auto envelope = fastrope::detail::one_sided_envelope(
         radius, fastrope::detail::one_sided_nodes(degree, 0.3 * random.unit(), lean));
     CHECK((envelope.p.back() == 0) == lean);
-    long double slack = 1;
+    Wide slack = 1;
     for (int step = -steps; step <= steps; ++step) {
-      const long double y = static_cast<long double>(step) / steps;
+      const Wide y = static_cast<Wide>(step) / steps;
       slack = std::min(slack, evaluate(envelope.u, y) -
                                   std::abs(evaluate(envelope.p, y) - std::exp(radius * y)));
     }

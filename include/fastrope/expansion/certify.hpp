@@ -12,11 +12,17 @@
 
 namespace fastrope::detail {
 
+// Where long double is no wider than double, as on Apple's ARM processors, the bounds here still
+// hold, with a larger allowance for their own rounding. The macro lets any host test that.
+#ifdef FASTROPE_EMULATE_NARROW_LONG_DOUBLE
+using Wide = double;
+#else
 using Wide = long double;
+#endif
 using WidePolynomial = std::vector<Wide>;  // constant first
 
 inline constexpr Wide wide_epsilon = std::numeric_limits<Wide>::epsilon();
-inline constexpr Wide wide_pi = 3.14159265358979323846264338327950288L;
+inline constexpr Wide wide_pi = static_cast<Wide>(3.14159265358979323846264338327950288L);
 
 template <class Real>
 Real horner(const std::vector<Real>& coefficients, Real y) {
@@ -81,7 +87,7 @@ inline ErrorBounds certify(const WidePolynomial& p, Wide radius) {
   }
   // 1.005 > 1 / cos(π / 32), with room for the rounding of the nodes and of the result.
   const auto everywhere = [](Wide at_nodes, Wide tail) {
-    const Wide bound = 1.005L * (at_nodes + 2 * tail);
+    const Wide bound = static_cast<Wide>(1.005L) * (at_nodes + 2 * tail);
     return std::max(static_cast<double>(bound), std::numeric_limits<double>::min());
   };
   if (!std::isfinite(absolute_sum(p))) absolute = relative = std::numeric_limits<Wide>::infinity();
