@@ -16,9 +16,12 @@ install(FILES "${PROJECT_BINARY_DIR}/fastrope-config.cmake"
 
 file(RELATIVE_PATH pc_include_dir "${CMAKE_INSTALL_FULL_DATADIR}/pkgconfig"
      "${CMAKE_INSTALL_FULL_INCLUDEDIR}")
-set(pc_threads -pthread)
 if(fastrope_has_openmp)
-  string(APPEND pc_threads " ${OpenMP_CXX_FLAGS}")
+  # The user's compiler may not be this one, so only the spelling that GCC and Clang share will do.
+  # Where that is not enough, as with Apple's Clang, the library's own pool serves.
+  if(OpenMP_CXX_FLAGS MATCHES "^-fopenmp")
+    set(pc_openmp -fopenmp)
+  endif()
 endif()
 if(fastrope_has_fftw)
   set(pc_requires "fftw3 fftw3f")

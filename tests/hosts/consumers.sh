@@ -8,12 +8,13 @@ cd "$work"
 
 # A copy of the library that is also a git repository.
 mkdir source
-cp -r "$root"/{CMakeLists.txt,LICENSE,README.md,cmake,docs,include} source
+cp -r "$root"/{CMakeLists.txt,CMakePresets.json,LICENSE,README.md,cmake,docs,include} source
 git -C source init -q -b main
 git -C source add .
 git -C source -c user.name=test -c user.email=test@localhost -c commit.gpgsign=false commit -qm Copy
 
-cmake -S source -B package -DFASTROPE_BUILD_TESTS=OFF -DFASTROPE_BUILD_EXAMPLES=OFF >/dev/null
+# Packaged with Clang, and used below with GCC too.
+cmake -S source -B package --preset install -DCMAKE_CXX_COMPILER=clang++ >/dev/null
 cmake --install package --prefix "$work/staged" >/dev/null
 mv staged installed
 (cd package && cpack >/dev/null)
@@ -40,5 +41,5 @@ consume precompiled "$work/unpacked" -DFASTROPE_USE_FFTW=OFF -DFASTROPE_USE_OPEN
 consume FetchContent "file://$work/source" -DCMAKE_CXX_STANDARD=20
 consume add_subdirectory "$work/source" -DCMAKE_CXX_COMPILER=clang++
 read -r -a flags < <(PKG_CONFIG_PATH=installed/share/pkgconfig pkg-config --cflags --libs fastrope)
-c++ -std=c++17 by_find_package/main.cpp "${flags[@]}" -o by_pkg_config
+g++ -std=c++17 by_find_package/main.cpp "${flags[@]}" -o by_pkg_config
 check pkg-config ./by_pkg_config

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Each header compiles alone, includes point down the layers, and fast-math stops the build.
+# Each header compiles alone, includes point down the layers, fast-math and C++14 stop the
+# build, and the macros of windows.h do not.
 set -euo pipefail
 cd "$(dirname "$0")/../../include"
 flags=(-std=c++17 -I. -isystem /usr/include/eigen3 -DOMPI_SKIP_MPICXX)
@@ -18,6 +19,13 @@ for compiler in g++ clang++; do
   done
 done
 
+for compiler in g++ clang++; do
+  message=$("$compiler" "${flags[@]}" -std=c++14 -fsyntax-only -x c++ - \
+    <<<"#include <fastrope/fastrope.hpp>" 2>&1 || true)
+  errors=$(grep 'error:' <<<"$message" || true)
+  [[ $errors == *"needs C++17"* && $errors != *$'\n'* ]] || { echo "$message" && exit 1; }
+done
+
 # Eigen is parsed once, and given only to the headers that include it anyway.
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -32,3 +40,12 @@ for header in "${headers[@]}"; do
   echo "#include <$header>" | clang++ "${flags[@]}" "${eigen[@]}" -fsyntax-only -x c++ -
 done
 echo "${#headers[@]} headers compile alone"
+
+# As windows.h defines them. Its min and max break the standard library too, and need NOMINMAX.
+{
+  printf '#define %s\n' near far NEAR FAR IN OUT OPTIONAL pascal cdecl PASCAL CALLBACK
+  printf '#define %s 1\n' ERROR DELETE ABSOLUTE RELATIVE INFINITE IGNORE TRUE FALSE DIFFERENCE
+  printf '#define %s\n' 'small char' 'hyper long' 'interface struct' 'CONST const' 'VOID void'
+  printf '#include <%s>\n' "${headers[@]}"
+} | clang++ "${flags[@]}" -include-pch "$work/eigen.pch" -fsyntax-only -x c++ -
+echo "The headers compile after the macros of windows.h"

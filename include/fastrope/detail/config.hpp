@@ -7,6 +7,11 @@
 #error "fastrope needs GCC or Clang: its kernels use their vector extensions"
 #endif
 
+// After #error the compiler would go on, and bury the message. A missing file stops it.
+#if __cplusplus < 201703L
+#include "fastrope needs C++17 or later: add -std=c++17"
+#endif
+
 #if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || \
     (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "fastrope's bounds and input checks need IEEE arithmetic: add -fno-fast-math for this file"

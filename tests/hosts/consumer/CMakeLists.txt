@@ -10,6 +10,7 @@ add_executable(app "${PROJECT_BINARY_DIR}/main.cpp")
 
 set(flags "${CMAKE_CXX_FLAGS}|${CMAKE_BUILD_TYPE}|${CMAKE_CXX_STANDARD}")
 if(WAY STREQUAL "find_package")
+  include(../find_twice.cmake)
   set(CMAKE_PREFIX_PATH "${FROM}")
   include("${PROJECT_BINARY_DIR}/find.cmake")
 elseif(WAY STREQUAL "precompiled")

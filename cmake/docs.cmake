@@ -1,0 +1,17 @@
+# The target fastrope_docs: a reference of the public names, in html/ of the build folder.
+find_package(Doxygen QUIET)
+if(NOT DOXYGEN_FOUND)
+  return()
+endif()
+
+set(DOXYGEN_EXTRACT_ALL YES)
+set(DOXYGEN_EXCLUDE_PATTERNS */include/fastrope/detail/* */definitions/*)
+set(DOXYGEN_EXCLUDE_SYMBOLS fastrope::detail Eigen)
+set(DOXYGEN_MACRO_EXPANSION YES)
+set(DOXYGEN_PREDEFINED FASTROPE_ENTRY=)
+set(DOXYGEN_JAVADOC_AUTOBRIEF YES)
+set(DOXYGEN_STRIP_FROM_PATH "${PROJECT_SOURCE_DIR}/include")
+set(DOXYGEN_STRIP_FROM_INC_PATH "${PROJECT_SOURCE_DIR}/include")
+set(DOXYGEN_HAVE_DOT NO)
+set(DOXYGEN_QUIET YES)
+doxygen_add_docs(fastrope_docs include/fastrope COMMENT "Writing html/index.html")

@@ -1,0 +1,11 @@
+# Searches that fail for a missing dependency must leave nothing behind for the next one.
+set(FASTROPE_USE_OPENMP ON)
+set(CMAKE_DISABLE_FIND_PACKAGE_OpenMP ON)
+foreach(attempt first second)
+  find_package(fastrope QUIET PATHS "${FROM}" NO_DEFAULT_PATH)
+  if(fastrope_FOUND OR TARGET fastrope::fastrope)
+    message(FATAL_ERROR "The ${attempt} search found fastrope without the OpenMP it was to use")
+  endif()
+endforeach()
+unset(CMAKE_DISABLE_FIND_PACKAGE_OpenMP)
+unset(FASTROPE_USE_OPENMP)
