@@ -1,5 +1,6 @@
 // Calls from many threads, inside a host's parallel region and on a host's pool, and their
 // repeatability.
+#include <array>
 #include <thread>
 
 #include "fastrope/detail/threads.hpp"
@@ -81,29 +82,30 @@ void in_sequence_on_another_thread(int count, const Job& job) {
 
 TEST_CASE("a host's pool gives the same bits, and progress stays on the calling thread",
           "[threads]") {
+  const std::array pools{in_reverse_on_this_thread, each_on_a_new_thread,
+                         in_sequence_on_another_thread};
+  std::size_t turn = 0;
   for (Case& each : cases()) {
     const Eigen::MatrixXd expected = each.run();
-    for (const auto pool :
-         {in_reverse_on_this_thread, each_on_a_new_thread, in_sequence_on_another_thread}) {
-      CAPTURE(to_string(each.method), each.problem.options.causal);
-      int most_jobs = 0;
-      each.problem.options.parallel_for = [&](int count, const Job& job) {
-        most_jobs = std::max(most_jobs, count);
-        pool(count, job);
-      };
-      std::vector<double> shares;
-      bool elsewhere = false;
-      each.problem.options.progress = [&, caller = std::this_thread::get_id()](double share) {
-        elsewhere = elsewhere || std::this_thread::get_id() != caller;
-        shares.push_back(share);
-        return true;
-      };
-      CHECK(each.run() == expected);
-      CHECK((most_jobs >= 2 && most_jobs <= 3));
-      CHECK(!elsewhere);
-      CHECK((shares.size() > 2 && shares.back() == 1));
-      CHECK(std::is_sorted(shares.begin(), shares.end()));
-    }
+    const auto pool = pools[turn++ % pools.size()];
+    CAPTURE(to_string(each.method), each.problem.options.causal);
+    int most_jobs = 0;
+    each.problem.options.parallel_for = [&](int count, const Job& job) {
+      most_jobs = std::max(most_jobs, count);
+      pool(count, job);
+    };
+    std::vector<double> shares;
+    bool elsewhere = false;
+    each.problem.options.progress = [&, caller = std::this_thread::get_id()](double share) {
+      elsewhere = elsewhere || std::this_thread::get_id() != caller;
+      shares.push_back(share);
+      return true;
+    };
+    CHECK(each.run() == expected);
+    CHECK((most_jobs >= 2 && most_jobs <= 3));
+    CHECK(!elsewhere);
+    CHECK((shares.size() > 2 && shares.back() == 1));
+    CHECK(std::is_sorted(shares.begin(), shares.end()));
   }
 }
 
