@@ -12,6 +12,7 @@
 #include "fastrope/expansion/exp_polynomial.hpp"
 #include "fastrope/expansion/monomials.hpp"
 #include "fastrope/operators/algebra.hpp"
+#include "fastrope/operators/block_toeplitz.hpp"
 #include "fastrope/operators/circulant.hpp"
 #include "fastrope/operators/lag_mask.hpp"
 #include "fastrope/position/ready_made.hpp"

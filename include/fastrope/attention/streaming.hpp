@@ -34,7 +34,7 @@ class StreamingAttention {
   /// Appends tokens, one in each row, at position() onwards, and returns their outputs: each query
   /// sees the state's keys and the new ones up to its own. Costs O(terms · dv) a token.
   /// Throws InvalidArgument for a token outside the declared bounds, and MethodUnavailable for one
-  /// whose output could not be kept within the tolerance.
+  /// whose output could not be kept within the tolerance or does not fit its type.
   template <class Queries, class Keys, class Values>
   Result<typename Queries::Scalar> feed(const Eigen::DenseBase<Queries>& Q,
                                         const Eigen::DenseBase<Keys>& K,
@@ -57,7 +57,7 @@ class StreamingAttention {
   }
 
   /// The outputs of queries at first_position onwards, each of which sees every key of the state.
-  /// Costs and throws as feed().
+  /// If it has none, they are zeros and Q is not read. Costs and throws as feed().
   template <class Queries>
   Result<typename Queries::Scalar> attend(const Eigen::DenseBase<Queries>& Q,
                                           Index first_position) const {

@@ -31,6 +31,25 @@ inline void refuse_array_options(std::string_view caller, const Options& options
                           {"keys_rotated", options.keys_rotated}});
 }
 
+/// A soft cap of 0 is none.
+inline bool has_soft_cap(const Options& options) {
+  return options.soft_cap.value_or(0) != 0;
+}
+
+/// The lags first, …, last; none if last < first.
+struct LagRange {
+  Index first;
+  Index last;
+};
+
+/// Refuses a table by lag, called `name`, that lacks a lag which the call needs.
+inline void require_lags(const char* name, LagRange held, LagRange needed) {
+  if (needed.last < needed.first || (needed.first >= held.first && needed.last <= held.last))
+    return;
+  fail(name, " has lags ", held.first, " to ", held.last, "; this call needs lags [", needed.first,
+       ", ", needed.last, "], meaning every one from ", needed.first, " to ", needed.last);
+}
+
 inline void check_lag_options(const Options& options) {
   constexpr Index any = std::numeric_limits<Index>::max();
   require_between("options.query_offset", options.query_offset.value_or(0), -limits::position,
@@ -52,6 +71,8 @@ struct VisibleLags {
     if (options.left_window) last = std::min(last, *options.left_window);
     count = m > 0 && n > 0 ? std::max<Index>(last - first + 1, 0) : 0;
   }
+
+  LagRange range() const { return {first, first + count - 1}; }
 
   Index offset;
   Index corner;

@@ -4,23 +4,11 @@
 #include <type_traits>
 
 #include "fastrope/core/context.hpp"
+#include "fastrope/core/span.hpp"
 #include "fastrope/core/view.hpp"
 #include "fastrope/detail/scalar_type.hpp"
 
 namespace fastrope::detail {
-
-/// The indices begin, …, end − 1.
-struct Span {
-  Index begin = 0;
-  Index end = 0;
-
-  Index size() const { return end > begin ? end - begin : 0; }
-  Span within(Span other) const { return {std::max(begin, other.begin), std::min(end, other.end)}; }
-  /// Piece `index` of pieces of length `step`.
-  Span piece(Index index, Index step) const {
-    return {begin + index * step, std::min(end, begin + (index + 1) * step)};
-  }
-};
 
 template <class Void>
 struct BasicRows {

@@ -25,8 +25,9 @@ inline FixedArray<Decision> plan_heads(const Call& call, const Options& options,
                                        const Context& context) {
   const Buffer<Survey> surveys = survey_heads(call, context);
   FixedArray<Decision> decisions(surveys.size());
+  KeyAnalysisCache keys;
   for (Index at = 0; at < decisions.size(); ++at) {
-    decisions[at] = Planner(call.heads()[at], surveys[at], options, context).decide();
+    decisions[at] = Planner(call.heads()[at], surveys[at], options, context, keys).decide();
     note_rounding(decisions[at].plan, call.heads()[at], options.tolerance, surveys[at].v.entry);
   }
   return decisions;
@@ -84,7 +85,8 @@ inline void run_heads(const Call& call, const Options& options, const Context& c
     Report& report = reports[to_size(at)] = std::move(decision.plan);
     head.work_share = decision.cycles / cycles;
     if (decision.approximation) {
-      run_expansion(head, *decision.approximation, context, decision.exact_logits, report);
+      const ExpansionJob job{head, *decision.approximation, decision.values.data(), context};
+      run_expansion(job, decision.exact_logits, report);
     } else if (report.method == Method::naive) {
       run_naive(head, context);
     } else if (head.m() > 0) {

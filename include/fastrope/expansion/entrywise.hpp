@@ -46,11 +46,7 @@ void require_weights_for(const RelativeWeights<Scalar>& weights, Index d, const 
   if (weights.dimension() != d) {
     fail("the weights have dimension ", weights.dimension(), "; Q has ", d, " coordinates");
   }
-  const Index last = lags.first + lags.count - 1;
-  if (lags.count > 0 && (lags.first < weights.first_lag() || last > weights.last_lag())) {
-    fail("the weights cover lags [", weights.first_lag(), ", ", weights.last_lag(),
-         "]; the call needs lags [", lags.first, ", ", last, "]");
-  }
+  require_lags("the weights' table", {weights.first_lag(), weights.last_lag()}, lags.range());
 }
 
 /// scale · diag(Q_a) · C_ab · diag(K_b) for entry (a, b) of the support, where C_ab holds W_t(a, b)

@@ -29,7 +29,7 @@ inline Envelope uniform_envelope(const ExpPolynomial& polynomial) {
     c = static_cast<double>(c * power);
     power *= polynomial.radius;
   }
-  envelope.u.assign(envelope.p.size(), 0);
+  envelope.u = std::vector<double>(envelope.p.size());
   return envelope;
 }
 
@@ -62,7 +62,9 @@ inline void append_double_roots(int count, double a, double b, std::vector<doubl
       const double middle = (low + high) / 2;
       (roots_below(middle) > root ? high : low) = middle;
     }
-    nodes.insert(nodes.end(), 2, (low + high) / 2);
+    const double node = (low + high) / 2;
+    nodes.push_back(node);
+    nodes.push_back(node);
   }
 }
 
@@ -74,12 +76,12 @@ inline OneSidedNodes one_sided_nodes(int degree, double variance, bool lean = fa
   const double a = (1 / std::clamp(variance, 1e-4, 0.28) - 3) / 2;
   OneSidedNodes nodes;
   if (degree % 2 == 1) {
-    nodes.upper = {-1, 1};
+    nodes.upper = std::vector<double>{-1, 1};
     append_double_roots((degree + 1) / 2, a, a, nodes.lower);
     append_double_roots((degree - 1) / 2, a + 1, a + 1, nodes.upper);
   } else {
-    nodes.upper = {1};
-    if (!lean) nodes.lower = {-1};
+    nodes.upper = std::vector<double>{1};
+    if (!lean) nodes.lower = std::vector<double>{-1};
     append_double_roots(degree / 2, a, lean ? a : a + 1, nodes.lower);
     append_double_roots(degree / 2, a + 1, a, nodes.upper);
   }
@@ -109,8 +111,8 @@ struct OneSided {
   Wide slack;
 
   OneSided(double radius, const std::vector<double>& nodes) {
-    // The series' derivative of the order of the nodes is a series of even degree, and so is
-    // positive too.
+    // A Taylor series stands in for exp. The sign of its interpolation error is that of its
+    // derivative of order nodes.size(): a series of exp of even degree, which is positive.
     const TaylorSeries series = taylor_series(radius, static_cast<int>(nodes.size()));
     const Wide steps = 4 * static_cast<Wide>(series.coefficients.size() + nodes.size());
     coefficients = interpolate(series.coefficients, nodes, false);

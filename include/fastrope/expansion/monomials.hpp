@@ -41,6 +41,25 @@ inline std::string describe_expansion(Index variables, int degree) {
               count, " terms");
 }
 
+/// The variables of one monomial, each as often as its exponent.
+class FactorList {
+ public:
+  std::size_t size() const { return size_; }
+  const Index* begin() const { return variables_; }
+  const Index* end() const { return variables_ + size_; }
+
+  /// Keeps them in rising order. There is room for limits::degree.
+  void insert(Index variable) {
+    std::size_t at = size_++;
+    for (; at > 0 && variables_[at - 1] > variable; --at) variables_[at] = variables_[at - 1];
+    variables_[at] = variable;
+  }
+
+ private:
+  Index variables_[limits::degree] = {};
+  std::size_t size_ = 0;
+};
+
 struct MonomialAccess;
 
 }  // namespace detail
@@ -57,28 +76,27 @@ class Monomials {
                                   ", is past the limits of degree ", limits::degree, " and ",
                                   limits::terms, " terms");
     }
-    // below_[k][a] counts the monomials of degree k + 1 in the first a variables.
-    below_.assign(detail::to_size(degree), std::vector<Index>(detail::to_size(variables + 1)));
-    for (std::size_t k = 0; k < below_.size(); ++k) {
-      for (std::size_t a = 1; a < below_[k].size(); ++a) {
-        below_[k][a] = below_[k][a - 1] + (k == 0 ? 1 : below_[k - 1][a]);
+    below_ = std::vector<Index>(place(detail::to_size(degree), 0));
+    for (std::size_t k = 0; k < detail::to_size(degree); ++k) {
+      for (Index used = 1; used <= variables; ++used) {
+        below_[place(k, used)] =
+            below_[place(k, used - 1)] + (k == 0 ? 1 : below_[place(k - 1, used)]);
       }
+      starts_[k + 2] = starts_[k + 1] + below_[place(k, variables)];
     }
-    starts_ = {0, 1};
-    for (const auto& counts : below_) starts_.push_back(starts_.back() + counts.back());
-    halves_.assign(detail::to_size(count), {0, 0});
-    multinomials_.assign(detail::to_size(count), 1);
+    halves_ = std::vector<detail::Halves>(detail::to_size(count));
+    multinomials_ = std::vector<double>(detail::to_size(count), 1);
     for (int k = 1; k <= degree; ++k) enumerate(k);
   }
 
   Index variables() const { return variables_; }
   int degree() const { return degree_; }
-  Index size() const { return starts_.back(); }
+  Index size() const { return starts_[degree_ + 1]; }
 
   /// The monomials of degree k are first_of_degree(k), …, first_of_degree(k + 1) − 1.
   Index first_of_degree(int k) const {
     detail::require_between("the degree k", k, 0, degree_ + 1);
-    return starts_[detail::to_size(k)];
+    return starts_[k];
   }
 
   /// The coefficient of monomial `index` in (x₁ + … + x_v)ᵏ, for its own degree k.
@@ -86,17 +104,20 @@ class Monomials {
 
   /// The variables of a monomial in rising order, each as often as its exponent.
   std::vector<Index> factors(Index index) const {
-    std::vector<Index> found;
+    detail::FactorList found;
     append_factors(checked(index), found);
-    return found;
+    return {found.begin(), found.end()};
   }
 
   /// The inverse of factors(). Takes them in any order.
-  Index index_of(std::vector<Index> factors) const {
+  Index index_of(std::vector<Index> factors) const {  // NOLINT(*-value-param): as released
     detail::require_between("the number of factors", detail::length(factors), 0, degree_);
-    for (const Index a : factors) detail::require_between("a factor", a, 0, variables_ - 1);
-    std::sort(factors.begin(), factors.end());
-    return rank(factors.data(), factors.size());
+    detail::FactorList sorted;
+    for (const Index factor : factors) {
+      detail::require_between("a factor", factor, 0, variables_ - 1);
+      sorted.insert(factor);
+    }
+    return rank(sorted.begin(), sorted.size());
   }
 
  private:
@@ -107,30 +128,36 @@ class Monomials {
     return detail::to_size(index);
   }
 
+  /// below_[place(k, used)] counts the monomials of degree k + 1 in the first `used` variables.
+  std::size_t place(std::size_t k, Index used) const {
+    return k * detail::to_size(variables_ + 1) + detail::to_size(used);
+  }
+
+  /// The index of the monomial with these factors, which rise.
   Index rank(const Index* factors, std::size_t count) const {
     Index index = starts_[count];
-    for (std::size_t k = 0; k < count; ++k) index += below_[k][detail::to_size(factors[k])];
+    for (std::size_t k = 0; k < count; ++k) index += below_[place(k, factors[k])];
     return index;
   }
 
-  void append_factors(std::size_t index, std::vector<Index>& found) const {
+  void append_factors(std::size_t index, detail::FactorList& found) const {
     if (index > detail::to_size(variables_)) {
       append_factors(detail::to_size(halves_[index].left), found);
       append_factors(detail::to_size(halves_[index].right), found);
     } else if (index > 0) {
-      found.push_back(static_cast<Index>(index) - 1);
+      found.insert(static_cast<Index>(index) - 1);
     }
   }
 
   void enumerate(int degree) {
     const std::size_t k = detail::to_size(degree);
-    std::vector<Index> factors(k, 0);
+    Index factors[limits::degree] = {};
     for (auto at = detail::to_size(starts_[k]); at < detail::to_size(starts_[k + 1]); ++at) {
-      halves_[at] = {static_cast<std::int32_t>(rank(factors.data(), k - k / 2)),
-                     static_cast<std::int32_t>(rank(factors.data() + (k - k / 2), k / 2))};
+      halves_[at] = {static_cast<std::int32_t>(rank(factors, k - k / 2)),
+                     static_cast<std::int32_t>(rank(factors + (k - k / 2), k / 2))};
       // Dropping the last factor, of exponent e, divides the multinomial by k / e.
-      const auto exponent = std::count(factors.begin(), factors.end(), factors.back());
-      multinomials_[at] = multinomials_[detail::to_size(rank(factors.data(), k - 1))] * degree /
+      const auto exponent = std::count(factors, factors + k, factors[k - 1]);
+      multinomials_[at] = multinomials_[detail::to_size(rank(factors, k - 1))] * degree /
                           static_cast<double>(exponent);
       std::size_t next = 0;
       while (next + 1 < k && factors[next] == factors[next + 1]) factors[next++] = 0;
@@ -140,16 +167,26 @@ class Monomials {
 
   Index variables_;
   int degree_;
-  std::vector<std::vector<Index>> below_;
-  std::vector<Index> starts_;
+  std::vector<Index> below_;
+  Index starts_[limits::degree + 2] = {0, 1};
   std::vector<detail::Halves> halves_;
   std::vector<double> multinomials_;
 };
 
-/// The arrays of an enumeration, unchecked, for inner loops.
+/// An enumeration without checks or allocation, for inner loops.
 struct detail::MonomialAccess {
   static const Halves* halves(const Monomials& all) { return all.halves_.data(); }
   static const double* multinomials(const Monomials& all) { return all.multinomials_.data(); }
+
+  static FactorList factors(const Monomials& all, Index index) {
+    FactorList found;
+    all.append_factors(to_size(index), found);
+    return found;
+  }
+
+  static Index index_of(const Monomials& all, const FactorList& factors) {
+    return all.rank(factors.begin(), factors.size());
+  }
 };
 
 }  // namespace fastrope

@@ -36,11 +36,13 @@ inline double relative_shift(double delta) {
 class RowBound {
  public:
   explicit RowBound(const RowErrors& errors) : shift_(relative_shift(errors.relative)) {
-    const double floor = errors.sum - errors.excess - errors.rounding;
-    if (!(floor > 0)) shift_ = std::numeric_limits<double>::infinity();
-    if (!(floor > 0)) return;
-    excess_ = errors.excess / floor;
-    rounding_ = errors.rounding / floor;
+    const double least_sum = errors.sum - errors.excess - errors.rounding;
+    if (!(least_sum > 0)) {
+      shift_ = std::numeric_limits<double>::infinity();
+      return;
+    }
+    excess_ = errors.excess / least_sum;
+    rounding_ = errors.rounding / least_sum;
   }
 
   /// Bounds the error of `mean`, a computed output measured from the column's centre.

@@ -41,12 +41,11 @@ class Circulant : public detail::Operator<Circulant<Scalar>, Scalar> {
 
   // A transform of awkward length costs more than a smooth one of twice that length.
   template <class Visitor>
-  void for_each_convolution(detail::ConvolutionScratch<Scalar>& scratch,
-                            const Visitor& visit) const {
+  void for_each_term(detail::Convolver<Scalar>& convolver, const Visitor& visit) const {
     if (detail::is_direct_product(rows(), rows()) || detail::fast_fft_length(rows()) != rows()) {
-      this->visit_part(toeplitz(), scratch, visit);
+      this->visit_part(toeplitz(), convolver, visit);
     } else {
-      visit(detail::Convolution<Scalar>::of_circulant(first_column(), scratch));
+      visit(detail::PreparedTerm<Scalar>::of_circulant(first_column(), convolver));
     }
   }
 

@@ -1,171 +1,111 @@
-// The one product behind every operator: diag(left) · T · diag(right) · x, direct or by FFT.
+// Convolution by FFT, and the bound on its rounding. Every Toeplitz product goes through here.
 #pragma once
 
-#include <Eigen/Core>
+#include <algorithm>
+#include <cmath>
 #include <complex>
 #include <memory>
-#include <utility>
 
+#include "fastrope/core/errors.hpp"
 #include "fastrope/detail/fft.hpp"
-#include "fastrope/operators/storage.hpp"
+#include "fastrope/detail/scalar_type.hpp"
 
 namespace fastrope::detail {
 
-/// Direct products serve squares up to 64 × 64, and any matrix with a side of 32 or less.
-constexpr bool is_direct_product(Index rows, Index cols) {
-  return rows <= 32 || cols <= 32 || (rows - 32) <= 32 * 32 / (cols - 32);
+/// The shortest fast length at which a rows × cols Toeplitz matrix, zero outside the diagonals
+/// first_lag ≤ i − j ≤ last_lag, is a block of a circulant: no lag wraps round onto another entry.
+inline Index convolution_length(Index rows, Index cols, Index first_lag, Index last_lag) {
+  return fast_fft_length(std::max({rows - first_lag, cols + last_lag, rows, cols}));
 }
 
-/// The plan and the buffers of one call, which all its terms and columns reuse.
-template <class Scalar>
-struct ConvolutionScratch {
-  void prepare(Index fft_length) {
-    if (fft && fft->length() == fft_length) return;
-    if (fft_length > max_fft_length) {
-      fail<LimitExceeded>("the FFT length is ", fft_length, "; the limit is ", max_fft_length);
-    }
-    signal = FftBuffer<Scalar>(fft_length);
-    spectrum = FftBuffer<std::complex<Scalar>>(fft_length / 2 + 1);
-    fft = RealFft<Scalar>::of_length(fft_length);
+/// An entry of a convolution by FFT is off by at most this times the 2-norms of its two operands.
+/// `other_roundings` counts those that the caller adds. The model is stated in docs/bound.md.
+template <class Real>
+double convolution_rounding(Index length, double other_roundings) {
+  return unit_roundoff<Real> * (16 * std::log2(static_cast<double>(length)) + other_roundings);
+}
+
+/// At least the 2-norm of the entries, even if their squares overflow or underflow. Not finite if
+/// an entry is not.
+template <class Real>
+double norm_bound(const Real* entries, Index count) {
+  constexpr double slack = 1 + 0x1p-19;  // for the rounding of up to 2³³ additions
+  double squares = 0;
+  for (Index i = 0; i < count; ++i) squares += double{entries[i]} * double{entries[i]};
+  if (std::isnan(squares) || (squares > 1e-200 && squares < 1e200))
+    return std::sqrt(squares) * slack;
+  double largest = 0;
+  for (Index i = 0; i < count; ++i) largest = std::max(largest, std::abs(double{entries[i]}));
+  if (largest == 0) return 0;
+  squares = 0;
+  for (Index i = 0; i < count; ++i) {
+    const double scaled = double{entries[i]} / largest;
+    squares += scaled * scaled;
   }
+  return largest * std::sqrt(squares) * slack;
+}
 
-  std::shared_ptr<const RealFft<Scalar>> fft;
-  FftBuffer<Scalar> signal;
-  FftBuffer<std::complex<Scalar>> spectrum;
-};
-
-/// A rescaled Toeplitz matrix made ready for products. Copies share their arrays.
-template <class Scalar>
-class Convolution {
+/// One thread's plan and buffers for products with circulants: Circ(g) · x = F⁻¹ (Fg ∘ Fx).
+template <class Real>
+class Convolver {
  public:
-  using Scratch = ConvolutionScratch<Scalar>;
-  using Input = Eigen::Ref<const DenseMatrix<Scalar>>;
-  using Output = Eigen::Map<DenseMatrix<Scalar>>;
+  using Bin = std::complex<Real>;
 
-  /// T is the block at (cols − 1, 0) of the circulant whose first column is the padded generator.
-  /// Any length ≥ rows + cols − 1 keeps that block from wrapping round.
-  static Convolution of_toeplitz(Index rows, Index cols, const SharedVector<Scalar>& generator,
-                                 Scratch& scratch) {
-    Convolution product({rows, cols - 1, nullptr}, {cols, 0, nullptr});
-    if (is_direct_product(rows, cols)) {
-      product.generator_ = generator;
-    } else {
-      product.transform(*generator, fast_fft_length(generator->size()), scratch);
-    }
-    return product;
+  /// Costs nothing if the length is the one before. Throws LimitExceeded past max_fft_length.
+  void prepare(Index length) {
+    if (fft_ && fft_->length() == length) return;
+    if (length > max_fft_length)
+      fail<LimitExceeded>("the FFT length is ", length, "; the limit is ", max_fft_length);
+    signal_ = FftBuffer<Real>(length);
+    product_ = FftBuffer<Bin>(length / 2 + 1);
+    fft_ = RealFft<Real>::of_length(length);
   }
 
-  /// Circ(a) = F⁻¹ diag(Fa) F.
-  static Convolution of_circulant(const DenseVector<Scalar>& column, Scratch& scratch) {
-    Convolution product({column.size(), 0, nullptr}, {column.size(), 0, nullptr});
-    product.transform(column, column.size(), scratch);
-    return product;
+  Index length() const { return fft_->length(); }
+  Index bins() const { return length() / 2 + 1; }
+  /// Room for length() entries, where the caller writes what is to be transformed.
+  Real* signal() { return signal_.data(); }
+  /// Room for bins() entries, which invert() transforms back.
+  Bin* product() { return product_.data(); }
+
+  /// Transforms `count` entries of signal() from `first` on, with zeros around them.
+  void transform_input(Index first, Index count, Bin* spectrum) {
+    std::fill_n(signal(), first, Real{0});
+    std::fill(signal() + first + count, signal() + length(), Real{0});
+    fft_->forward(signal(), spectrum);
   }
 
-  Convolution rescaled(SharedVector<Scalar> left, SharedVector<Scalar> right) const {
-    Convolution product = *this;
-    product.out_.diagonal = std::move(left);
-    product.in_.diagonal = std::move(right);
-    return product;
+  /// Transforms the first column of a circulant: `count` entries, then zeros. The spectrum carries
+  /// the 1 / length() of the inverse transform. `generator` may be signal().
+  void transform_generator(const Real* generator, Index count, Bin* spectrum) {
+    const Real gain = 1 / static_cast<Real>(length());
+    Real* const scaled = signal();
+    for (Index i = 0; i < count; ++i) scaled[i] = gain * generator[i];
+    transform_input(0, count, spectrum);
   }
 
-  Convolution transpose() const {
-    Convolution product = *this;
-    std::swap(product.in_, product.out_);
-    product.transposed_ = !transposed_;
-    return product;
-  }
-
-  void add_product(const Input& x, Output& y, Scratch& scratch) const {
-    if (x.size() == 0 || y.size() == 0) return;
-    DenseVector<Scalar> direct(generator_ ? in_.size + out_.size : 0);
-    if (!generator_) scratch.prepare(fft_length_);
-    Scalar* const in = generator_ ? direct.data() : scratch.signal.data() + in_.start;
-    Scalar* const out = generator_ ? in + in_.size : scratch.signal.data() + out_.start;
-    for (Index column = 0; column < x.cols(); ++column) {
-      Span source(in, in_.size);
-      Span target(out, out_.size);
-      if (in_.diagonal) {
-        source = x.col(column).cwiseProduct(*in_.diagonal);
-      } else {
-        source = x.col(column);
-      }
-      if (generator_) {
-        multiply_directly(source, target);
-      } else {
-        multiply_spectra(scratch);
-      }
-      if (out_.diagonal) {
-        y.col(column) += target.cwiseProduct(*out_.diagonal);
-      } else {
-        y.col(column) += target;
-      }
+  /// Sets bins first, …, end − 1 of product() to generator ∘ input, or adds that to them. The
+  /// transpose of a real circulant has the conjugate spectrum. `input` may be product().
+  template <bool accumulate, bool transposed = false>
+  void multiply(const Bin* generator, const Bin* input, Index first, Index end) {
+    Bin* const out = product();
+    for (Index k = first; k < end; ++k) {
+      // Written out, as std::complex's own product checks for NaN at every step.
+      const Real real = generator[k].real();
+      const Real imag = transposed ? -generator[k].imag() : generator[k].imag();
+      const Bin term(real * input[k].real() - imag * input[k].imag(),
+                     real * input[k].imag() + imag * input[k].real());
+      out[k] = accumulate ? out[k] + term : term;
     }
   }
+
+  /// Writes length() entries to the start of an FftBuffer, such as signal(). Destroys product().
+  void invert(Real* out) { fft_->inverse(product(), out); }
 
  private:
-  using Span = Eigen::Map<DenseVector<Scalar>>;
-  using Bin = std::complex<Scalar>;
-
-  struct Side {
-    Index size;
-    Index start;                    // within the circulant
-    SharedVector<Scalar> diagonal;  // null for the identity
-  };
-
-  Convolution(Side out, Side in) : out_(std::move(out)), in_(std::move(in)) {}
-
-  void transform(const DenseVector<Scalar>& column, Index fft_length, Scratch& scratch) {
-    scratch.prepare(fft_length);
-    Span signal(scratch.signal.data(), fft_length);
-    signal.head(column.size()) = column * (1 / static_cast<Scalar>(fft_length));
-    signal.tail(fft_length - column.size()).setZero();
-    fft_length_ = fft_length;
-    auto spectrum = std::make_shared<FftBuffer<Bin>>(fft_length / 2 + 1);
-    scratch.fft->forward(signal.data(), spectrum->data());
-    spectrum_ = std::move(spectrum);
-  }
-
-  // With its columns reversed T is the Hankel matrix g(a + b), whose rows and columns are both runs
-  // of the generator. The longer side goes in the inner loop.
-  void multiply_directly(Span& source, Span& target) const {
-    if (!transposed_) source.reverseInPlace();
-    if (target.size() < source.size()) {
-      for (Index a = 0; a < target.size(); ++a) {
-        target(a) = generator_->segment(a, source.size()).dot(source);
-      }
-    } else {
-      target.setZero();
-      for (Index b = 0; b < source.size(); ++b) {
-        target += source(b) * generator_->segment(b, target.size());
-      }
-    }
-    if (transposed_) target.reverseInPlace();
-  }
-
-  // The transpose of a real circulant has the conjugate spectrum.
-  void multiply_spectra(Scratch& scratch) const {
-    Span signal(scratch.signal.data(), fft_length_);
-    signal.head(in_.start).setZero();
-    signal.tail(fft_length_ - in_.start - in_.size).setZero();
-    scratch.fft->forward(signal.data(), scratch.spectrum.data());
-    using Bins = Eigen::Array<Bin, Eigen::Dynamic, 1>;
-    Eigen::Map<Bins> bins(scratch.spectrum.data(), fft_length_ / 2 + 1);
-    const Eigen::Map<const Bins> gains(spectrum_->data(), bins.size());
-    if (transposed_) {
-      bins *= gains.conjugate();
-    } else {
-      bins *= gains;
-    }
-    scratch.fft->inverse(bins.data(), signal.data());
-  }
-
-  Side out_;
-  Side in_;
-  bool transposed_ = false;
-  SharedVector<Scalar> generator_;  // null unless the product is direct
-  Index fft_length_ = 0;
-  std::shared_ptr<const FftBuffer<Bin>> spectrum_;  // divided by fft_length_
+  std::shared_ptr<const RealFft<Real>> fft_;
+  FftBuffer<Real> signal_;
+  FftBuffer<Bin> product_;
 };
 
 }  // namespace fastrope::detail

@@ -6,7 +6,7 @@
 #include <utility>
 #include <vector>
 
-#include "fastrope/operators/convolution.hpp"
+#include "fastrope/operators/prepared_term.hpp"
 
 namespace fastrope {
 
@@ -15,7 +15,7 @@ class Factorization;
 
 namespace detail {
 
-/// The base of the operators. Derived has rows(), cols() and for_each_convolution(scratch, visit),
+/// The base of the operators. Derived has rows(), cols() and for_each_term(convolver, visit),
 /// which hands over its terms one at a time, so that a product holds only one spectrum.
 template <class Derived, class Real>
 class Operator {
@@ -33,11 +33,7 @@ class Operator {
   template <class X>
   Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> operator*(
       const Eigen::MatrixBase<X>& x) const {
-    static_assert(std::is_same_v<typename X::Scalar, Scalar>, "cast x to the operator's scalar");
-    if (x.rows() != derived().cols()) {
-      fail("x has ", x.rows(), " rows; it needs one for each of the operator's ", derived().cols(),
-           " columns");
-    }
+    require_operand<Scalar>(x, derived().cols());
     Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> y(derived().rows(), x.cols());
     multiply(x.derived(), {y.data(), y.rows(), y.cols()});
     return y;
@@ -45,19 +41,18 @@ class Operator {
 
   /// Costs O(N log N) time and O(N) memory for each term.
   Factorization<Scalar> factorize() const {
-    std::vector<Convolution<Scalar>> terms;
-    ConvolutionScratch<Scalar> scratch;
-    derived().for_each_convolution(scratch,
-                                   [&](const Convolution<Scalar>& term) { terms.push_back(term); });
+    std::vector<PreparedTerm<Scalar>> terms;
+    Convolver<Scalar> convolver;
+    derived().for_each_term(convolver,
+                            [&](const PreparedTerm<Scalar>& term) { terms.push_back(term); });
     return {derived().rows(), derived().cols(), std::move(terms)};
   }
 
  protected:
   /// Lets an operator reach the terms of one that it holds.
   template <class Part, class Visitor>
-  static void visit_part(const Part& part, ConvolutionScratch<Scalar>& scratch,
-                         const Visitor& visit) {
-    part.for_each_convolution(scratch, visit);
+  static void visit_part(const Part& part, Convolver<Scalar>& convolver, const Visitor& visit) {
+    part.for_each_term(convolver, visit);
   }
 
  private:
@@ -67,10 +62,10 @@ class Operator {
     require_finite_entries("x", x);
     prefer_huge_pages(y.data(), to_size(y.size()) * sizeof(Scalar));
     y.setZero();
-    ConvolutionScratch<Scalar> scratch;
-    derived().for_each_convolution(
-        scratch, [&](const Convolution<Scalar>& term) { term.add_product(x, y, scratch); });
-    if (!has_finite_entries(y)) fail("the product overflows; scale down x or the operator");
+    Convolver<Scalar> convolver;
+    derived().for_each_term(
+        convolver, [&](const PreparedTerm<Scalar>& term) { term.add_product(x, y, convolver); });
+    require_finite_product(y);
   }
 };
 
@@ -96,14 +91,13 @@ class Factorization : public detail::Operator<Factorization<Scalar>, Scalar> {
   template <class, class>
   friend class detail::Operator;
 
-  using Terms = std::vector<detail::Convolution<Scalar>>;
+  using Terms = std::vector<detail::PreparedTerm<Scalar>>;
 
   Factorization(Index rows, Index cols, Terms terms)
       : rows_(rows), cols_(cols), terms_(std::move(terms)) {}
 
   template <class Visitor>
-  void for_each_convolution(detail::ConvolutionScratch<Scalar>& /*scratch*/,
-                            const Visitor& visit) const {
+  void for_each_term(detail::Convolver<Scalar>& /*convolver*/, const Visitor& visit) const {
     for (const auto& term : terms_) visit(term);
   }
 

@@ -13,7 +13,7 @@ namespace detail {
 inline VisibleLags operator_lags(std::string_view caller, Index m, Index n,
                                  const Options& options) {
   refuse_array_options(caller, options);
-  refuse_options(caller, {{"soft_cap", options.soft_cap.has_value()}});
+  refuse_options(caller, {{"soft_cap", has_soft_cap(options)}});
   require_between("the number of queries", m, 0, limits::tokens);
   require_between("the number of keys", n, 0, limits::tokens);
   check_lag_options(options);

@@ -48,9 +48,8 @@ class RescaledToeplitz : public detail::Operator<RescaledToeplitz<Scalar>, Scala
   friend class detail::Operator;
 
   template <class Visitor>
-  void for_each_convolution(detail::ConvolutionScratch<Scalar>& scratch,
-                            const Visitor& visit) const {
-    this->visit_part(toeplitz_, scratch, [&](const detail::Convolution<Scalar>& middle) {
+  void for_each_term(detail::Convolver<Scalar>& convolver, const Visitor& visit) const {
+    this->visit_part(toeplitz_, convolver, [&](const detail::PreparedTerm<Scalar>& middle) {
       visit(middle.rescaled(left_, right_));
     });
   }

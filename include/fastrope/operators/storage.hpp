@@ -5,6 +5,7 @@
 #include <cmath>
 #include <memory>
 #include <string_view>
+#include <type_traits>
 #include <utility>
 
 #include "fastrope/core/errors.hpp"
@@ -65,6 +66,19 @@ SharedVector<Scalar> share_vector(std::string_view name, const Eigen::DenseBase<
   auto copy = uninitialised_vector<Scalar>(size);
   copy_vector(name, entries, copy->data());
   return copy;
+}
+
+/// Checks the scalar and the height of what an operator with `cols` columns is to multiply.
+template <class Scalar, class X>
+void require_operand(const Eigen::MatrixBase<X>& x, Index cols) {
+  static_assert(std::is_same_v<typename X::Scalar, Scalar>, "cast x to the operator's scalar");
+  if (x.rows() == cols) return;
+  fail("x has ", x.rows(), " rows; it needs one for each of the operator's ", cols, " columns");
+}
+
+template <class Derived>
+void require_finite_product(const Eigen::DenseBase<Derived>& product) {
+  if (!has_finite_entries(product)) fail("the product overflows; scale down x or the operator");
 }
 
 inline void require_operator_shape(Index rows, Index cols) {

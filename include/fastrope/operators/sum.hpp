@@ -48,9 +48,8 @@ class RescaledToeplitzSum : public detail::Operator<RescaledToeplitzSum<Scalar>,
   friend class detail::Operator;
 
   template <class Visitor>
-  void for_each_convolution(detail::ConvolutionScratch<Scalar>& scratch,
-                            const Visitor& visit) const {
-    for (const auto& term : terms_) this->visit_part(term, scratch, visit);
+  void for_each_term(detail::Convolver<Scalar>& convolver, const Visitor& visit) const {
+    for (const auto& term : terms_) this->visit_part(term, convolver, visit);
   }
 
   Index rows_;

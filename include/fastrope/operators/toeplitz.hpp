@@ -72,9 +72,8 @@ class Toeplitz : public detail::Operator<Toeplitz<Scalar>, Scalar> {
   }
 
   template <class Visitor>
-  void for_each_convolution(detail::ConvolutionScratch<Scalar>& scratch,
-                            const Visitor& visit) const {
-    visit(detail::Convolution<Scalar>::of_toeplitz(rows_, cols_, generator_, scratch));
+  void for_each_term(detail::Convolver<Scalar>& convolver, const Visitor& visit) const {
+    visit(detail::PreparedTerm<Scalar>::of_toeplitz(rows_, cols_, generator_, convolver));
   }
 
   Index rows_;

@@ -95,8 +95,8 @@ FASTROPE_ENTRY void StreamingAttention::absorb_views(const ConstTensorView& K,
                                                      const ConstTensorView& V) {
   const Index d = stream().model->d;
   detail::check_same("V", V.shape().tokens, "rows (tokens)", "K", K.shape().tokens);
-  stream().append({nullptr, detail::ScalarType::float64, 0, d},
-                  detail::stream_rows("K", K, "the stream's d", d),
+  const detail::Rows no_queries;
+  stream().append(no_queries, detail::stream_rows("K", K, "the stream's d", d),
                   detail::stream_rows("V", V, "the stream's dv", value_size()), {});
 }
 

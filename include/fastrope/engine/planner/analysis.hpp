@@ -3,10 +3,9 @@
 
 #include <algorithm>
 #include <cmath>
-#include <vector>
+#include <cstdint>
 
-#include "fastrope/engine/planner/sample.hpp"
-#include "fastrope/engine/planner/value_ranges.hpp"
+#include "fastrope/engine/planner/key_analysis.hpp"
 #include "fastrope/engine/survey.hpp"
 #include "fastrope/methods/polynomial/centring.hpp"
 
@@ -26,127 +25,58 @@ class Analysis {
     double weight;  // these sum to 1
   };
 
-  Centring centring;
-  std::vector<Index> exact_keys;
+  const KeyMeasures* keys = nullptr;  // both belong to the cache
+  const ValueRanges* values = nullptr;
   Buffer<Index> rows_in_class;  // the entry past the last class counts the rows beyond it
   double largest_radius = 0;
-  Buffer<Logit> logits;       // a sample
-  double variance = 0;        // of y
-  double mean_key_norm = 0;   // of κ
-  double weight_range = 0;    // of the logarithms of the keys' weights
-  double half_span = 0;       // the largest of a column of V
-  double farthest_value = 0;  // from its column's mean
+  Buffer<Logit> logits;  // a sample
+  double variance = 0;   // of y
 
   /// Costs O((m + n)(d + dv)). The head has at least one query and one key.
-  Analysis(const Head& head, const Survey& survey, const Context& context)
+  Analysis(const Head& head, const Survey& survey, const Context& context, KeyAnalysisCache& cache)
       : head_(head),
         context_(context),
         threads_(context.threads_for(static_cast<double>(head.n() + head.m()) *
                                      static_cast<double>(8 * head.d() + 40))),
         readers_(threads_) {
-    centring.coordinates.resize(to_size(head.d()));
-    centring.weights = survey.weights;
-    if (head.weights.is_rotary) centre_and_balance();
-    measure_keys();
-    if (!head.weights.is_rotary) measure_entries();
-    ValueRanges values(head.v, context, threads_);
-    centring.values.swap(values.columns);
-    half_span = values.half_span;
-    farthest_value = values.farthest;
+    KeyAnalysis& shared = cache.of(head, context, threads_);
+    Centring fitted;
+    fitted.coordinates = std::vector<Centring::Coordinate>(to_size(head.d()));
+    fitted.weights = survey.weights;
+    if (head.weights.is_rotary) centre_and_balance(shared.moments, fitted);
+    keys = &shared.measures_under(fitted);
+    values = &shared.values;
     measure_queries();
     sample_logits();
   }
 
- private:
-  static constexpr Index step = 256;
+  const Centring& centring() const { return keys->centring; }
 
-  void centre_and_balance() {
-    const Moments q(context_, head_.q, head_.weights.queries,
-                    std::clamp<Index>(head_.m() / 16, 64, 2048));
-    const Moments k(context_, head_.k, head_.weights.keys,
-                    std::clamp<Index>(head_.n() / 16, 64, 2048));
+ private:
+  static constexpr Index step = tokens_per_analysis_task;
+
+  void centre_and_balance(const Moments& k, Centring& fitted) const {
+    const Moments q(context_, head_.q, head_.weights.queries, tokens_for_centring(head_.m()));
     double query_spread = 1e-150;
     double key_spread = 1e-150;
     double balanced = 0;
     for (Index c = 0; c < head_.d(); ++c) {
-      centring.coordinates[to_size(c)] = {q.centre(c), k.centre(c)};
-      centring.query_centre_norm += q.centre(c) * q.centre(c);
-      centring.inlier_norm += k.centre(c) * k.centre(c);
+      fitted.coordinates[to_size(c)] = {q.centre(c), k.centre(c)};
+      fitted.query_centre_norm += q.centre(c) * q.centre(c);
+      fitted.inlier_norm += k.centre(c) * k.centre(c);
       query_spread += q.columns[c].variance;
       key_spread += k.columns[c].variance;
       balanced += std::sqrt(q.columns[c].variance) * std::sqrt(k.columns[c].variance);
     }
-    centring.query_centre_norm = safe_norm(centring.query_centre_norm);
-    centring.inlier_norm = safe_norm(centring.inlier_norm);
-    // Equal variances in each coordinate minimise the product of the two clouds' mean squares.
+    fitted.query_centre_norm = safe_norm(fitted.query_centre_norm);
+    fitted.inlier_norm = safe_norm(fitted.inlier_norm);
+    // Equal variances in each coordinate minimise the product of the mean squared norms of the
+    // queries and the keys. A gain of under 7% in the logits is not worth having.
     if (balanced > 0.93 * std::sqrt(query_spread) * std::sqrt(key_spread)) return;
     for (Index c = 0; c < head_.d(); ++c) {
       const double ratio = (k.columns[c].variance / key_spread + 1e-10) /
                            (q.columns[c].variance / query_spread + 1e-10);
-      centring.coordinates[to_size(c)].balance = std::sqrt(std::sqrt(ratio));
-    }
-  }
-
-  /// A key is an outlier if it is well beyond all but a few.
-  void measure_keys() {
-    const Index n = head_.n();
-    Buffer<CentredReader::Token> keys(n);
-    context_.parallel_for(threads_, ceil_div(n, step), [&](Index piece, int worker) {
-      const Span span = Span{0, n}.piece(piece, step);
-      readers_[worker].read_keys(head_, centring, context_, span);
-      for (Index j = span.begin; j < span.end; ++j)
-        keys[j] = readers_[worker].token(j - span.begin);
-    });
-    const Index few = std::min(n / 8, std::clamp<Index>(n / 256, 8, 256));
-    Buffer<double> longest;  // falling
-    longest.zeros(few + 1);
-    for (Index j = 0; j < n; ++j) {
-      Index at = few;
-      if (keys[j].norm <= longest[at]) continue;
-      for (; at > 0 && longest[at - 1] < keys[j].norm; --at) longest[at] = longest[at - 1];
-      longest[at] = keys[j].norm;
-    }
-    double radius = 0;
-    double lightest = infinity;
-    centring.weight_shift = -infinity;
-    for (Index j = 0; j < n; ++j) {
-      centring.outlier_norm = std::max(centring.outlier_norm, keys[j].raw_norm);
-      if (keys[j].norm > 1.2 * longest[few]) {
-        exact_keys.push_back(j);
-        continue;
-      }
-      radius = std::max(radius, keys[j].norm);
-      mean_key_norm += keys[j].norm;
-      lightest = std::min(lightest, keys[j].term);
-      centring.weight_shift = std::max(centring.weight_shift, keys[j].term);
-      centring.inlier_norm = std::max(centring.inlier_norm, keys[j].raw_norm);
-    }
-    centring.outlier_norm = std::max(centring.outlier_norm, centring.inlier_norm);
-    centring.key_radius = radius;
-    mean_key_norm /= radius * static_cast<double>(n - length(exact_keys));
-    weight_range = centring.weight_shift - lightest;
-  }
-
-  bool is_exact(Index key) const {
-    return std::binary_search(exact_keys.begin(), exact_keys.end(), key);
-  }
-
-  /// The entrywise bound over the support: |x| ≤ Σ_s |a_s| · max |W_s| · max |κ_s|.
-  void measure_entries() {
-    Buffer<double> largest;
-    largest.zeros(head_.d());
-    for (Index j = 0; j < head_.n(); ++j) {
-      if (is_exact(j)) continue;
-      for (Index c = 0; c < head_.d(); ++c)
-        largest[c] = std::max(largest[c], std::abs(element(head_.k, j, c)));
-    }
-    for (Index s = 0; s < head_.weights.support->size(); ++s) {
-      double weight = 0;
-      for (Index r = 0; r < head_.lags(); ++r)
-        weight = std::max(weight, std::abs(element(head_.weights.table, r, s)));
-      const SupportEntry& entry = head_.weights.support->entries[s];
-      centring.coordinates[to_size(entry.query)].reach +=
-          weight / centring.weights.spectral * (largest[entry.key] / centring.key_radius);
+      fitted.coordinates[to_size(c)].balance = std::sqrt(std::sqrt(ratio));
     }
   }
 
@@ -156,7 +86,7 @@ class Analysis {
     largest.zeros(ceil_div(head_.m(), step));
     context_.parallel_for(threads_, largest.size(), [&](Index piece, int worker) {
       const Span span = Span{0, head_.m()}.piece(piece, step);
-      readers_[worker].read_queries(head_, centring, context_, span);
+      readers_[worker].read_queries(head_, centring(), context_, span);
       double most = 0;
       for (Index i = span.begin; i < span.end; ++i) {
         const double radius = readers_[worker].token(i - span.begin).norm;
@@ -174,22 +104,22 @@ class Analysis {
       largest_radius = std::max(largest_radius, largest[piece]);
   }
 
-  /// Runs of eight queries against runs of eight keys.
+  /// Samples the logits of runs of eight queries against runs of eight keys.
   void sample_logits() {
     const Index draws = std::clamp<Index>(std::min(head_.m(), head_.n()) / 256, 8, 128);
     const Index rows = std::min<Index>(8, head_.m());
-    const Index keys = std::min<Index>(8, head_.n());
+    const Index run = std::min<Index>(8, head_.n());
     CentredReader& q = readers_[0];
     CentredReader k;
-    logits.resize(draws * rows * keys);
+    logits.resize(draws * rows * run);
     double total = 1e-300;
     for (Index draw = 0, at = 0; draw < draws; ++draw) {
       const Index row = scattered(draw, head_.m() - rows + 1);
-      const Index key = scattered(7 * draw + 3, head_.n() - keys + 1);
-      q.read_queries(head_, centring, context_, {row, row + rows});
-      k.read_keys(head_, centring, context_, {key, key + keys});
-      for (Index j = 0; j < keys; ++j) {
-        const double weight = is_exact(key + j) ? 0 : std::exp(k.token(j).term);
+      const Index key = scattered(7 * draw + 3, head_.n() - run + 1);
+      q.read_queries(head_, centring(), context_, {row, row + rows});
+      k.read_keys(head_, centring(), context_, {key, key + run});
+      for (Index j = 0; j < run; ++j) {
+        const double weight = keys->is_exact(key + j) ? 0 : std::exp(k.token(j).term);
         for (Index i = 0; i < rows; ++i, ++at) {
           double x = 0;
           for (Index s = 0; s < head_.weights.support->size(); ++s) {
@@ -197,7 +127,7 @@ class Analysis {
             const double w = head_.weights.is_rotary
                                  ? 1
                                  : element(head_.weights.table, scattered(at, head_.lags()), s) /
-                                       centring.weights.spectral;
+                                       centring().weights.spectral;
             x += q.row(i)[entry.query] * w * k.row(j)[entry.key];
           }
           logits[at] = {weight > 0 && q.token(i).norm > 0 ? x / q.token(i).norm : 0, weight};

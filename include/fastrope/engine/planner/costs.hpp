@@ -1,11 +1,10 @@
-// What each method costs, in cycles of a core that does one vector multiply-add a cycle.
-//
-// Only ratios matter. The constants are fitted to the `planner` benchmark.
+// What each method costs on one head, from the constants of cost_table.hpp.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 
+#include "fastrope/engine/planner/cost_table.hpp"
 #include "fastrope/methods/fft/fft.hpp"
 #include "fastrope/methods/low_rank/low_rank.hpp"
 
@@ -20,8 +19,23 @@ struct Cost {
 struct Expansion {
   Method method = Method::tiled;
   int degree = 0;
-  bool wide = true;  // in double
-  bool lean = false;
+  bool in_double = true;
+  bool lean = false;  // see ExpansionPlan
+
+  Expansion() = default;
+  Expansion(Method way, int its_degree) : method(way), degree(its_degree) {}
+
+  Expansion as_float() const {
+    Expansion changed = *this;
+    changed.in_double = false;
+    return changed;
+  }
+
+  Expansion as_lean() const {
+    Expansion changed = *this;
+    changed.lean = true;
+    return changed;
+  }
 };
 
 class Costs {
@@ -34,27 +48,29 @@ class Costs {
         width_(static_cast<double>(head.d() + head.dv())),
         columns_(static_cast<double>(head.dv() + 1)) {}
 
-  double tiled(bool wide) const {
-    return head_.pairs() * pair(wide) + (m_ + n_) * (2 * width_ + 80);
+  double tiled(bool in_double) const {
+    return head_.pairs() * pair(in_double) + (m_ + n_) * cost_table::exact::token.at(width_);
   }
 
   /// Recomputing some rows.
-  Cost exact_rows(double rows, bool wide) const {
-    const auto panel = static_cast<double>(wide ? context_.kernels<double>().panel
-                                                : context_.kernels<float>().panel);
+  Cost exact_rows(double rows, bool in_double) const {
+    const auto panel = static_cast<double>(in_double ? context_.kernels<double>().panel
+                                                     : context_.kernels<float>().panel);
     const double computed = std::min(m_, head_.weights.is_rotary ? rows + panel : rows * panel);
-    const double cycles =
-        rows > 0 ? computed / m_ * head_.pairs() * pair(wide) + n_ * (4 * width_ + 40) : 0;
-    return {cycles, tiled_bytes(head_, wide ? 8 : 4, context_.threads()) + 9 * m_};
+    const double pairs = computed / m_ * head_.pairs();
+    const double packing = n_ * cost_table::exact::repacked_key.at(width_);
+    const double row_lists = (sizeof(Index) + sizeof(bool)) * m_;
+    return {rows > 0 ? pairs * pair(in_double) + packing : 0,
+            tiled_bytes(head_, in_double ? 8 : 4, context_.threads()) + row_lists};
   }
 
   /// The analysis, and the polynomials that follow from it.
   double analysis() const {
-    const double weights =
-        head_.weights.is_rotary
-            ? 0
-            : 55 * static_cast<double>(head_.lags() * head_.weights.support->size());
-    return (m_ + n_) * (14 * width_ + 190) + weights + 6e5 * context_.threads();
+    namespace table = cost_table::analysis;
+    const Index weights =
+        head_.weights.is_rotary ? 0 : head_.lags() * head_.weights.support->size();
+    return (m_ + n_) * table::token.at(width_) + table::per_weight * static_cast<double>(weights) +
+           table::per_thread * context_.threads();
   }
 
   /// Without the rows that miss.
@@ -64,88 +80,93 @@ class Costs {
   }
 
   /// Keys between two prefix sums: a longer chunk has fewer sums to copy and more exact pairs.
-  Index chunk(Index terms, bool wide) const {
-    const double best =
-        std::sqrt(2 * prefix_sum * static_cast<double>(terms) * columns_ / pair(wide));
+  Index chunk(Index terms, bool in_double) const {
+    const double best = std::sqrt(2 * cost_table::low_rank::per_prefix_entry *
+                                  static_cast<double>(terms) * columns_ / pair(in_double));
     return keys_per_sum * std::clamp<Index>(std::lround(best / keys_per_sum), 1, 16);
-  }
-
-  Cost low_rank(const Expansion& expansion, Index outliers) const {
-    const auto [method, degree, wide, lean] = expansion;
-    const Index count = monomial_count(head_.d(), degree);
-    const auto terms = static_cast<double>(count);
-    const auto full = static_cast<double>(monomial_count(head_.d(), lean ? degree - 1 : degree));
-    const auto rows = static_cast<double>(Strips(head_.dv() + 1).rows);
-    const double features = (full * (1.7 * rows + 5) + (terms - full) * 12) / lanes(wide);
-    double cycles = (m_ + n_) * (features + 18 * width_ + 290) + exact_keys(outliers) +
-                    3.5e5 * context_.threads();
-    if (head_.keys_of(0).end < head_.n()) {
-      const auto length = static_cast<double>(chunk(count, wide));
-      cycles += std::min(m_, n_) *
-                (prefix_sum * terms * rows / length + std::min(length, n_) / 2 * pair(wide) + 870);
-    }
-    return {
-        cycles + 200 * terms,
-        low_rank_bytes(head_.d(), head_.dv(), degree, chunk(count, wide), context_.threads()) + m_};
-  }
-
-  /// `bytes` is the least it can run in.
-  Cost fft(int degree, Index outliers) const {
-    const Index terms = monomial_count(head_.weights.support->size(), degree);
-    const GroupCounts counts(*head_.weights.support, degree);
-    const auto length = static_cast<double>(convolution_length(head_));
-    const double transforms = (counts.alphas + counts.betas) * columns_ + counts.pairs;
-    // Transforms slow down as they leave the caches.
-    const double transform =
-        length * (2.5 * std::log2(length) + 11 * std::max(std::log2(length) - 15, 0.0)) + 16000;
-    const double generators =
-        static_cast<double>(terms) * (static_cast<double>(head_.lags()) * 7 * (degree + 3) + 2000);
-    const double cycles = transforms * transform + 4 * counts.pairs * columns_ * length +
-                          generators + (m_ + n_) * (18 * width_ + 580);
-    return {cycles + exact_keys(outliers), FftMemory(head_, terms, context_.threads()).least()};
   }
 
   /// What fft takes if it may: the spectra of its largest block.
   double fft_memory(int degree) const {
-    const FftMemory memory(head_, monomial_count(head_.weights.support->size(), degree),
-                           context_.threads());
-    // The largest block spends each degree where that multiplies its count of β the most.
-    Buffer<double> spent;
-    spent.zeros(head_.weights.support->size());
-    double betas = 1;
-    for (int k = 0; k < degree && !spent.empty(); ++k) {
-      const auto gain = [&](Index s) {
-        return (static_cast<double>(head_.weights.support->component_at(s).keys) + spent[s]) /
-               (spent[s] + 1);
-      };
-      Index best = 0;
-      for (Index s = 1; s < spent.size(); ++s) best = gain(s) > gain(best) ? s : best;
-      betas *= gain(best);
-      ++spent[best];
-    }
-    const double spectra = betas * columns_ + context_.threads() * (betas + columns_);
+    const SupportGraph& support = *head_.weights.support;
+    const FftMemory memory(head_, monomial_count(support.size(), degree), context_.threads());
+    const double betas = most_betas_of_a_group(support, degree);
+    const double key_spectra = betas * columns_;
+    const double spectra_per_alpha = betas + columns_;
+    const double spectra = key_spectra + context_.threads() * spectra_per_alpha;
     return std::min(context_.memory_limit(), memory.fixed + spectra * memory.spectrum);
   }
 
  private:
-  static constexpr double prefix_sum = 6.4;  // for each entry of the sums
-
-  double lanes(bool wide) const {
-    return static_cast<double>(wide ? context_.kernels<double>().lanes
-                                    : context_.kernels<float>().lanes);
+  Cost low_rank(const Expansion& expansion, Index outliers) const {
+    namespace table = cost_table::low_rank;
+    const int degree = expansion.degree;
+    const Index count = monomial_count(head_.d(), degree);
+    const Index chunk_keys = chunk(count, expansion.in_double);
+    const auto terms = static_cast<double>(count);
+    const auto full_terms =
+        static_cast<double>(monomial_count(head_.d(), expansion.lean ? degree - 1 : degree));
+    const auto padded_columns = static_cast<double>(Strips(head_.dv() + 1).rows);
+    const double features =
+        (full_terms * (table::per_feature_column * padded_columns + table::per_feature) +
+         (terms - full_terms) * table::per_lean_feature) /
+        lanes(expansion.in_double);
+    double cycles = (m_ + n_) * (features + table::token.at(width_)) + exact_keys(outliers) +
+                    table::per_thread * context_.threads();
+    if (head_.keys_of(0).end < head_.n()) {
+      const auto keys = static_cast<double>(chunk_keys);
+      const double prefix = table::per_prefix_entry * terms * padded_columns / keys;
+      const double diagonal = std::min(keys, n_) / 2 * pair(expansion.in_double);
+      cycles += std::min(m_, n_) * (prefix + diagonal + table::per_causal_row);
+    }
+    return {cycles + table::per_term * terms,
+            low_rank_bytes(head_.d(), head_.dv(), degree, chunk_keys, context_.threads()) + m_};
   }
 
-  [[gnu::noinline]] double pair(bool wide) const {
+  /// `bytes` is the least it can run in.
+  Cost fft(int degree, Index outliers) const {
+    namespace table = cost_table::fft;
+    const Index terms = monomial_count(head_.weights.support->size(), degree);
+    const GroupCounts counts(*head_.weights.support, degree);
+    const auto points = static_cast<double>(convolution_length(head_));
+    const double levels = std::log2(points);
+    const double uncached_levels = std::max(levels - table::cached_levels, 0.0);
+    const double transform = points * (table::per_point_and_level * levels +
+                                       table::per_point_and_uncached_level * uncached_levels) +
+                             table::per_transform;
+    const double transforms = (counts.alphas + counts.betas) * columns_ + counts.pairs;
+    const double products = table::per_product_point * counts.pairs * columns_ * points;
+    const double generator = static_cast<double>(head_.lags()) * table::per_lag_and_pass *
+                                 (degree + table::extra_passes) +
+                             table::per_term;
+    const double cycles = transforms * transform + products +
+                          static_cast<double>(terms) * generator +
+                          (m_ + n_) * table::token.at(width_);
+    return {cycles + exact_keys(outliers), FftMemory(head_, terms, context_.threads()).least()};
+  }
+
+  double lanes(bool in_double) const {
+    return static_cast<double>(in_double ? context_.kernels<double>().lanes
+                                         : context_.kernels<float>().lanes);
+  }
+
+  /// One query against one key in the exact kernel.
+  [[gnu::noinline]] double pair(bool in_double) const {
+    namespace table = cost_table::exact;
+    const auto entries = static_cast<double>(head_.weights.support->size());
     const double logit = head_.weights.is_rotary
                              ? static_cast<double>(head_.d())
-                             : 3.5 * static_cast<double>(head_.weights.support->size()) + 6;
-    return (1.13 * (logit + columns_) + (wide ? 23 : 13)) / lanes(wide) +
-           (head_.logits.bias != nullptr ? 3 : 0);
+                             : table::per_support_entry * entries + table::general_logit;
+    const double softmax = in_double ? table::softmax_in_double : table::softmax_in_float;
+    return (table::per_multiply_add * (logit + columns_) + softmax) / lanes(in_double) +
+           (head_.logits.bias != nullptr ? table::bias : 0);
   }
 
   double exact_keys(Index outliers) const {
-    return outliers > 0 ? m_ * (4 * width_ + 400 + static_cast<double>(outliers) * (width_ + 12))
-                        : 0;
+    namespace table = cost_table::exact;
+    if (outliers == 0) return 0;
+    return m_ * (table::query_with_outliers.at(width_) +
+                 static_cast<double>(outliers) * table::outlier_pair.at(width_));
   }
 
   const Head& head_;

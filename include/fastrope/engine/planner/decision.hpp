@@ -14,6 +14,7 @@ struct Decision {
   bool in_double = false;   // for tiled
   double exact_logits = 0;  // bounds scale · Σ |q||W||k| plus the bias
   std::unique_ptr<ExpansionPlan> approximation;
+  Buffer<ValueColumn> values;  // with an approximation: the range of each column of V
 };
 
 /// Whether the rounding of tiled in float, as it is in practice, could come near a tolerance.

@@ -1,11 +1,10 @@
-// Foretells how many rows a degree will leave over the tolerance, and builds its polynomials.
+// Forecasts how many rows a degree will leave over the tolerance, and builds its polynomials.
 //
 // A wrong forecast costs time only: each row is bounded again after the run.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
-#include <vector>
 
 #include "fastrope/engine/planner/analysis.hpp"
 #include "fastrope/methods/polynomial/row_finisher.hpp"
@@ -25,12 +24,8 @@ class Forecaster {
       : analysis_(analysis),
         allowance_(allowance),
         rows_(static_cast<double>(head.m())),
-        half_span_(std::max(analysis.half_span, head.output.wants_log_sum ? 1.0 : 0.0)),
-        farthest_(std::max(analysis.farthest_value, half_span_)) {
-    for (Index index = 0; index < radius_classes; ++index) {
-      if (analysis.rows_in_class[index] > 0) used_.push_back(index);
-    }
-  }
+        half_span_(std::max(analysis.values->half_span, head.output.wants_log_sum ? 1.0 : 0.0)),
+        farthest_(std::max(analysis.values->farthest, half_span_)) {}
 
   /// Means over the sample, in units of Rᵏ/k! for the degree k of their polynomial.
   struct Gaps {
@@ -55,15 +50,18 @@ class Forecaster {
     return mean;
   }
 
-  /// `before` is of the degree before, and `rounding` the relative rounding error of a term. The
-  /// bound that is known before the run wins a tie, as it does not depend on the sample.
+  /// `before` has the gaps of the degree before, and `rounding` is the relative rounding error of
+  /// a term. A minimax polynomial wins a tie, as its bound does not depend on the sample.
   Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before,
                     double rounding) const {
-    Forecast uniform{true, 0, rows_};
-    Forecast by_row{false, 0, rows_};
-    const double growth = analysis_.mean_key_norm * analysis_.centring.weights.absolute /
-                          analysis_.centring.weights.spectral;
-    for (const Index index : used_) {
+    Forecast uniform;
+    uniform.misses = rows_;
+    Forecast by_row = uniform;
+    by_row.uniform = false;
+    const double growth = analysis_.keys->mean_norm * analysis_.centring().weights.absolute /
+                          analysis_.centring().weights.spectral;
+    for (Index index = 0; index < radius_classes; ++index) {
+      if (analysis_.rows_in_class[index] == 0) continue;
       const double radius = radius_of(index);
       const double left =
           allowance_ - 1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth);
@@ -84,21 +82,32 @@ class Forecaster {
     return lean || by_row.misses < uniform.misses ? by_row : uniform;
   }
 
-  std::vector<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {
-    if (forecast.uniform)
-      return {uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), degree))};
-    const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance, lean);
-    std::vector<Envelope> envelopes;
-    for (const Index index : used_) {
-      // Small rows pass with room to spare, so they can share; rows past the forecast may pass too.
-      const bool shares = index + 16 < forecast.classes && index % 8 != 0;
-      if (!shares && index < forecast.classes + 16)
-        envelopes.push_back(one_sided_envelope(radius_of(index), nodes));
+  FixedArray<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {
+    if (forecast.uniform) {
+      FixedArray<Envelope> single(1);
+      single[0] = uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), degree));
+      return single;
     }
-    return envelopes;
+    Index classes[radius_classes];
+    Index count = 0;
+    for (Index index = 0; index < radius_classes; ++index) {
+      if (needs_envelope(index, forecast)) classes[count++] = index;
+    }
+    const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance, lean);
+    FixedArray<Envelope> fitted(count);
+    for (Index at = 0; at < count; ++at)
+      fitted[at] = one_sided_envelope(radius_of(classes[at]), nodes);
+    return fitted;
   }
 
  private:
+  /// Rows of under half the largest radius that is expected to pass have room to spare, so eight
+  /// classes of them share an envelope. Rows of up to twice that radius may pass too.
+  bool needs_envelope(Index index, const Forecast& forecast) const {
+    const bool shares = index + 16 < forecast.classes && index % 8 != 0;
+    return analysis_.rows_in_class[index] > 0 && !shares && index < forecast.classes + 16;
+  }
+
   double radius_of(Index index) const {
     return std::max(std::min(class_radius(index), analysis_.largest_radius), 1e-100);
   }
@@ -108,7 +117,6 @@ class Forecaster {
   double rows_;
   double half_span_;
   double farthest_;
-  std::vector<Index> used_;
 };
 
 }  // namespace fastrope::detail

@@ -20,12 +20,12 @@ struct LogitSample {
     const Moments k(context, head.k, head.weights.keys, tokens);
     const Moments v(context, head.v, {}, 16);
     for (Index s = 0; s < head.weights.support->size(); ++s) {
-      const Moments::Column& a = q.columns[head.weights.support->entries[s].query];
-      const Moments::Column& b = k.columns[head.weights.support->entries[s].key];
-      if (head.weights.is_rotary) deviation += a.variance * b.variance;
+      const Moments::Column& query = q.columns[head.weights.support->entries[s].query];
+      const Moments::Column& key = k.columns[head.weights.support->entries[s].key];
+      if (head.weights.is_rotary) deviation += query.variance * key.variance;
       for (Index draw = 0; draw < 8 && !head.weights.is_rotary; ++draw) {
         const double weight = element(head.weights.table, scattered(draw, head.lags()), s);
-        deviation += a.square() * b.square() * weight * weight / 8;
+        deviation += query.square() * key.square() * weight * weight / 8;
       }
     }
     deviation = std::abs(head.logits.scale) * std::sqrt(deviation);
@@ -35,26 +35,28 @@ struct LogitSample {
 };
 
 /// Whether the analysis is worth its time: either that is nothing beside the exact kernel's, or a
-/// glance suggests a degree of `method` that would win.
+/// sample suggests a degree of `method` that would win.
 inline bool may_pay(const Head& head, const Context& context, Method method, double tolerance,
                     double tiled) {
   const Costs costs(head, context);
-  // A wasted analysis is worse than a narrow win missed.
+  // An expansion must promise to save a tenth, as the analysis is wasted if it then does not.
   const double budget = 0.9 * tiled - costs.analysis();
   if (costs.analysis() < 0.012 * budget) return true;
   const auto affords = [&](int degree, bool lean) {
-    return costs.of({method, degree, false, lean}, 2).cycles <= budget;
+    constexpr Index likely_outliers = 2;
+    const Expansion cheapest = Expansion(method, degree).as_float();
+    return costs.of(lean ? cheapest.as_lean() : cheapest, likely_outliers).cycles <= budget;
   };
   if (!affords(1, false)) return false;
-  const LogitSample glance(head, context);
+  const LogitSample sample(head, context);
   // With few coordinates the rows differ in length, and the long ones set the degree.
   const auto d = static_cast<double>(std::max<Index>(head.d(), 2));
-  const double deviation = glance.deviation * (1 + 1.2 / d);
+  const double deviation = sample.deviation * (1 + 1.2 / d);
   const double radius = 1.3 * deviation * std::sqrt(d);
   // For normal logits: the mean gap of an envelope, by the parity of its degree, and of a lean one.
   double gaps[2] = {radius, radius * radius / 4};
   double lean = 1;
-  const auto passes = [&](double gap) { return 1.5 * gap * glance.half_span <= tolerance; };
+  const auto passes = [&](double gap) { return 1.5 * gap * sample.half_span <= tolerance; };
   for (int degree = 0; degree <= limits::degree; ++degree) {
     double& gap = gaps[degree % 2];
     const bool can_lean = method == Method::low_rank && degree > 0 && degree % 2 == 0;

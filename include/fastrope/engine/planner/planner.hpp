@@ -16,11 +16,14 @@ namespace fastrope::detail {
 
 class Planner {
  public:
-  Planner(const Head& head, const Survey& survey, const Options& options, const Context& context)
+  /// The heads of one call share `keys`.
+  Planner(const Head& head, const Survey& survey, const Options& options, const Context& context,
+          KeyAnalysisCache& keys)
       : head_(head),
         survey_(survey),
         options_(options),
         context_(context),
+        keys_(keys),
         costs_(head, context),
         forced_(options.method == Method::fft || options.method == Method::low_rank),
         wide_(survey.needs_double ||
@@ -80,30 +83,26 @@ class Planner {
   }
 
   Decision analyse() {
-    Analysis analysis(head_, survey_, context_);
-    double spread = 1;  // of the FFT's noise over a typical row's sum
-    if (tries(Method::fft)) spread = measure_lags();
+    const Analysis analysis(head_, survey_, context_, keys_);
+    const ValueColumn* const values = analysis.values->columns.data();
+    SearchRules rules;
+    rules.tries_low_rank = tries(Method::low_rank);
+    rules.tries_fft = tries(Method::fft);
+    rules.forced = forced_;
+    rules.tiled = costs_.tiled(wide_);
+    if (rules.tries_fft) rules.fft_noise = measure_lags();
     const double exact_logits = survey_.absolute_bound + largest_bias_;
-    const double least = exact_row_bound<double>(head_, analysis.centring, exact_logits);
+    const double least = exact_row_bound<double>(head_, values, exact_logits);
     if (!(least <= options_.tolerance))
       return exact(text("rounding alone may reach ", least, ", above the tolerance of ",
                         options_.tolerance));
     const double in_float = exact_row_bound<float>(
-        head_, analysis.centring,
-        std::abs(head_.logits.scale) * survey_.q.norm * analysis.centring.inlier_norm);
-    const bool float_fits = !survey_.needs_double && in_float <= options_.tolerance;
+        head_, values,
+        std::abs(head_.logits.scale) * survey_.q.norm * analysis.centring().inlier_norm);
+    rules.float_fits = !survey_.needs_double && in_float <= options_.tolerance;
 
     const Forecaster forecaster(head_, analysis, options_.tolerance - least);
-    Search search{head_,
-                  context_,
-                  analysis,
-                  forecaster,
-                  tries(Method::low_rank),
-                  tries(Method::fft),
-                  forced_,
-                  float_fits,
-                  spread,
-                  costs_.tiled(wide_)};
+    Search search{head_, context_, analysis, forecaster, rules};
     search.run();
     if (search.best.expansion.method != Method::tiled)
       return approximate(search.best, analysis, forecaster);
@@ -113,9 +112,9 @@ class Planner {
                         ", centred, is cheaper than the exact kernel at this length"));
     // Name the expansion that the tolerance would take if nothing were rounded.
     int degree = 0;
-    while (degree < 1 << 16 &&
-           !(log_minimax_error(analysis.largest_radius, degree) + std::log(analysis.half_span) <=
-             std::log(options_.tolerance)))
+    while (degree < 1 << 16 && !(log_minimax_error(analysis.largest_radius, degree) +
+                                     std::log(analysis.values->half_span) <=
+                                 std::log(options_.tolerance)))
       ++degree;
     return exact(text("logits of up to ", analysis.largest_radius, " need about ",
                       describe_expansion(head_.weights.support->size(), degree),
@@ -127,6 +126,7 @@ class Planner {
     return k * std::log(radius / 2) - (k * std::log(k) - k);
   }
 
+  /// Finds the largest bias, and returns SearchRules::fft_noise.
   double measure_lags() {
     const LagFactors lags(head_);
     largest_bias_ = lags.largest;
@@ -141,7 +141,7 @@ class Planner {
     return 8 * std::sqrt(squares * static_cast<double>(head_.n())) / row_sum;
   }
 
-  Decision approximate(const Candidate& best, Analysis& analysis,
+  Decision approximate(const Candidate& best, const Analysis& analysis,
                        const Forecaster& forecaster) const {
     const int degree = best.expansion.degree;
     const Index terms = monomial_count(head_.weights.support->size(), degree);
@@ -152,24 +152,25 @@ class Planner {
                                       " times the speed of the exact kernel"));
     decision.cycles = best.cost.cycles;
     decision.exact_logits = survey_.absolute_bound + largest_bias_;
+    std::copy_n(analysis.values->columns.data(), head_.dv(), decision.values.resize(head_.dv()));
     decision.approximation = std::make_unique<ExpansionPlan>();
     ExpansionPlan& approximation = *decision.approximation;
     approximation.envelopes = forecaster.envelopes(degree, best.expansion.lean, best.forecast);
-    approximation.centring = std::move(analysis.centring);
-    approximation.exact_keys = std::move(analysis.exact_keys);
+    approximation.centring = analysis.centring();
+    approximation.exact_keys = analysis.keys->exact_keys;
     approximation.degree = degree;
     approximation.lean = best.expansion.lean;
-    approximation.in_double = best.expansion.wide;
+    approximation.in_double = best.expansion.in_double;
     approximation.allows_float = !survey_.needs_double;
     approximation.largest_bias = largest_bias_;
-    approximation.chunk = costs_.chunk(terms, best.expansion.wide);
+    approximation.chunk = costs_.chunk(terms, best.expansion.in_double);
     approximation.tolerance = options_.tolerance;
     approximation.exact_share = best.exact_cycles / best.cost.cycles;
 
     Plan& plan = decision.plan;
     plan.method = best.expansion.method;
     plan.error_bound = options_.tolerance;
-    plan.logit_bound = approximation.envelopes.back().radius;
+    plan.logit_bound = approximation.radius();
     plan.degree = degree;
     plan.terms = terms;
     plan.exact_rows = static_cast<Index>(best.forecast.misses);
@@ -183,6 +184,7 @@ class Planner {
   const Survey& survey_;
   const Options& options_;
   const Context& context_;
+  KeyAnalysisCache& keys_;
   Costs costs_;
   bool forced_;
   bool wide_;

@@ -8,10 +8,15 @@
 
 namespace fastrope::detail {
 
-/// Positions spread over [0, count) that keep in step with no period of the data.
+/// Draws spread over [0, count) by the golden ratio, so that no period in the data biases them.
 inline Index scattered(Index draw, Index count) {
   const double place = 0.6180339887498949 * static_cast<double>(draw + 1);
   return static_cast<Index>((place - std::floor(place)) * static_cast<double>(count));
+}
+
+/// How many of a head's tokens are sampled to fit their centre.
+inline Index tokens_for_centring(Index tokens) {
+  return std::clamp<Index>(tokens / 16, 64, 2048);
 }
 
 struct Moments {
@@ -27,7 +32,9 @@ struct Moments {
   Buffer<Column> columns;
   double count = 0;
 
-  /// Of about `wanted` turned tokens, in runs of four. Those much longer than the typical one are
+  Moments() = default;
+
+  /// Of about `wanted` rotated tokens, in runs of four. Those much longer than the typical one are
   /// left out, as the methods leave them out.
   [[gnu::noinline]] Moments(const Context& context, const Rows& rows, const TokenPositions& at,
                             Index wanted) {
@@ -75,7 +82,7 @@ struct Moments {
     }
   }
 
-  /// The mean of a coordinate, or 0 if that is more likely noise than not.
+  /// The mean of a coordinate, or 0 if it is within three standard errors of 0.
   double centre(Index c) const {
     const Column& column = columns[c];
     return column.mean * column.mean * count > 9 * column.variance ? column.mean : 0;

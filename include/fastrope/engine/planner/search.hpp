@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <string>
+#include <utility>
 
 #include "fastrope/engine/planner/costs.hpp"
 #include "fastrope/engine/planner/forecast.hpp"
@@ -22,37 +23,39 @@ struct Candidate {
   double exact_cycles = 0;  // the part of the cost that goes into rows that miss
 };
 
+/// What a search may choose from, and what it must beat.
+struct SearchRules {
+  bool tries_low_rank = false;
+  bool tries_fft = false;
+  bool forced = false;
+  bool float_fits = false;  // the rounding of an exact row in float is within the tolerance
+  double fft_noise = 1;     // over a typical row's sum, per unit of fft_rounding()
+  double tiled = 0;         // cycles
+};
+
 struct Search {
   const Head& head;
   const Context& context;
   const Analysis& analysis;
   const Forecaster& forecaster;
-  bool tries_low_rank;
-  bool tries_fft;
-  bool forced;
-  bool float_fits;   // the rounding of an exact row in float is within the tolerance
-  double fft_noise;  // over a typical row's sum, per unit of convolution_rounding()
-  double tiled;      // cycles
+  SearchRules rules;
 
   Candidate best{};       // tiled if there is none
   std::string refusal{};  // set if the first that would do is past the limits
 
   void run() {
-    if (!forced) best.cost.cycles = tiled;
+    if (!rules.forced) best.cost.cycles = rules.tiled;
     const Costs costs(head, context);
     Forecaster::Gaps gaps[2];
     for (int degree = 0; degree <= limits::degree && refusal.empty(); ++degree) {
       bool any = false;
-      // Each is {method, degree, wide, lean}.
-      const Expansion ways[] = {{Method::low_rank, degree, false, true},
-                                {Method::low_rank, degree, false, false},
-                                {Method::low_rank, degree, true, true},
-                                {Method::low_rank, degree, true, false},
-                                {Method::fft, degree, true, false}};
+      const Expansion low_rank(Method::low_rank, degree);
+      const Expansion ways[] = {low_rank.as_float().as_lean(), low_rank.as_float(),
+                                low_rank.as_lean(), low_rank, Expansion(Method::fft, degree)};
       for (const Expansion& way : ways) {
         Candidate candidate{way, {}, {}};
         if (!applies(candidate.expansion)) continue;
-        candidate.cost = costs.of(candidate.expansion, length(analysis.exact_keys));
+        candidate.cost = costs.of(candidate.expansion, length(analysis.keys->exact_keys));
         if (candidate.cost.cycles >= best.cost.cycles) continue;
         if (!std::exchange(any, true)) gaps[degree % 2] = forecaster.gaps(degree);
         candidate.forecast =
@@ -66,26 +69,27 @@ struct Search {
 
  private:
   bool applies(const Expansion& expansion) const {
-    if (expansion.method == Method::fft) return tries_fft;
+    if (expansion.method == Method::fft) return rules.tries_fft;
     if (expansion.lean && (expansion.degree == 0 || expansion.degree % 2 != 0)) return false;
-    return tries_low_rank && (expansion.wide || (float_fits && expansion.degree <= 12 &&
-                                                 analysis.weight_range <= 25));
+    return rules.tries_low_rank &&
+           (expansion.in_double ||
+            (rules.float_fits && expansion.degree <= 12 && analysis.keys->weight_range <= 25));
   }
 
   double rounding(const Expansion& expansion) const {
     if (expansion.method == Method::fft) {
-      return fft_noise * convolution_rounding(
-                             convolution_length(head), expansion.degree,
-                             1.2 * GroupCounts(*head.weights.support, expansion.degree).alphas);
+      const double additions = 1.2 * GroupCounts(*head.weights.support, expansion.degree).alphas;
+      return rules.fft_noise * fft_rounding(head, expansion.degree, additions);
     }
     const Index terms = std::min(monomial_count(head.d(), expansion.degree), limits::terms);
-    return feature_rounding(expansion.wide, 4, expansion.degree, terms,
+    return feature_rounding(expansion.in_double, 4, expansion.degree, terms,
                             static_cast<double>(head.n()) / keys_per_sum);
   }
 
   void consider(Candidate& candidate, const Costs& costs) {
-    if (candidate.forecast.misses > (forced ? 0.1 : 0.75) * static_cast<double>(head.m())) return;
-    candidate.exact_cycles = costs.exact_rows(candidate.forecast.misses, !float_fits).cycles;
+    if (candidate.forecast.misses > (rules.forced ? 0.1 : 0.75) * static_cast<double>(head.m()))
+      return;
+    candidate.exact_cycles = costs.exact_rows(candidate.forecast.misses, !rules.float_fits).cycles;
     candidate.cost = {candidate.cost.cycles + candidate.exact_cycles,
                       std::max(candidate.cost.bytes, costs.exact_rows(0, true).bytes)};
     const std::string excess = past_limits(candidate);
@@ -102,8 +106,8 @@ struct Search {
     if (candidate.cost.bytes > context.memory_limit())
       return text("and ", candidate.cost.bytes, " bytes, past options.memory_limit of ",
                   context.memory_limit());
-    if (candidate.cost.cycles > std::max(most_forced_cycles, most_forced_slowdown * tiled))
-      return text("which would take ", candidate.cost.cycles / tiled,
+    if (candidate.cost.cycles > std::max(most_forced_cycles, most_forced_slowdown * rules.tiled))
+      return text("which would take ", candidate.cost.cycles / rules.tiled,
                   " times as long as the exact kernel");
     return {};
   }

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <vector>
 
 #include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/head.hpp"
@@ -10,7 +9,7 @@
 namespace fastrope::detail {
 
 struct ValueRanges {
-  std::vector<ValueColumn> columns;
+  Buffer<ValueColumn> columns;
   double half_span = 0;  // the largest of a column
   double farthest = 0;   // of any value from its column's mean
 
@@ -33,14 +32,16 @@ struct ValueRanges {
         }
       }
     });
-    columns.resize(to_size(dv));
+    columns.resize(dv);
     for (Index c = 0; c < dv; ++c) {
       Tally& tally = found[c];
       for (Index task = 1; task < threads; ++task) tally.add(found[task * dv + c]);
       const double centre = (tally.low + tally.high) / 2;
       const double mean = tally.sum / static_cast<double>(values.count);
-      ValueColumn& column =
-          columns[to_size(c)] = {centre, 1, tally.low - centre, tally.high - centre};
+      ValueColumn& column = columns[c];
+      column.centre = centre;
+      column.low = tally.low - centre;
+      column.high = tally.high - centre;
       column.unit = std::max(column.reach(), 1e-300);
       half_span = std::max(half_span, column.reach());
       farthest = std::max({farthest, tally.high - mean, mean - tally.low});

@@ -8,7 +8,7 @@
 #include "fastrope/core/options.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/expansion/remez.hpp"
-#include "fastrope/position/rotary.hpp"
+#include "fastrope/position/rotator.hpp"
 
 namespace fastrope::detail {
 
@@ -16,12 +16,13 @@ namespace fastrope::detail {
 inline constexpr double norm_slack = 1 + 1e-6;
 
 struct StreamSizing {
+  double gain;  // at most the factor by which rotating lengthens a token
   double radius;
   double delta;    // the relative error left to the polynomial; a tenth is kept for rounding
   int degree = 0;  // past limits::degree if none will do
 
-  StreamSizing(const StreamOptions& options, Index d, const Rotary& rope) {
-    const double gain = std::max(1.0, rope.attention_factor());
+  StreamSizing(const StreamOptions& options, Index d, const Rotary& rope)
+      : gain(TokenPositions{&rope}.gain()) {
     const double scale = std::abs(options.scale.value_or(default_scale(d)));
     radius =
         std::max(scale * options.query_norm * options.key_norm * gain * gain * (1 + 1e-5), 1e-100);

@@ -59,7 +59,7 @@ struct StreamModel {
   StreamOptions options;
   double scale;
   SupportGraph support;
-  ExpansionPlan plan;  // without the ranges of the values
+  ExpansionPlan plan;
   FeatureMap map;
   Options call_options;
 
@@ -79,7 +79,6 @@ struct StreamModel {
 
   /// Fills in the plan and returns its degree. A short query takes a lower degree.
   int fit() {
-    const double gain = TokenPositions{&rope}.gain();
     const StreamSizing sizing(options, d, rope);
     if (sizing.radius > limits::radius || sizing.degree > limits::degree) {
       fail<LimitExceeded>("options.query_norm and key_norm allow logits of ", sizing.radius,
@@ -104,11 +103,12 @@ struct StreamModel {
                               sizing.radius, " a stream needs at least ", 10 * rounding,
                               " for its rounding");
     }
+    plan.envelopes = FixedArray<Envelope>(sizing.degree + 1);
     for (int degree = 0; degree <= sizing.degree; ++degree)
-      plan.envelopes.push_back(uniform_envelope(minimax_exp(sizing.radius_for(degree), degree)));
+      plan.envelopes[degree] = uniform_envelope(minimax_exp(sizing.radius_for(degree), degree));
     plan.centring.coordinates.resize(to_size(d));
     plan.centring.key_radius = plan.centring.inlier_norm = plan.centring.outlier_norm =
-        options.key_norm * gain * norm_slack * norm_slack;
+        options.key_norm * sizing.gain * norm_slack * norm_slack;
     plan.chunk = keys_per_sum;
     plan.tolerance = options.tolerance;
     return plan.degree = sizing.degree;
@@ -121,7 +121,7 @@ struct StreamContents {
   std::vector<Span> ranges;         // of the keys' positions, rising and apart
   std::vector<ValueColumn> values;  // empty until the first key
   Index pending = 0;                // keys not yet in the sums
-  std::vector<double> tokens;       // those keys, turned, each followed by its value
+  std::vector<double> tokens;       // those keys, rotated, each followed by its value
 
   /// Throws InvalidArgument if `range` meets one of the others.
   void add_range(Span range) {

@@ -20,8 +20,10 @@ class Stream {
     sums.recentring = stream_recentring;
   }
 
-  /// `q` and `output` have a row for each key, or none.
-  Report append(const Rows& q, const Rows& k, const Rows& v, const OutputRows& output) {
+  /// `q` and `output` have a row for each key, or none. `kept` is as in LowRank, and needs a state
+  /// without pending keys.
+  Report append(const Rows& q, const Rows& k, const Rows& v, const OutputRows& output,
+                ChunkSums* kept = nullptr) {
     const Index width = model->d + model->dv;
     const Context context(model->call_options);
     require_between("the position after these tokens", contents.position + k.count,
@@ -44,10 +46,16 @@ class Stream {
       for (Index j = 0; j < span.size(); ++j)
         widen_values(next, fresh + j * width + model->d, span.begin + j);
       const Span rows = q.count > 0 ? span : Span{};
-      const Queries queries{q.rows(rows), output.rows(rows), contents.position + span.begin,
-                            -before};
-      sweep(context, queries, next, folds ? next_sums : sums, report);
-      drop_folded(next);
+      Sweep pass;
+      pass.q = q.rows(rows);
+      pass.output = output.rows(rows);
+      pass.position = contents.position + span.begin;
+      pass.lowest = -before;
+      pass.folded = whole_chunks(next);
+      pass.kept = kept;
+      report.error_bound =
+          std::max(report.error_bound, sweep(context, pass, next, folds ? next_sums : sums));
+      drop_keys(next, pass.folded);
     }
     next.add_range({contents.position, contents.position + k.count});
     next.position += k.count;
@@ -60,10 +68,20 @@ class Stream {
   Report attend(const Rows& q, const OutputRows& output, Index position) {
     const Context context(model->call_options);
     require_between("first_position", position, -limits::position, limits::position);
-    check_norms("Q", "query_norm", model->options.query_norm, context, q, {0, q.count});
     Report report = blank_report(context);
-    sweep(context, {q, output, position, -contents.pending}, contents, sums,
-          report);  // folds nothing
+    if (contents.ranges.empty()) {  // Queries that see no key are not read.
+      for (Index i = 0; i < output.count; ++i) {
+        for (Index c = 0; c < output.width; ++c) set_element(output, i, c, 0);
+      }
+      return report;
+    }
+    check_norms("Q", "query_norm", model->options.query_norm, context, q, {0, q.count});
+    Sweep pass;
+    pass.q = q;
+    pass.output = output;
+    pass.position = position;
+    pass.lowest = -contents.pending;
+    report.error_bound = sweep(context, pass, contents, sums);
     return report;
   }
 
@@ -87,20 +105,24 @@ class Stream {
       const ValueColumn& from = other.contents.values[c];
       const double shift = from.centre - next.values[c].centre;
       for (const double end : {from.low, from.high}) widen(next.values[c], end + shift, c, -1);
-      for (Index f = 0; f < map.monomials.size(); ++f)
-        next_sums.entries[to_size(map.full.at(f, static_cast<Index>(c)))] +=
-            shift * other.sums.entries[to_size(map.full.at(f, model->dv))];
+      for (Index monomial = 0; monomial < map.monomials.size(); ++monomial)
+        next_sums.entries[to_size(map.full.at(monomial, static_cast<Index>(c)))] +=
+            shift * other.sums.entries[to_size(map.full.at(monomial, model->dv))];
     }
     next_sums.keys += other.sums.keys;
     next_sums.additions = std::max(sums.additions, other.sums.additions) + 4;
     next.tokens.insert(next.tokens.end(), other.contents.tokens.begin(),
                        other.contents.tokens.end());
     next.pending += other.contents.pending;
-    Report unused;
-    const Rows none{nullptr, ScalarType::float64, 0, model->d};
-    sweep(Context(model->call_options), {none, {}, 0, 0}, next, next_sums, unused);
-    drop_folded(next);
+    fold(next, next_sums, whole_chunks(next));
     contents = std::move(next);
+    sums = std::move(next_sums);
+  }
+
+  /// Adds every pending key to the sums, though they may be less than a chunk.
+  void fold_pending() {
+    KeySums next_sums = sums;
+    fold(contents, next_sums, contents.pending);
     sums = std::move(next_sums);
   }
 
@@ -109,26 +131,32 @@ class Stream {
   KeySums sums;
 
  private:
+  /// Tokens that are checked and swept at a time.
   static constexpr Index slab = 32 * keys_per_sum;
 
-  struct Queries {
+  /// One run of LowRank over the pending keys.
+  struct Sweep {
     Rows q;
     OutputRows output;
-    Index position;
-    Index lowest;  // as in Head, against the pending keys
+    Index position = 0;  // of the first query
+    Index lowest = 0;    // as in LagBand, against the pending keys
+    Index folded = 0;    // the first so many pending keys join the sums
+    ChunkSums* kept = nullptr;
   };
 
+  static Index whole_chunks(const StreamContents& state) {
+    return state.pending / keys_per_sum * keys_per_sum;
+  }
+
   Report blank_report(const Context& context) const {
-    const ExpansionPlan& plan = model->plan;
-    return {Method::low_rank,
-            0,
-            plan.envelopes.back().radius,
-            plan.degree,
-            model->map.monomials.size(),
-            0,
-            "a stream is low_rank",
-            0,
-            context.instruction_set()};
+    Report report;
+    report.method = Method::low_rank;
+    report.logit_bound = model->plan.radius();
+    report.degree = model->plan.degree;
+    report.terms = model->map.monomials.size();
+    report.reason = "a stream is low_rank";
+    report.instruction_set = context.instruction_set();
+    return report;
   }
 
   static void check_norms(const char* name, const char* bound_name, double bound,
@@ -168,42 +196,70 @@ class Stream {
     }
   }
 
-  /// Answers the queries, and adds the whole chunks of the pending keys to the sums.
-  void sweep(const Context& context, const Queries& queries, const StreamContents& state,
-             KeySums& total, Report& report) const {
-    const Index width = model->d + model->dv;
-    ExpansionPlan plan = model->plan;
-    plan.centring.values = state.values;
-    plan.centring.values.resize(to_size(model->dv));
-    const Rows tokens{state.tokens.data(), ScalarType::float64, state.pending, width, width, 1};
+  /// Answers the queries and adds keys to `total`. Returns the largest bound of a row.
+  double sweep(const Context& context, const Sweep& pass, const StreamContents& state,
+               KeySums& total) const {
+    Rows tokens;
+    tokens.data = state.tokens.data();
+    tokens.count = state.pending;
+    tokens.width = tokens.row_stride = model->d + model->dv;
+    tokens.column_stride = 1;
     Head head;
-    head.q = queries.q;
+    head.q = pass.q;
+    head.q.width = model->d;
     head.k = tokens.columns({0, model->d});
-    head.v = tokens.columns({model->d, width});
-    head.output.rows = queries.output;
-    head.band.lowest = queries.lowest;
+    head.v = tokens.columns({model->d, tokens.width});
+    head.output.rows = pass.output;
+    head.band.lowest = pass.lowest;
     head.band.highest = head.m();
     head.band.earlier_keys = total.keys > 0;
     head.logits.scale = model->scale;
-    head.weights.queries = {&model->rope, queries.position};
+    head.weights.queries = {&model->rope, pass.position};
     head.weights.support = &model->support;
-    FinishedRows finished(head, plan, context);
-    const double bound = LowRank<double>(head, plan, model->map, context, total, finished)
-                             .run(state.pending / keys_per_sum * keys_per_sum);
-    report.error_bound = std::max(report.error_bound, bound);
+    const ExpansionJob job{head, model->plan, state.values.data(), context};
+    FinishedRows finished(job);
+    const double bound =
+        LowRank<double>(job, model->map, total, finished, pass.kept).run(pass.folded);
     for (Index i = 0; i < head.m(); ++i) {
       if (!finished.missed[i]) continue;
-      fail<MethodUnavailable>("the output at position ", queries.position + i, ", rounded to ",
-                              traits_of(head.output.rows.type).name,
-                              ", cannot be kept within the tolerance of ", plan.tolerance);
+      fail<MethodUnavailable>("the output at position ", pass.position + i, ", rounded to ",
+                              traits_of(pass.output.type).name,
+                              ", cannot be kept within the tolerance of ", model->plan.tolerance);
+    }
+    refuse_overflow(pass, state);
+    return bound;
+  }
+
+  /// An output lies within its column's range, so few columns need a look.
+  static void refuse_overflow(const Sweep& pass, const StreamContents& state) {
+    const ScalarTraits type = traits_of(pass.output.type);
+    Rows written;
+    written.type = pass.output.type;
+    for (Index c = 0; c < pass.output.width; ++c) {
+      const ValueColumn& column = state.values[to_size(c)];
+      const double largest = std::abs(column.centre) + column.reach();
+      for (Index i = 0; i < pass.output.count && largest > type.largest; ++i) {
+        written.data = pass.output.address(i, c);
+        if (std::isfinite(element(written, 0, 0))) continue;
+        fail<MethodUnavailable>("the output at position ", pass.position + i, " overflows: column ",
+                                c, " of V reaches ", largest, ", and an output in ", type.name,
+                                " stops at ", type.largest);
+      }
     }
   }
 
-  void drop_folded(StreamContents& state) const {
-    const Index folded = state.pending / keys_per_sum * keys_per_sum;
-    state.tokens.erase(state.tokens.begin(),
-                       state.tokens.begin() + folded * (model->d + model->dv));
-    state.pending -= folded;
+  /// Moves the first `count` pending keys to the sums.
+  void fold(StreamContents& state, KeySums& total, Index count) const {
+    if (count == 0) return;
+    Sweep pass;
+    pass.folded = count;
+    sweep(Context(model->call_options), pass, state, total);
+    drop_keys(state, count);
+  }
+
+  void drop_keys(StreamContents& state, Index count) const {
+    state.tokens.erase(state.tokens.begin(), state.tokens.begin() + count * (model->d + model->dv));
+    state.pending -= count;
   }
 };
 

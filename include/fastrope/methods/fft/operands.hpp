@@ -4,22 +4,13 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/detail/fft.hpp"
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
+#include "fastrope/operators/convolution.hpp"
 
 namespace fastrope::detail {
 
-/// The shortest fast length at which no visible lag wraps round onto another pair.
 inline Index convolution_length(const Head& head) {
-  return fast_fft_length(
-      std::max({head.m() - head.band.lowest, head.n() + head.band.highest, head.m(), head.n()}));
-}
-
-/// An entry of a convolution by FFT is off by at most this times the 2-norms of its two operands.
-/// `additions` counts the other roundings on the way. The model is stated in docs/bound.md.
-inline double convolution_rounding(Index length, int degree, double additions) {
-  return unit_roundoff<double> *
-         (16 * std::log2(static_cast<double>(length)) + 8 * degree + additions + 16);
+  return convolution_length(head.m(), head.n(), head.band.lowest, head.band.highest);
 }
 
 /// exp(bias − its largest value) at each visible lag: windows and biases only multiply a generator.
@@ -52,21 +43,25 @@ struct FftOperands {
   Buffer<double> weights;  // a row of W_t / ‖W‖ for each entry of the support; none if rotary
   Buffer<double> keys;     // a row of n for each coordinate
   Buffer<double> columns;  // a row of n for each of w · [v, 1]
-  Buffer<double>
-      queries;  // a row of m for each coordinate, over the radius of the query's envelope
+  Buffer<double> queries;  // a row of m for each coordinate, over the query's radius
   Buffer<Query> rows;
 
-  FftOperands(const Head& head, const ExpansionPlan& plan, const Context& context, int threads)
-      : lags(head),
-        keys(head.d() * head.n()),
-        columns((head.dv() + 1) * head.n()),
-        queries(head.d() * head.m()),
-        rows(head.m()) {
+  FftOperands(const ExpansionJob& job, int threads) : lags(job.head) {
+    const Head& head = job.head;
+    const ExpansionPlan& plan = job.plan;
+    const Context& context = job.context;
+    keys.resize(head.d() * head.n());
+    columns.resize((head.dv() + 1) * head.n());
+    queries.resize(head.d() * head.m());
+    rows.resize(head.m());
     if (!head.weights.is_rotary) {
       const Rows& table = head.weights.table;
-      copy_rows(context, table,
-                {weights.resize(table.width * table.count), ScalarType::float64, table.count,
-                 table.width, 1, table.count});
+      OutputRows by_entry;
+      by_entry.data = weights.resize(table.width * table.count);
+      by_entry.count = by_entry.column_stride = table.count;
+      by_entry.width = table.width;
+      by_entry.row_stride = 1;
+      copy_rows(context, table, by_entry);
       for (Index at = 0; at < weights.size(); ++at) weights[at] /= plan.centring.weights.spectral;
     }
     constexpr Index step = 512;
@@ -74,8 +69,8 @@ struct FftOperands {
     context.parallel_for(threads, ceil_div(head.n(), step), [&](Index piece, int worker) {
       const Span span = Span{0, head.n()}.piece(piece, step);
       double moments[limits::degree + 1] = {};
-      key_readers[worker].read(head, plan, context, span, keys.data() + span.begin,
-                               columns.data() + span.begin, head.n(), moments);
+      key_readers[worker].read(job, span, keys.data() + span.begin, columns.data() + span.begin,
+                               head.n(), moments);
     });
     const FixedArray<CentredReader> readers(threads);
     context.parallel_for(threads, ceil_div(head.m(), step), [&](Index piece, int worker) {
@@ -101,9 +96,9 @@ struct FftOperands {
 };
 
 /// The entrywise product of a few vectors.
-class Factors {
+class HadamardProduct {
  public:
-  void add(const double* factor) { factors_[count_++] = factor; }
+  void include(const double* factor) { factors_[count_++] = factor; }
 
   /// Writes entries `span` of gain times the product to `out`, or adds them to it.
   /// Returns the sum of their squares.

@@ -65,9 +65,10 @@ inline constexpr Index keys_per_sum = 256;
 template <class Real>
 class KeySummer {
  public:
-  [[gnu::noinline]] void add(const Head& head, const ExpansionPlan& plan, const FeatureMap& map,
-                             const Context& context, Span keys, double* sums) {
-    const Kernels<Real>& kernels = context.kernels<Real>();
+  /// Adds the keys to `sums`, which has the layout of `map`.
+  [[gnu::noinline]] void add(const ExpansionJob& job, const FeatureMap& map, Span keys,
+                             double* sums) {
+    const Kernels<Real>& kernels = job.context.kernels<Real>();
     const Index columns = map.columns;
 
     if (features_.empty()) features_.zeros(quad * stride);
@@ -81,7 +82,7 @@ class KeySummer {
         table_.zeros(table_.size());
         values_.zeros(values_.size());
       }
-      reader_.read(head, plan, context, span, table_.data() + stride, values_.data(), stride,
+      reader_.read(job, span, table_.data() + stride, values_.data(), stride,
                    sums + map.moments_at());
       map.complete_table(kernels, table_.data(), width, stride);
       for (const FeatureMap::Part* part : {&map.full, &map.top})
@@ -90,6 +91,7 @@ class KeySummer {
   }
 
  private:
+  // A cache line more than a power of two, so that the rows do not share cache sets.
   static constexpr Index stride = keys_per_sum + 64 / Index{sizeof(Real)};
 
   [[gnu::noinline]] void add_part(const FeatureMap& map, const FeatureMap::Part& part,
@@ -109,10 +111,10 @@ class KeySummer {
         const Index used = std::min(height, columns - row);
         double* sum = sums + part.offset + row * part.monomials.size() +
                       (first - part.monomials.begin) * height;
-        for (Index r = 0; r < count; ++r, sum += height) {
-          const double multinomial = multinomials[first + r];
+        for (Index feature = 0; feature < count; ++feature, sum += height) {
+          const double multinomial = multinomials[first + feature];
           for (Index c = 0; c < used; ++c)
-            sum[c] += multinomial * static_cast<double>(products_[(row + c) * quad + r]);
+            sum[c] += multinomial * static_cast<double>(products_[(row + c) * quad + feature]);
         }
       }
     }

@@ -20,7 +20,15 @@ struct KeySums {
   double recentring = 1;  // how much moving the values' centre may have magnified rounding
 };
 
-/// Chunks whose sums are in memory at once.
+/// The sums of each chunk of some keys, kept by a pass over the keys alone so that a later pass
+/// with the queries need not form them again.
+struct ChunkSums {
+  Buffer<double> entries;  // the sums of one chunk after those of another
+  bool complete = false;   // false while they are written, true while they are read
+  Index next = 0;          // the chunk to write or read
+};
+
+/// A wave is the chunks whose sums are in memory at once.
 inline Index chunks_per_wave(Index sums_size, int threads) {
   return threads * std::clamp<Index>((Index{1} << 17) / sums_size, 1, 8);
 }
@@ -42,22 +50,25 @@ inline double low_rank_bytes(Index d, Index dv, int degree, Index chunk, int thr
 template <class Real>
 class LowRank {
  public:
-  /// `sums` holds keys that come before the head's own, and that every row sees.
-  LowRank(const Head& head, const ExpansionPlan& plan, const FeatureMap& map,
-          const Context& context, KeySums& sums, FinishedRows& finished)
-      : head_(head),
-        plan_(plan),
+  /// `sums` holds keys that come before the head's own, and that every row sees. With `kept`, the
+  /// keys are summed chunk by chunk, into it or from it.
+  LowRank(const ExpansionJob& job, const FeatureMap& map, KeySums& sums, FinishedRows& finished,
+          ChunkSums* kept = nullptr)
+      : job_(job),
+        head_(job.head),
+        plan_(job.plan),
+        context_(job.context),
         map_(map),
-        context_(context),
         sums_(sums),
         finished_(finished),
-        threads_(context.threads_for(
-            static_cast<double>(head.m() + head.n() / keys_per_sum * keys_per_sum) *
+        kept_(kept),
+        threads_(context_.threads_for(
+            static_cast<double>(head_.m() + head_.n() / keys_per_sum * keys_per_sum) *
             static_cast<double>(map.size()) / 8)),
         summers_(threads_),
         appliers_(threads_),
-        share_(head.work_share * (1 - plan.exact_share) /
-               static_cast<double>(head.m() + head.n() + 1)) {}
+        share_(head_.work_share * (1 - plan_.exact_share) /
+               static_cast<double>(head_.m() + head_.n() + 1)) {}
 
   /// Answers every row and adds the first `folded` keys to the sums: all of them, or whole chunks.
   /// Returns the largest bound of a row that passed.
@@ -77,33 +88,36 @@ class LowRank {
   }
 
  private:
-  /// Fills one row of parts_ for each piece of `keys`.
-  Index sum_pieces(Span keys, Index step) {
+  /// Returns the sums of each piece of `keys`, one after another.
+  const double* sum_pieces(Span keys, Index step) {
     const Index pieces = ceil_div(keys.size(), step);
-    parts_.resize(pieces * map_.size());
+    double* const parts = kept_ != nullptr ? kept_->entries.data() + kept_->next * map_.size()
+                                           : parts_.resize(pieces * map_.size());
+    if (kept_ != nullptr) kept_->next += pieces;
+    if (kept_ != nullptr && kept_->complete) return parts;
     context_.parallel_for(threads_, pieces, [&](Index piece, int worker) {
-      double* const part = parts_.data() + piece * map_.size();
+      double* const part = parts + piece * map_.size();
       std::fill_n(part, map_.size(), 0.0);
       const Span span = keys.piece(piece, step);
-      summers_[worker].add(head_, plan_, map_, context_, span, part);
+      summers_[worker].add(job_, map_, span, part);
       context_.advance(share_ * static_cast<double>(span.size()), worker);
     });
-    return pieces;
+    return parts;
   }
 
-  /// Adds the parts to the sums, in order. If `keep`, prefixes_ gets the sums before each part.
-  void add_parts(Span keys, Index step, bool keep) {
+  /// Adds the keys to the sums, piece by piece. If `keep`, prefixes_ gets the sums before each.
+  void add_pieces(Span keys, Index step, bool keep) {
+    constexpr Index entries_per_task = 2048;
+    const double* const parts = sum_pieces(keys, step);
     const Index pieces = ceil_div(keys.size(), step);
     const Index size = map_.size();
     if (keep) prefixes_.resize(pieces * size);
-    context_.parallel_for(threads_, ceil_div(size, 2048), [&](Index task, int) {
-      const Span span = Span{0, size}.piece(task, 2048);
+    context_.parallel_for(threads_, ceil_div(size, entries_per_task), [&](Index task, int) {
+      const Span span = Span{0, size}.piece(task, entries_per_task);
       double* const total = sums_.entries.data();
       for (Index piece = 0; piece < pieces; ++piece) {
-        if (keep)
-          read_rows(context_, {total + span.begin, ScalarType::float64, 1, span.size(), 0, 1},
-                    prefixes_.data() + piece * size + span.begin, 0);
-        for (Index at = span.begin; at < span.end; ++at) total[at] += parts_[piece * size + at];
+        if (keep) narrow_sums(span, prefixes_.data() + piece * size);
+        for (Index at = span.begin; at < span.end; ++at) total[at] += parts[piece * size + at];
       }
     });
     sums_.keys += static_cast<double>(keys.size());
@@ -111,14 +125,21 @@ class LowRank {
                       static_cast<double>(pieces);
   }
 
+  /// Copies some entries of the sums to the same places of `out`, in working precision.
+  void narrow_sums(Span entries, Real* out) const {
+    Rows row;
+    row.data = sums_.entries.data() + entries.begin;
+    row.count = row.column_stride = 1;
+    row.width = entries.size();
+    read_rows(context_, row, out + entries.begin, 0);
+  }
+
   void add_keys(Span keys) {
     const Index pieces = chunks_per_wave(map_.size(), threads_);
-    const Index step =
-        std::min(16 * keys_per_sum, round_up(ceil_div(keys.size() + 1, pieces), keys_per_sum));
+    const Index even_share = round_up(ceil_div(keys.size() + 1, pieces), keys_per_sum);
+    const Index step = kept_ != nullptr ? plan_.chunk : std::min(16 * keys_per_sum, even_share);
     for (Index wave = 0; wave < ceil_div(keys.size(), pieces * step); ++wave) {
-      const Span span = keys.piece(wave, pieces * step);
-      sum_pieces(span, step);
-      add_parts(span, step, false);
+      add_pieces(keys.piece(wave, pieces * step), step, false);
     }
   }
 
@@ -129,8 +150,8 @@ class LowRank {
       return std::clamp(end + head_.band.lowest - 1, row, head_.m());
     };
     const double before = sums_.keys;
-    const Index chunks = sum_pieces(keys, plan_.chunk);
-    add_parts(keys, plan_.chunk, true);
+    const Index chunks = ceil_div(keys.size(), plan_.chunk);
+    add_pieces(keys, plan_.chunk, true);
     context_.parallel_for(threads_, chunks, [&](Index piece, int worker) {
       const Span chunk = keys.piece(piece, plan_.chunk);
       const Span rows{piece == 0 ? row : first_to_see(chunk.begin), first_to_see(chunk.end)};
@@ -147,8 +168,7 @@ class LowRank {
     if constexpr (std::is_same_v<Real, double>) {
       data = sums_.entries.data();
     } else {
-      read_rows(context_, {sums_.entries.data(), ScalarType::float64, 1, map_.size(), 0, 1},
-                prefixes_.resize(map_.size()), 0);
+      narrow_sums({0, map_.size()}, prefixes_.resize(map_.size()));
       data = prefixes_.data();
     }
     const Index step =
@@ -166,16 +186,18 @@ class LowRank {
   }
 
   void answer(const SumsView<Real>& sums, Span rows, Span diagonal, int worker) {
-    appliers_[worker].apply(head_, plan_, map_, context_, finished_, sums, rows, diagonal);
+    appliers_[worker].apply(job_, map_, finished_, sums, rows, diagonal);
     context_.advance(share_ * static_cast<double>(rows.size()), worker);
   }
 
+  ExpansionJob job_;
   const Head& head_;
   const ExpansionPlan& plan_;
-  const FeatureMap& map_;
   const Context& context_;
+  const FeatureMap& map_;
   KeySums& sums_;
   FinishedRows& finished_;
+  ChunkSums* kept_;
   int threads_;
   FixedArray<KeySummer<Real>> summers_;
   FixedArray<QueryApplier<Real>> appliers_;
@@ -185,14 +207,14 @@ class LowRank {
 };
 
 /// Returns the largest bound of a row that passed.
-inline double run_low_rank(const Head& head, const ExpansionPlan& plan, const Context& context,
-                           FinishedRows& finished) {
+inline double run_low_rank(const ExpansionJob& job, FinishedRows& finished) {
+  const Head& head = job.head;
+  const ExpansionPlan& plan = job.plan;
   const FeatureMap map(head.d(), head.dv(), plan.degree, plan.lean);
   KeySums sums;
-  sums.entries.resize(to_size(map.size()));
-  if (plan.in_double)
-    return LowRank<double>(head, plan, map, context, sums, finished).run(head.n());
-  return LowRank<float>(head, plan, map, context, sums, finished).run(head.n());
+  sums.entries = std::vector<double>(to_size(map.size()));
+  if (plan.in_double) return LowRank<double>(job, map, sums, finished).run(head.n());
+  return LowRank<float>(job, map, sums, finished).run(head.n());
 }
 
 }  // namespace fastrope::detail

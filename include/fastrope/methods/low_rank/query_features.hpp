@@ -38,12 +38,12 @@ template <class Real>
 class QueryApplier {
  public:
   /// Finishes `rows`, which see the keys in `sums` and some of the `diagonal` ones.
-  [[gnu::noinline]] void apply(const Head& head, const ExpansionPlan& plan, const FeatureMap& map,
-                               const Context& context, FinishedRows& shared,
+  [[gnu::noinline]] void apply(const ExpansionJob& job, const FeatureMap& map, FinishedRows& shared,
                                const SumsView<Real>& sums, Span rows, Span diagonal) {
+    const auto& [head, plan, values, context] = job;
     const Kernels<Real>& kernels = context.kernels<Real>();
     const Index panel = kernels.panel;
-    finisher.start(head, plan, context, shared, rows, diagonal);
+    finisher.start(job, shared, rows, diagonal);
     reader_.read_queries(head, plan.centring, context, rows);
     for (Index first = 0; first < rows.size(); first += panel) {
       const Index used = std::min(panel, rows.size() - first);
@@ -52,20 +52,22 @@ class QueryApplier {
       table_.resize(map.table_rows() * panel);
       std::fill_n(table_.data() + panel, head.d() * panel, Real{0});
       int degree = -1;
-      for (Index r = 0; r < used; ++r) {
-        const CentredReader::Token& query = reader_.token(first + r);
+      for (Index lane = 0; lane < used; ++lane) {
+        const CentredReader::Token& query = reader_.token(first + lane);
         const Envelope* const envelope = plan.envelope_for(query.norm);
-        lanes[r] = {query, envelope, totals_.data() + r * map.columns, 0, 0};
+        lanes[lane] = {query, envelope, totals_.data() + lane * map.columns};
         if (envelope == nullptr || sums.keys == 0) continue;
         degree = std::max(degree, envelope->degree());
         const double inverse = 1 / envelope->radius;
         for (Index c = 0; c < head.d(); ++c)
-          table_[(c + 1) * panel + r] = static_cast<Real>(reader_.row(first + r)[c] * inverse);
-        add_rounding(map, sums, lanes[r]);
+          table_[(c + 1) * panel + lane] =
+              static_cast<Real>(reader_.row(first + lane)[c] * inverse);
+        add_rounding(map, sums, lanes[lane]);
       }
       map.complete_table(kernels, table_.data(), panel, panel);
       for (int k = 0; k <= degree; ++k) add_degree(map, kernels, sums.data, k, lanes, used);
-      for (Index r = 0; r < used; ++r) finisher.finish(rows.begin + first + r, lanes[r]);
+      for (Index lane = 0; lane < used; ++lane)
+        finisher.finish(rows.begin + first + lane, lanes[lane]);
     }
     finisher.write(context);
   }
@@ -109,15 +111,15 @@ class QueryApplier {
                              known ? table_.data() + span.begin * panel : features_.data(),
                              power_sums_.data(), ones, nullptr});
     }
-    for (Index r = 0; r < used; ++r) {
-      ExpandedRow& row = lanes[r];
+    for (Index lane = 0; lane < used; ++lane) {
+      ExpandedRow& row = lanes[lane];
       if (row.envelope == nullptr || k > row.envelope->degree()) continue;
       const double coefficient = row.envelope->p[to_size(k)];
       for (Index c = 0; c < columns; ++c)
         row.sums[part.columns.begin + c] +=
-            coefficient * static_cast<double>(power_sums_[c * panel + r]);
-      row.excess +=
-          row.envelope->u[to_size(k)] * static_cast<double>(power_sums_[(columns - 1) * panel + r]);
+            coefficient * static_cast<double>(power_sums_[c * panel + lane]);
+      row.excess += row.envelope->u[to_size(k)] *
+                    static_cast<double>(power_sums_[(columns - 1) * panel + lane]);
     }
   }
 

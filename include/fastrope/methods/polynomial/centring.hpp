@@ -1,6 +1,6 @@
 // The change of variables that makes the logits small before a polynomial sees them.
 //
-// With turned tokens q and k, centres μq and μk, and a diagonal balance B,
+// With rotated tokens q and k, centres μq and μk, and a diagonal balance B,
 //   scale · q·k = a·κ + scale · μq·(k − μk) + scale · q·μk,
 // where a = scale · radius · B(q − μq) and κ = B⁻¹(k − μk) / radius has norm ≤ 1. The second term
 // becomes a weight of the key and the third a constant of the row. Any μ and B are exact; general
@@ -11,7 +11,6 @@
 #include <cmath>
 #include <vector>
 
-#include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::detail {
@@ -25,7 +24,6 @@ struct Centring {
   };
 
   std::vector<Coordinate> coordinates;
-  std::vector<ValueColumn> values;
   double key_radius = 1;
   double weight_shift = 0;  // the largest logarithm of a key's weight
   WeightNorms weights;
@@ -54,16 +52,16 @@ class CentredReader {
     gains_.resize(width_);
     for (Index c = 0; c < width_; ++c)
       gains_[c] = 1 / (centring.coordinates[to_size(c)].balance * centring.key_radius);
-    const Centring::Coordinate* const at = centring.coordinates.data();
+    const Centring::Coordinate* const coordinates = centring.coordinates.data();
     for (Index j = 0; j < span.size(); ++j) {
       double* const x = row(j);
       double raw = 0;
       double squares = 0;
       double term = 0;
       for (Index c = 0; c < width_; ++c) {
-        const double centred = x[c] - at[c].key_centre;
+        const double centred = x[c] - coordinates[c].key_centre;
         raw += x[c] * x[c];
-        term += at[c].query_centre * centred;
+        term += coordinates[c].query_centre * centred;
         x[c] = centred * gains_[c];
         squares += x[c] * x[c];
       }
@@ -76,7 +74,7 @@ class CentredReader {
                                       const Context& context, Span span) {
     read(head.q, head.weights.queries, context, span);
     const double gain = head.logits.scale * centring.key_radius * centring.weights.spectral;
-    const Centring::Coordinate* const at = centring.coordinates.data();
+    const Centring::Coordinate* const coordinates = centring.coordinates.data();
     for (Index i = 0; i < span.size(); ++i) {
       double* const x = row(i);
       double raw = 0;
@@ -85,10 +83,10 @@ class CentredReader {
       double entrywise = 0;
       for (Index c = 0; c < width_; ++c) {
         raw += x[c] * x[c];
-        term += x[c] * at[c].key_centre;
-        x[c] = (x[c] - at[c].query_centre) * at[c].balance * gain;
+        term += x[c] * coordinates[c].key_centre;
+        x[c] = (x[c] - coordinates[c].query_centre) * coordinates[c].balance * gain;
         squares += x[c] * x[c];
-        entrywise += std::abs(x[c]) * at[c].reach;
+        entrywise += std::abs(x[c]) * coordinates[c].reach;
       }
       const double norm = head.weights.is_rotary
                               ? safe_norm(squares)

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "fastrope/expansion/envelope.hpp"
+#include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/polynomial/centring.hpp"
 
 namespace fastrope::detail {
@@ -13,7 +14,7 @@ namespace fastrope::detail {
 struct ExpansionPlan {
   Centring centring;
   /// By rising radius. A row takes the first that covers its logits, and is exact if none does.
-  std::vector<Envelope> envelopes;
+  FixedArray<Envelope> envelopes;
   std::vector<Index> exact_keys;  // rising; they stay out of the expansion
   int degree = 0;
   bool lean = false;  // low_rank: only u has the top degree, so only the column of ones needs it
@@ -25,16 +26,29 @@ struct ExpansionPlan {
   double exact_share = 0;  // of the head's work, expected to go into rows that miss
 
   const Envelope* envelope_for(double logit_bound) const {
-    const auto found =
-        std::partition_point(envelopes.begin(), envelopes.end(),
-                             [&](const Envelope& e) { return !(logit_bound <= e.radius); });
-    return found == envelopes.end() ? nullptr : &*found;
+    const Envelope* const first = envelopes.data();
+    const Envelope* const end = first + envelopes.size();
+    const Envelope* const found = std::partition_point(
+        first, end, [&](const Envelope& envelope) { return !(logit_bound <= envelope.radius); });
+    return found == end ? nullptr : found;
   }
+
+  /// The largest logit that any row's polynomial covers.
+  double radius() const { return envelopes[envelopes.size() - 1].radius; }
 
   bool has_exact_keys(Span keys) const {
     const auto found = std::lower_bound(exact_keys.begin(), exact_keys.end(), keys.begin);
     return found != exact_keys.end() && *found < keys.end;
   }
+};
+
+/// What every step of an expansion reads. The values' ranges are apart from the plan, because a
+/// stream keeps one plan while they grow.
+struct ExpansionJob {
+  const Head& head;
+  const ExpansionPlan& plan;
+  const ValueColumn* values;  // one for each column of V
+  const Context& context;
 };
 
 /// A key of less weight is dropped, so that nothing turns subnormal; the bound allows for it.
@@ -48,14 +62,13 @@ class KeyColumns {
   /// columns[c · stride + j], with v centred and in its unit. Exact keys are all zero.
   /// Adds Σ w ‖κ‖ᵏ to moments[k] for each k up to the degree.
   template <class Real>
-  [[gnu::noinline]] void read(const Head& head, const ExpansionPlan& plan, const Context& context,
-                              Span span, Real* coordinates, Real* columns, Index stride,
-                              double* moments) {
+  [[gnu::noinline]] void read(const ExpansionJob& job, Span span, Real* coordinates, Real* columns,
+                              Index stride, double* moments) {
+    const auto& [head, plan, ranges, context] = job;
     const Index d = head.d();
     const Index dv = head.dv();
     reader_.read_keys(head, plan.centring, context, span);
     read_rows(context, head.v.rows(span), values_.resize(span.size() * dv), dv);
-    const ValueColumn* const ranges = plan.centring.values.data();
     const bool any_exact = plan.has_exact_keys(span);
     for (Index j = 0; j < span.size(); ++j) {
       const CentredReader::Token& key = reader_.token(j);

@@ -11,23 +11,23 @@
 namespace fastrope::detail {
 
 /// The error of adding a centre back and storing the result.
-inline double output_rounding(const Head& head, const Centring& centring) {
+inline double output_rounding(const Head& head, const ValueColumn* values) {
   const ScalarTraits output = traits_of(head.output.rows.type);
   double largest = 0;
-  for (const ValueColumn& column : centring.values)
-    largest = std::max(largest, std::abs(column.centre) + column.reach());
+  for (Index c = 0; c < head.dv(); ++c)
+    largest = std::max(largest, std::abs(values[c].centre) + values[c].reach());
   return (output.unit_roundoff + 2 * unit_roundoff<double>)*largest + output.smallest;
 }
 
 /// Bounds a row that a QueryBlock computes on centred values, if every |logit| ≤ logit_bound.
 template <class Real>
-double exact_row_bound(const Head& head, const Centring& centring, double logit_bound) {
+double exact_row_bound(const Head& head, const ValueColumn* values, double logit_bound) {
   double reach = head.output.wants_log_sum ? 1 : 0;
-  for (const ValueColumn& column : centring.values) reach = std::max(reach, column.reach());
+  for (Index c = 0; c < head.dv(); ++c) reach = std::max(reach, values[c].reach());
   const double underflow =
       static_cast<double>(std::numeric_limits<Real>::min()) * static_cast<double>(head.n());
   return 2 * relative_shift(exact_rounding<Real>(head, logit_bound)) * reach + underflow +
-         output_rounding(head, centring);
+         output_rounding(head, values);
 }
 
 /// One row of an expansion, in units of exp(query.term).
@@ -35,17 +35,18 @@ struct ExpandedRow {
   CentredReader::Token query;
   const Envelope* envelope;  // null if the row was left out
   double* sums;              // dv numerators, each in its column's unit, then their denominator
-  double excess;
-  double rounding;
+  double excess = 0;         // as in RowErrors
+  double rounding = 0;
 };
 
 /// What the rows of one head have in common, and what became of them.
 struct FinishedRows {
-  FinishedRows(const Head& head, const ExpansionPlan& plan, const Context& context)
-      : outliers(length(plan.exact_keys)), output_error(output_rounding(head, plan.centring)) {
+  explicit FinishedRows(const ExpansionJob& job)
+      : outliers(length(job.plan.exact_keys)), output_error(output_rounding(job.head, job.values)) {
+    const auto& [head, plan, values, context] = job;
     missed.zeros(head.m());
     centre.resize(head.dv());
-    for (Index c = 0; c < head.dv(); ++c) centre[c] = plan.centring.values[to_size(c)].centre;
+    for (Index c = 0; c < head.dv(); ++c) centre[c] = values[c].centre;
     Packer<double> packer;
     for (Index at = 0; at < outliers.size(); ++at) {
       const Index key = plan.exact_keys[to_size(at)];
@@ -68,10 +69,12 @@ class RowFinisher {
  public:
   /// Computes the rows' exact part: the `diagonal` keys, and the outliers before them. The caller
   /// then calls finish() for each row and write().
-  [[gnu::noinline]] void start(const Head& head, const ExpansionPlan& plan, const Context& context,
-                               FinishedRows& shared, Span rows, Span diagonal) {
+  [[gnu::noinline]] void start(const ExpansionJob& job, FinishedRows& shared, Span rows,
+                               Span diagonal) {
+    const auto& [head, plan, values, context] = job;
     head_ = &head;
     plan_ = &plan;
+    values_ = values;
     shared_ = &shared;
     rows_ = rows;
     output_.zeros(rows.size() * head.dv());
@@ -107,18 +110,22 @@ class RowFinisher {
       if (head.output.log_sum_exp != nullptr) head.output.log_sum_exp[i] = -infinity;
       return;
     }
-    shared_->missed[i] = true;
+    shared_->missed[i] = true;  // until its bound is known to be within the tolerance
     if (row.envelope == nullptr) return;
 
+    // Times a key's norm, this bounds its logit with every product taken without its sign.
     const double reach = std::abs(head.logits.scale) * centring.weights.absolute *
                          (row.query.raw_norm + centring.query_centre_norm);
     const double centring_error =
         unit_roundoff<double> * (centring_roundings(head) * reach * centring.inlier_norm +
                                  (head.logits.bias != nullptr ? 400 : 4));
-    RowErrors errors{row.sums[dv], row.excess, row.rounding,
-                     row.envelope->relative + 2.1 * centring_error};
+    RowErrors errors;
+    errors.sum = row.sums[dv];
+    errors.excess = row.excess;
+    errors.rounding = row.rounding;
+    errors.relative = row.envelope->relative + 2.1 * centring_error;
     double term = row.query.term;
-    for (Index c = 0; c < dv; ++c) row.sums[c] *= centring.values[to_size(c)].unit;
+    for (Index c = 0; c < dv; ++c) row.sums[c] *= values_[c].unit;
     if (exact_ != nullptr && exact_->sum(i - rows_.begin) > 0)
       add_exact_part(i - rows_.begin, reach, row.sums, errors, term);
     errors.rounding += 8 * unit_roundoff<double> * errors.sum;
@@ -129,7 +136,7 @@ class RowFinisher {
     if (!(bound.of_log_sum() < infinity)) return;
     double worst = 0;
     for (Index c = 0; c < dv; ++c) {
-      const ValueColumn& column = centring.values[to_size(c)];
+      const ValueColumn& column = values_[c];
       const double mean = row.sums[c] * inverse;
       if (!std::isfinite(mean)) return;
       worst = std::max(worst, bound.of_output(column, mean));
@@ -168,6 +175,7 @@ class RowFinisher {
     block.attend(keys, {});
   }
 
+  /// Joins the exact keys' sums to the expansion's, in units of the larger of their two scales.
   void add_exact_part(Index r, double reach, double* sums, RowErrors& errors, double& term) const {
     const Centring& centring = plan_->centring;
     const double exact_term = exact_->maximum(r) * ln_2;
@@ -187,6 +195,7 @@ class RowFinisher {
 
   const Head* head_ = nullptr;
   const ExpansionPlan* plan_ = nullptr;
+  const ValueColumn* values_ = nullptr;
   FinishedRows* shared_ = nullptr;
   Span rows_;
   QueryBlock<float> narrow_;

@@ -1,0 +1,23 @@
+// A run of indices, and its division into pieces.
+#pragma once
+
+#include <algorithm>
+
+#include "fastrope/detail/config.hpp"
+
+namespace fastrope::detail {
+
+/// The indices begin, …, end − 1.
+struct Span {
+  Index begin = 0;
+  Index end = 0;
+
+  Index size() const { return end > begin ? end - begin : 0; }
+  Span within(Span other) const { return {std::max(begin, other.begin), std::min(end, other.end)}; }
+  /// Piece `index` of pieces of length `step`.
+  Span piece(Index index, Index step) const {
+    return {begin + index * step, std::min(end, begin + (index + 1) * step)};
+  }
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,96 @@
+// The fitted constants of the planner's cost model, which costs.hpp turns into formulas.
+//
+// A unit is one cycle of a core that does one vector multiply-add a cycle. Only ratios matter. A
+// token's width is d + dv, and a constant marked "a vector" is divided by the number of SIMD lanes.
+//
+// To fit a group again, force its method on one thread and time it at sizes that vary one count at
+// a time: m + n, d, dv, the degree, the support. Each time is linear in the group's constants, so
+// least squares on the relative error gives them; a second run on all threads gives the constants
+// "per_thread". Scale all groups by one factor, so that `exact::per_multiply_add` stays about 1.
+// Then run the `planner` benchmarks, which give the time of the planner's choice over the best.
+#pragma once
+
+namespace fastrope::detail::cost_table {
+
+/// Work that is done once for each token.
+struct PerToken {
+  double per_coordinate;
+  double fixed;
+
+  constexpr double at(double width) const { return per_coordinate * width + fixed; }
+};
+
+/// The exact kernel. Fit it on Method::tiled, in float and in double.
+namespace exact {
+/// A vector: one coordinate of a logit, or one column of the weighted values.
+inline constexpr double per_multiply_add = 1.13;
+/// A vector: the exponential, maximum and sum of one pair of a query and a key.
+inline constexpr double softmax_in_float = 13;
+inline constexpr double softmax_in_double = 23;
+/// In multiply-adds: a logit under general weights, for each entry of the support and besides.
+inline constexpr double per_support_entry = 3.5;
+inline constexpr double general_logit = 6;
+/// Adding a bias by lag to one logit.
+inline constexpr double bias = 3;
+/// Reading, rotating and packing a token, and writing its row.
+inline constexpr PerToken token{2, 80};
+/// Packing a key again, centred, for the rows that an expansion missed.
+inline constexpr PerToken repacked_key{4, 40};
+/// Starting a query's exact part beside an expansion, if there are outlying keys.
+inline constexpr PerToken query_with_outliers{4, 400};
+/// One query against one outlying key.
+inline constexpr PerToken outlier_pair{1, 12};
+}  // namespace exact
+
+/// The analysis of a head. Fit it on plan_attention with an expansion forced.
+namespace analysis {
+/// Rotating, centring and measuring a token.
+inline constexpr PerToken token{14, 190};
+/// Bounding one entry of a table of general weights.
+inline constexpr double per_weight = 55;
+/// Sampling and fitting the polynomials, while the other threads wait.
+inline constexpr double per_thread = 6e5;
+}  // namespace analysis
+
+/// Fit it on Method::low_rank, without a causal mask and then with one.
+namespace low_rank {
+/// A vector: one feature times one column of [v, 1].
+inline constexpr double per_feature_column = 1.7;
+/// A vector: forming one feature.
+inline constexpr double per_feature = 5;
+/// A vector: one feature of a lean expansion's top degree, which meets only the column of ones.
+inline constexpr double per_lean_feature = 12;
+/// Centring a token, and bounding and writing its row.
+inline constexpr PerToken token{18, 290};
+/// Enumerating one monomial.
+inline constexpr double per_term = 200;
+/// Setting up a worker's tables.
+inline constexpr double per_thread = 3.5e5;
+/// Causal: adding and copying one entry of a prefix sum.
+inline constexpr double per_prefix_entry = 6.4;
+/// Causal: joining a row's exact part to its expanded part.
+inline constexpr double per_causal_row = 870;
+}  // namespace low_rank
+
+/// Fit it on Method::fft, with transforms both shorter and longer than the caches hold.
+namespace fft {
+/// One point of a transform, for each doubling of its length.
+inline constexpr double per_point_and_level = 2.5;
+/// Transforms of up to 2 to this power points stay in the caches.
+inline constexpr double cached_levels = 15;
+/// What each further doubling adds for each point.
+inline constexpr double per_point_and_uncached_level = 11;
+/// Starting a transform.
+inline constexpr double per_transform = 16000;
+/// One point of a product of two spectra.
+inline constexpr double per_product_point = 4;
+/// One pass over one lag of a term's generator. A term takes its degree and `extra_passes`.
+inline constexpr double per_lag_and_pass = 7;
+inline constexpr double extra_passes = 3;
+/// Enumerating and grouping one monomial.
+inline constexpr double per_term = 2000;
+/// Centring a token, and bounding and writing its row.
+inline constexpr PerToken token{18, 580};
+}  // namespace fft
+
+}  // namespace fastrope::detail::cost_table
