@@ -25,11 +25,13 @@ add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/te
 add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
   attention/test_merge.cpp attention/test_rotate.cpp
-  attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp)
+  attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
+  engine/test_key_analysis.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp
   expansion/test_monomials.cpp expansion/test_polynomials.cpp operators/test_algebra.cpp
-  operators/test_operators.cpp operators/test_solver_operator.cpp position/test_ready_made.cpp)
+  operators/test_operators.cpp operators/test_solver_operator.cpp position/test_ready_made.cpp
+  operators/test_block_toeplitz.cpp)
 add_suite(
   models examples/test_model_files.cpp examples/test_npy.cpp examples/test_progress_bar.cpp
   examples/test_row_check.cpp examples/test_stories_heads.cpp position/test_scaling.cpp

@@ -8,5 +8,7 @@
 #endif
 
 #include "fastrope/attention/definitions/batched.hpp"
+#include "fastrope/attention/definitions/linear_attention.hpp"
 #include "fastrope/attention/definitions/rotate.hpp"
 #include "fastrope/attention/definitions/streaming.hpp"
+#include "fastrope/engine/stream/slice_definitions.hpp"

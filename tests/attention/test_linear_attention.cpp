@@ -184,4 +184,38 @@ TEST_CASE("linear attention gives zeros without keys and refuses bad input", "[l
                                         {"options.memory_limit is 10"});
 }
 
+TEST_CASE("linear attention does not read a query that sees no key", "[linear]") {
+  support::Random random(56);
+  MatrixXd Q = positive(random, 40, 2);
+  const MatrixXd K = positive(random, 30, 2);
+  const MatrixXd V = random.uniform(30, 2);
+  const Rotary rope = Rotary::from_frequencies({0.01}, Pairing::interleaved);
+  const auto table = fastrope::rotary_weights<double>(rope, 2, 0, 40);
+  Options options = causal_options();
+  options.soft_cap = 0;  // which is none
+  const MatrixXd expected = reference(Q, K, V, table, options, 40);
+  const auto check = [&](const auto& weights) {
+    MatrixXd padded = Q;
+    padded.topRows(10).setConstant(std::nan(""));
+    CHECK(max_error(linear_rope_attention(padded, K, V, weights, options).output, expected) <
+          1e-13);
+    padded(10, 1) = std::nan("");
+    check_throws([&] { linear_rope_attention(padded, K, V, weights, options); }, {"Q(10, 1)"});
+  };
+  check(rope);
+  check(table);
+  CHECK(max_error(reference(Q, K, V, table, options, 40, true), expected) > 0.01);
+}
+
+TEST_CASE("linear attention refuses a pool, and a result that its type cannot hold", "[linear]") {
+  const Eigen::MatrixXf Q = Eigen::MatrixXf::Ones(1, 1);
+  const Eigen::Vector2f K(1, -0.75F);
+  const Eigen::Vector2f V(3e38F, 0);
+  const Rotary none(0, Pairing::interleaved);
+  check_throws([&] { linear_rope_attention(Q, K, V, none); }, {"overflows", "1.2e+39", "float"});
+  Options options;
+  options.parallel_for = [](int, const std::function<void(int)>&) {};
+  check_throws([&] { linear_rope_attention(Q, K, V, none, options); }, {"options.parallel_for"});
+}
+
 }  // namespace test_linear_attention

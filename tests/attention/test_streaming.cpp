@@ -141,4 +141,25 @@ TEST_CASE("states over different positions merge in any order", "[streaming]") {
   CHECK(saved(merged) == before);
 }
 
+TEST_CASE("an empty stream answers any query with zeros", "[streaming]") {
+  StreamingAttention state = support::stored_kind();
+  const Eigen::MatrixXd padding = Eigen::MatrixXd::Constant(3, 4, support::not_a_number);
+  CHECK(support::max_error(state.attend(padding, 0).output, Eigen::MatrixXd::Zero(3, 2)) == 0);
+  state.absorb(Eigen::MatrixXd::Zero(1, 4), Eigen::MatrixXd::Zero(1, 2));
+  check_throws([&] { state.attend(padding, 0); }, {"row 0 of Q"});
+}
+
+TEST_CASE("a stream refuses an output that its type cannot hold", "[streaming]") {
+  // The tolerance is loose enough for half's rounding at this size.
+  StreamingAttention state(2, 1, fastrope::Rotary(2, fastrope::Pairing::interleaved), {1, 1, 100});
+  const std::string before = saved(state);
+  const support::Matrix<Eigen::half> token = support::Matrix<Eigen::half>::Zero(1, 2);
+  check_throws<fastrope::MethodUnavailable>(
+      [&] { state.feed(token, token, Eigen::MatrixXd::Constant(1, 1, 70000)); },
+      {"V reaches 70000", "half stops at 65504"});
+  CHECK(saved(state) == before);
+  const auto fits = state.feed(token, token, Eigen::MatrixXd::Constant(1, 1, 60000));
+  CHECK(static_cast<float>(fits.output(0)) == 60000);
+}
+
 }  // namespace test_streaming

@@ -124,4 +124,57 @@ TEST_CASE_METHOD(World, "bad input on one rank is an error on all") {
   CHECK(run(plain).report.method == Method::tiled);
 }
 
+TEST_CASE_METHOD(World, "half on one rank does not pass for bfloat16 on another") {
+  if (size == 1) return;
+  support::Random random(4);
+  const Problem problem(random, 60, 60, 4, 2);
+  support::check_throws(
+      [&] {
+        if (rank == 0) run<Eigen::half>(problem);
+        if (rank != 0) run<Eigen::bfloat16>(problem);
+      },
+      {"element type", "half on one rank and bfloat16"});
+}
+
+TEST_CASE_METHOD(World, "the ring rounds to a narrow type only once") {
+  support::Random random(5);
+  Problem problem(random, 90, 90, 4, 3, 4);
+  for (Eigen::MatrixXd* tokens : {&problem.q, &problem.k, &problem.v})
+    *tokens = tokens->cast<Eigen::bfloat16>().cast<double>();
+  CHECK(problem.expected(support::some_rows(90, 10)).averaging_error > 0.1);
+  const auto result = run<Eigen::bfloat16>(problem);
+  const Eigen::MatrixXd exact = problem.run<double>(Method::naive)
+                                    .output.middleRows(start(90, rank, -1), result.output.rows());
+  const Eigen::MatrixXd errors = (result.output.cast<double>() - exact).cwiseAbs();
+  CHECK((errors.array() <= 0x1p-8 * exact.array().abs() + 1e-5).all());
+  CHECK(errors.maxCoeff() <= result.report.rounding_bound);
+}
+
+TEST_CASE_METHOD(World, "causal ranks are right whether or not they can keep their chunks' sums") {
+  support::Random random(6);
+  const Index n = 27001;
+  Problem problem(random, n, n, 2, 2, 0.8);
+  problem.v.array() += 50;
+  problem.options = {true, 1e-6, Method::low_rank};
+  const auto alone = problem.run<double>(Method::low_rank);
+  const support::Expected expected = problem.expected(support::some_rows(n, 6));
+  CHECK((expected.error_of(alone.output) <= 1e-6 && expected.averaging_error > 0.01));
+  problem.options.threads = 1;
+  int runs = 0;
+  // Down to the least that a stream runs in, where nothing is left for the chunks.
+  for (std::size_t limit = 1 << 20;; limit -= limit / 32, ++runs) {
+    problem.options.memory_limit = limit;
+    fastrope::DistributedResult<double> result;
+    try {
+      result = run(problem);
+    } catch (const fastrope::LimitExceeded&) {
+      break;
+    }
+    const Eigen::MatrixXd mine = alone.output.middleRows(start(n, rank, -1), result.output.rows());
+    CHECK(support::max_error(result.output, mine) <=
+          result.report.error_bound + alone.report.error_bound);
+  }
+  CHECK(runs > 1);
+}
+
 }  // namespace

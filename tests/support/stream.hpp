@@ -6,19 +6,12 @@
 
 #include "fastrope/attention/streaming.hpp"
 #include "fastrope/detail/checksum.hpp"
+#include "fastrope/engine/stream/bytes.hpp"
 
 namespace support {
 
-inline std::string saved(const fastrope::StreamingAttention& state) {
-  std::ostringstream out;
-  state.save(out);
-  return out.str();
-}
-
-inline void load(fastrope::StreamingAttention& state, const std::string& bytes) {
-  std::istringstream in(bytes);
-  state.load(in);
-}
+inline constexpr auto saved = fastrope::detail::saved_bytes<fastrope::StreamingAttention>;
+inline constexpr auto load = fastrope::detail::load_bytes<fastrope::StreamingAttention>;
 
 /// Puts right both checksums of a saved state, so that what lies behind them is reached.
 inline std::string resealed(std::string bytes) {

@@ -4,8 +4,8 @@
 #include <Eigen/Core>
 #include <type_traits>
 
-#include "fastrope/engine/linear/general.hpp"
-#include "fastrope/engine/linear/rotary.hpp"
+#include "fastrope/expansion/entrywise.hpp"
+#include "fastrope/position/weights_ref.hpp"
 
 namespace fastrope {
 namespace detail::linear {
@@ -16,7 +16,7 @@ inline void check_options(const Options& options, Method method, double bytes) {
                   {"right_window", options.right_window.has_value()},
                   {"log_sum_exp", options.log_sum_exp},
                   {"progress", static_cast<bool>(options.progress)},
-                  {"instruction_set", options.instruction_set != InstructionSet::automatic}});
+                  {"parallel_for", static_cast<bool>(options.parallel_for)}});
   require_non_negative("options.tolerance", options.tolerance);
   require_between("options.threads", options.threads, 0, limits::threads);
   if (options.method != Method::automatic && options.method != method) {
@@ -30,19 +30,27 @@ inline void check_options(const Options& options, Method method, double bytes) {
   }
 }
 
+/// Computes a checked call into an output of zeros, and returns its exact rows. `spare_bytes` is
+/// what the memory limit leaves beyond the least that the call needs.
+FASTROPE_ENTRY Index attend(const ConstTensorView& Q, const ConstTensorView& K,
+                            const ConstTensorView& V, const TensorView& output,
+                            const AnyWeights& weights, const Options& options, double spare_bytes);
+
 }  // namespace detail::linear
 
 /// D⁻¹AV with A_ij = scale · q_iᵀ W_t k_j, exact up to rounding in double, on the calling thread.
 ///
-/// Q is m × d, K is n × d and V is n × dv, of float or double. A row that sees no key is zeros.
+/// Q is m × d, K is n × d and V is n × dv, of float or double. A row that sees no key is zeros,
+/// and its query is not read.
 /// With a Rotary it costs O((m + n) · d · dv). With RelativeWeights it costs O(|S| · dv · N log N)
 /// for N = m + n, and O(n(|S| + dv)) for each of report.exact_rows, the rows that FFT noise would
 /// spoil.
 ///
-/// Takes the options causal, scale, query_offset and memory_limit, and meets any tolerance and
-/// thread count. Throws InvalidArgument for any other option, for bad input, and for a row whose
-/// sum is within its rounding noise of 0; MethodUnavailable if a method is forced other than
-/// low_rank for a Rotary or fft for RelativeWeights; LimitExceeded past memory_limit.
+/// Takes the options causal, scale, query_offset, memory_limit and instruction_set, and meets any
+/// tolerance and thread count. Throws InvalidArgument for any other option, for bad input, for a
+/// result that Q's scalar cannot hold, and for a row whose sum is within its rounding noise of 0;
+/// MethodUnavailable if a method is forced other than low_rank for a Rotary or fft for
+/// RelativeWeights; LimitExceeded past memory_limit.
 template <class Queries, class Keys, class Values, class Weights>
 Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Queries>& Q,
                                                        const Eigen::DenseBase<Keys>& K,
@@ -61,30 +69,36 @@ Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Qu
   detail::require_between("the number of coordinates in V", V.cols(), 0, limits::coordinates);
   report.method = rotary ? Method::low_rank : Method::fft;
   const auto dv = static_cast<double>(V.cols());
-  const double doubles = rotary ? static_cast<double>(Q.cols()) * (dv + 6)
-                                : static_cast<double>(lags.diagonals) * (2 * dv + 16);
-  detail::linear::check_options(options, report.method, doubles * sizeof(double));
+  const auto d = static_cast<double>(Q.cols());
+  const double running_sums = d * (dv + 6);
+  const double products = static_cast<double>(lags.diagonals) * (2 * dv + 16);
+  const double bytes = (rotary ? running_sums : products) * sizeof(double);
+  detail::linear::check_options(options, report.method, bytes);
   const auto& q = detail::stored(Q);
   const auto& k = detail::stored(K);
   const auto& v = detail::stored(V);
-  const double scale = detail::checked_logit_scale(q, k, options);
+  detail::checked_logit_scale(q, k, options, lags.first_query(Q.rows()));
   detail::require_finite_entries("V", v);
-  result.output.setZero(Q.rows(), V.cols());
-  const detail::linear::Call<Scalar> call{lags, K.rows(), scale, result.output};
-  const bool has_work = lags.count > 0 && V.cols() > 0;
   if constexpr (rotary) {
     detail::require_between("the rotary size", weights.size(), 0, Q.cols());
-    if (has_work) detail::linear::attend(q, k, v, weights, call);
     report.terms = Q.cols();
-    report.reason = "linear attention with rotary weights is a running sum over the turned keys";
+    report.reason = "linear attention with rotary weights is a running sum over the rotated keys";
   } else {
     detail::require_weights_for(weights, Q.cols(), lags);
-    if (has_work) report.exact_rows = detail::linear::attend(q, k, v, weights, call);
     report.terms = detail::length(weights.support());
     report.reason = "linear attention with relative weights is a sum of Toeplitz products";
   }
   report.degree = 1;
+  result.output.setZero(Q.rows(), V.cols());
+  const WeightsRef any_weights(weights);
+  report.exact_rows = detail::linear::attend(
+      view_of(q), view_of(k), view_of(v), view_of(result.output), detail::contents_of(any_weights),
+      options, static_cast<double>(options.memory_limit) - bytes);
   return result;
 }
 
 }  // namespace fastrope
+
+#ifndef FASTROPE_PRECOMPILED
+#include "fastrope/attention/definitions/linear_attention.hpp"
+#endif

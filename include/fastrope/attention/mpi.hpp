@@ -9,9 +9,10 @@
 #include <string>
 #include <utility>
 
+#include "fastrope/attention/rope_attention.hpp"
+#include "fastrope/attention/streaming.hpp"
 #include "fastrope/engine/mpi/reduction.hpp"
 #include "fastrope/engine/mpi/ring.hpp"
-#include "fastrope/engine/stream/sizing.hpp"
 #include "fastrope/expansion/monomials.hpp"
 
 namespace fastrope {
@@ -29,17 +30,18 @@ inline std::string against_reduction(const SliceLayout& layout, Index d, Index d
                                      const Rotary& rope, const Options& options) {
   if (options.method == Method::tiled) return "the caller asked for this method";
   if (options.tolerance == 0) return "a tolerance of 0 asks for the exact result";
-  if (options.left_window || options.right_window || options.soft_cap || options.log_sum_exp) {
+  if (options.left_window || options.right_window || has_soft_cap(options) || options.log_sum_exp) {
     return "states carry no windows, soft cap or log-sum-exp";
   }
   if (options.method == Method::low_rank) return {};
-  const StreamSizing sizing(layout.bounds, d, rope);
-  // For each token: three passes over the features in double, or half a row of logits or more.
+  const StreamEstimate sizing = estimate_stream(d, rope, layout.bounds);
+  // For each token, the reduction makes up to three passes over the features in double, each at
+  // half the speed of float. The ring computes half a row of logits or more.
   const double reduction =
       6 * static_cast<double>(monomial_count(d, sizing.degree)) * static_cast<double>(dv + 3);
   const double ring = static_cast<double>(layout.starts.back()) * static_cast<double>(d + dv + 12);
   if (reduction < ring) return {};
-  return text("no expansion for logits of up to ", sizing.radius,
+  return text("no expansion for logits of up to ", sizing.logit_bound,
               " is cheaper than the exact kernel at this length");
 }
 
@@ -65,7 +67,8 @@ inline void check_mpi(MPI_Comm communicator) {
 /// Bounded input takes a scan of streaming states, whose size does not depend on the length. Other
 /// input is exact, and each key crosses the ring once. Takes the options causal, tolerance, method,
 /// scale, the windows, soft_cap and log_sum_exp, which must be the same on all ranks, and threads,
-/// memory_limit and instruction_set. Throws as rope_attention does, on all ranks alike.
+/// parallel_for, memory_limit and instruction_set. The element type must be the same on all too.
+/// Throws as rope_attention does, on all ranks alike.
 template <class Queries, class Keys, class Values>
 DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     MPI_Comm communicator, const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
@@ -83,7 +86,8 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     checks.method = Method::tiled;
     plan_attention(slice.q, slice.k, slice.v, rope, checks);
   });
-  detail::check_agreement(team, Q.cols(), V.cols(), sizeof(Scalar), rope, options);
+  detail::check_agreement(team, Q.cols(), V.cols(), detail::scalar_type_of<Scalar>(), rope,
+                          options);
   const detail::SliceLayout layout(team, slice, options);
 
   DistributedResult<Scalar> result;
@@ -102,7 +106,19 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     if (forced) throw;
     reason = "the expansion would be past the limits";
   }
-  if (!reason.empty()) rows = detail::attend_by_ring(team, slice, layout, rope, options);
+  if (!reason.empty()) {
+    const auto attend = [&](const ConstTensorView& queries, const ConstTensorView& keys,
+                            const ConstTensorView& values, const TensorView& output,
+                            const Options& local) {
+      return batched_rope_attention(queries, keys, values, output, rope, local);
+    };
+    const auto merge = [](const TensorView& output, BatchResult& merged,
+                          const ConstTensorView& part, const BatchResult& partial) {
+      merge_batched_attention(output, merged, part, partial);
+    };
+    rows = detail::attend_by_ring(team, slice, layout, options, attend, merge);
+  }
+  result.report.rounding_bound = team.maximum(result.report.rounding_bound);
   result.report.error_bound = team.maximum(result.report.error_bound);
   result.report.logit_bound = team.maximum(result.report.logit_bound);
   result.report.reason = reason.empty()

@@ -47,7 +47,8 @@ inline void require_lags(const char* name, LagRange held, LagRange needed) {
   if (needed.last < needed.first || (needed.first >= held.first && needed.last <= held.last))
     return;
   fail(name, " has lags ", held.first, " to ", held.last, "; this call needs lags [", needed.first,
-       ", ", needed.last, "], meaning every one from ", needed.first, " to ", needed.last);
+       ", ", needed.last, "], so every lag from ", needed.first, " to ", needed.last,
+       " must lie in [", held.first, ", ", held.last, "]");
 }
 
 inline void check_lag_options(const Options& options) {
@@ -73,6 +74,14 @@ struct VisibleLags {
   }
 
   LagRange range() const { return {first, first + count - 1}; }
+
+  /// Query i sees no key from this one on.
+  Index keys_before(Index i, Index n) const {
+    return std::clamp<Index>(i + offset - first + 1, 0, count > 0 ? n : 0);
+  }
+
+  /// The queries before this one see no key.
+  Index first_query(Index m) const { return count > 0 ? std::max<Index>(first - offset, 0) : m; }
 
   Index offset;
   Index corner;

@@ -27,14 +27,15 @@ inline int degree_of_coefficients(const std::vector<double>& coefficients) {
   return static_cast<int>(std::min<Index>(degree, std::numeric_limits<int>::max()));
 }
 
-/// Checks Q, K and options.scale, and returns the scale.
+/// Checks K, options.scale and the rows of Q from `first_query` on, and returns the scale.
 template <class Queries, class Keys>
-double checked_logit_scale(const Queries& Q, const Keys& K, const Options& options) {
+double checked_logit_scale(const Queries& Q, const Keys& K, const Options& options,
+                           Index first_query = 0) {
   if (Q.cols() != K.cols()) {
     fail("Q has ", Q.cols(), " coordinates and K has ", K.cols(), "; they must be equal");
   }
   require_between("the number of coordinates in Q", Q.cols(), 0, limits::coordinates);
-  require_finite_entries("Q", Q);
+  require_finite_entries("Q", Q.bottomRows(Q.rows() - first_query), first_query);
   require_finite_entries("K", K);
   const double scale = options.scale.value_or(default_scale(Q.cols()));
   require_finite("options.scale", scale);
@@ -59,8 +60,9 @@ RescaledToeplitz<Scalar> logit_term(const Queries& Q, const Keys& K, const Weigh
     const auto weight = static_cast<double>(weights.table()(lag - weights.first_lag(), entry));
     generator(lag - lags.corner) = static_cast<Scalar>(scale * weight);
   }
-  const auto [a, b] = weights.support()[to_size(entry)];
-  return {Q.col(a), Toeplitz<Scalar>::from_generator(Q.rows(), K.rows(), generator), K.col(b)};
+  const auto [query, key] = weights.support()[to_size(entry)];
+  return {Q.col(query), Toeplitz<Scalar>::from_generator(Q.rows(), K.rows(), generator),
+          K.col(key)};
 }
 
 }  // namespace detail

@@ -28,15 +28,19 @@ bool has_finite_entries(const Eigen::DenseBase<Derived>& entries) {
   return (entries.derived().array() * Scalar(0)).sum() == Scalar(0);
 }
 
+/// `entries` are the caller's rows from `first_row` on.
 template <class Derived>
-void require_finite_entries(std::string_view name, const Eigen::DenseBase<Derived>& entries) {
+void require_finite_entries(std::string_view name, const Eigen::DenseBase<Derived>& entries,
+                            Index first_row = 0) {
   if (has_finite_entries(entries)) return;
   for (Index j = 0; j < entries.cols(); ++j) {
     for (Index i = 0; i < entries.rows(); ++i) {
       const auto value = static_cast<double>(entries.coeff(i, j));
       if (std::isfinite(value)) continue;
+      const Index row = first_row + i;
       require_finite(
-          entries.cols() == 1 ? text(name, "(", i, ")") : text(name, "(", i, ", ", j, ")"), value);
+          entries.cols() == 1 ? text(name, "(", row, ")") : text(name, "(", row, ", ", j, ")"),
+          value);
     }
   }
 }

@@ -3,17 +3,13 @@
 
 #include <algorithm>
 #include <cmath>
-#include <type_traits>
 
-#include "fastrope/expansion/entrywise.hpp"
+#include "fastrope/core/lags.hpp"
+#include "fastrope/core/rows.hpp"
 
 namespace fastrope::detail::linear {
 
 inline constexpr double roundoff = unit_roundoff<double>;
-
-/// double, named so that only a file that calls linear attention compiles its Eigen expressions.
-template <class Scalar>
-using Wide = std::common_type_t<Scalar, double>;
 
 /// A sum whose error does not grow with the number of terms (Knuth's two-sum).
 class CompensatedSum {
@@ -31,31 +27,54 @@ class CompensatedSum {
   double lost_ = 0;
 };
 
-/// What a call has resolved, and where its rows go.
-template <class Scalar>
-struct Call {
-  /// Row i sees the keys before this one.
-  Index keys_seen(Index i) const {
-    return std::clamp<Index>(i + lags.offset - lags.first + 1, 0, lags.count > 0 ? keys : 0);
+/// out += gain · in. Written in fours so that compilers vectorise it at -O2.
+inline void add_multiple(double* __restrict out, double gain, const double* __restrict in,
+                         Index count) {
+  Index c = 0;
+  for (; c + 4 <= count; c += 4) {
+    out[c] += gain * in[c];
+    out[c + 1] += gain * in[c + 1];
+    out[c + 2] += gain * in[c + 2];
+    out[c + 3] += gain * in[c + 3];
   }
+  for (; c < count; ++c) out[c] += gain * in[c];
+}
 
-  /// Stores weighted / sum, given a bound on the rounding error of the sum.
-  template <class Row>
-  void store(Index i, const Row& weighted, double sum, double noise) const {
-    if (std::isfinite(noise) && std::abs(sum) <= noise) {
+/// A checked call in which some query sees a key. Its output starts as zeros.
+struct Call {
+  Call(const VisibleLags& visible, const Context& shared) : lags(visible), context(shared) {}
+
+  /// Row i sees the keys before this one.
+  Index keys_seen(Index i) const { return lags.keys_before(i, k.count); }
+
+  /// The rows that see a key. No other row of Q may be read.
+  Span live_rows() const { return {lags.first_query(q.count), q.count}; }
+
+  /// Stores weighted / sum, given a bound on the rounding error of the sum. Overwrites `weighted`.
+  void store(Index i, double* weighted, double sum, double noise) const {
+    if (!std::isfinite(noise))
+      fail("row ", i, " of linear attention overflows; scale down Q, K or V");
+    if (std::abs(sum) <= noise) {
       fail("the row sum of row ", i, " vanishes: it is ", sum, " with rounding noise ", noise,
            ", and linear attention divides by it");
     }
-    output.row(i) = (weighted / sum).template cast<Scalar>();
-    if (!std::isfinite(noise) || !has_finite_entries(output.row(i))) {
-      fail("row ", i, " of linear attention overflows; scale down Q, K or V");
+    const ScalarTraits type = traits_of(output.type);
+    for (Index c = 0; c < output.width; ++c) {
+      weighted[c] /= sum;
+      if (std::abs(weighted[c]) <= type.largest) continue;
+      fail("row ", i, " of linear attention overflows: column ", c, " is ", weighted[c],
+           ", and an output in ", type.name, " stops at ", type.largest);
     }
+    write_rows(context, weighted, output.width, output.rows({i, i + 1}));
   }
 
+  Rows q;
+  Rows k;
+  Rows v;
+  OutputRows output;
+  double scale = 1;
   VisibleLags lags;
-  Index keys;
-  double scale;
-  DenseMatrix<Scalar>& output;
+  const Context& context;
 };
 
 }  // namespace fastrope::detail::linear

@@ -1,67 +1,91 @@
-// Linear attention with rotary weights: running sums over the turned keys.
+// Linear attention with rotary weights: running sums over the rotated keys.
 #pragma once
 
 #include <cmath>
-#include <vector>
 
 #include "fastrope/engine/linear/call.hpp"
-#include "fastrope/position/rotary.hpp"
+#include "fastrope/position/rotator.hpp"
 
 namespace fastrope::detail::linear {
 
-/// Turns a row of `tokens` to its position. `size` bounds each coordinate whatever the angle, so it
-/// is the scale of that coordinate's rounding error.
-template <class Tokens>
-void turn_token(const Tokens& tokens, Index row, const Rotary& rope, Index position, double* turned,
-                double* size) {
-  for (Index a = 0; a < tokens.cols(); ++a) {
-    turned[a] = static_cast<double>(tokens(row, a));
-    size[a] = std::abs(turned[a]);
+/// Hands out the rows of a matrix in rising order, in double, and rotated if `positions` says so.
+class TokenReader {
+ public:
+  TokenReader(const Context& context, const Rows& tokens, const TokenPositions& positions)
+      : context_(context),
+        tokens_(tokens),
+        positions_(positions),
+        rows_(rows_per_read * tokens.width) {}
+
+  const double* row(Index token) {
+    if (token >= held_.end) {
+      held_ = Span{token, tokens_.count}.piece(0, rows_per_read);
+      rotator_.read(context_, tokens_, positions_, held_, rows_.data(), tokens_.width);
+    }
+    return rows_.data() + (token - held_.begin) * tokens_.width;
   }
+
+  static constexpr Index rows_per_read = 16;
+
+ private:
+  const Context& context_;
+  Rows tokens_;
+  TokenPositions positions_;
+  Rotator<double> rotator_;
+  Buffer<double> rows_;
+  Span held_;
+};
+
+/// Writes what the rounding of each coordinate of a rotated token is relative to: the length of its
+/// pair, or a little more.
+inline void write_sizes(const Rotary& rope, const double* token, Index d, double* sizes) {
+  for (Index c = 0; c < d; ++c) sizes[c] = std::abs(token[c]);
   const Index pairs = rope.size() / 2;
   for (Index pair = 0; pair < pairs; ++pair) {
-    const auto [a, b] = pair_coordinates(rope.pairing(), pairs, pair);
-    const Turn turn = turn_by(static_cast<double>(position), rope.frequencies()[to_size(pair)]);
-    const double x = rope.attention_factor() * turned[a];
-    const double y = rope.attention_factor() * turned[b];
-    turned[a] = x * turn.cos - y * turn.sin;
-    turned[b] = x * turn.sin + y * turn.cos;
-    size[a] = size[b] = std::abs(x) + std::abs(y);
+    const auto [first, second] = pair_coordinates(rope.pairing(), pairs, pair);
+    sizes[first] = sizes[second] = sizes[first] + sizes[second];
   }
 }
 
-/// Row i is q_iᵀ Σ_j k_j v_jᵀ / q_iᵀ Σ_j k_j for the turned tokens, and the sums only ever gain
+/// Row i is q_iᵀ Σ_j k_j v_jᵀ / q_iᵀ Σ_j k_j for the rotated tokens, and the sums only ever gain
 /// keys.
-template <class Queries, class Keys, class Values, class Scalar>
-void attend(const Queries& Q, const Keys& K, const Values& V, const Rotary& rope,
-            const Call<Scalar>& call) {
-  const Index d = Q.cols();
-  DenseMatrix<Wide<Scalar>> state = DenseMatrix<Wide<Scalar>>::Zero(V.cols(), d);
-  DenseVector<Wide<Scalar>> token(d);
-  DenseVector<Wide<Scalar>> size(d);
-  DenseVector<Wide<Scalar>> value(V.cols());
-  DenseVector<Wide<Scalar>> key_sizes = DenseVector<Wide<Scalar>>::Zero(d);
-  std::vector<CompensatedSum> key_sums(to_size(d));
-  for (Index i = 0, j = 0; i < Q.rows(); ++i) {
+inline void attend_rotary(const Call& call, const Rotary& rope) {
+  const Index d = call.q.width;
+  const Index dv = call.v.width;
+  TokenReader queries(call.context, call.q, {&rope, call.lags.offset});
+  TokenReader keys(call.context, call.k, {&rope, 0});
+  TokenReader values(call.context, call.v, {});
+  Buffer<double> products;  // Σ_j k_j v_jᵀ, a row for each coordinate
+  Buffer<CompensatedSum> key_sums;
+  Buffer<double> key_sizes;
+  Buffer<double> sizes(d);
+  Buffer<double> weighted;
+  products.zeros(d * dv);
+  key_sums.assign(d, {});
+  key_sizes.zeros(d);
+  const double rounding = (static_cast<double>(d + 4) + 2 * rotation_roundings<double>)*roundoff;
+  for (Index i = call.live_rows().begin, j = 0; i < call.q.count; ++i) {
     for (; j < call.keys_seen(i); ++j) {
-      turn_token(K, j, rope, j, token.data(), size.data());
-      value = V.row(j).transpose().template cast<double>();
-      key_sizes += size;
-      for (Index a = 0; a < d; ++a) {
-        key_sums[to_size(a)].add(token(a));
-        state.col(a) += token(a) * value;
+      const double* const key = keys.row(j);
+      const double* const value = values.row(j);
+      write_sizes(rope, key, d, sizes.data());
+      for (Index c = 0; c < d; ++c) {
+        key_sizes[c] += sizes[c];
+        key_sums[c].add(key[c]);
+        add_multiple(products.data() + c * dv, key[c], value, dv);
       }
     }
-    if (j == 0) continue;
-    turn_token(Q, i, rope, i + call.lags.offset, token.data(), size.data());
+    const double* const query = queries.row(i);
+    write_sizes(rope, query, d, sizes.data());
+    weighted.zeros(dv);
     double sum = 0;
-    value.setZero();
-    for (Index a = 0; a < d; ++a) {
-      sum += call.scale * token(a) * key_sums[to_size(a)].value();
-      value += call.scale * token(a) * state.col(a);
+    double mass = 0;
+    for (Index c = 0; c < d; ++c) {
+      sum += call.scale * query[c] * key_sums[c].value();
+      mass += sizes[c] * key_sizes[c];
+      add_multiple(weighted.data(), call.scale * query[c], products.data() + c * dv, dv);
     }
-    const double mass = std::abs(call.scale) * size.dot(key_sizes);
-    call.store(i, value.transpose(), sum, static_cast<double>(d + 16) * roundoff * mass);
+    call.store(i, weighted.data(), sum, rounding * std::abs(call.scale) * mass);
   }
 }
 

@@ -7,11 +7,11 @@
 #include <utility>
 #include <vector>
 
-#include "fastrope/attention/rope_attention.hpp"
 #include "fastrope/core/lags.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/detail/checksum.hpp"
 #include "fastrope/engine/mpi/team.hpp"
+#include "fastrope/position/rotary.hpp"
 
 namespace fastrope::detail {
 
@@ -36,16 +36,30 @@ inline void check_distributed_options(const Options& options) {
   }
 }
 
-/// Throws on every rank unless all have the same sizes, scalar, rope and options.
-inline void check_agreement(MpiTeam& team, Index d, Index dv, std::size_t scalar_bytes,
-                            const Rotary& rope, const Options& options) {
+/// Two types of one size, such as half and bfloat16, are not the same.
+inline void check_same_type(MpiTeam& team, ScalarType type) {
+  const auto code = static_cast<double>(static_cast<int>(type));
+  double ends[] = {code, -code};
+  team.maxima(ends, 2);
+  if (ends[0] == -ends[1]) return;
+  const auto name = [](double of) {
+    return traits_of(static_cast<ScalarType>(static_cast<int>(of))).name;
+  };
+  fail("the element type of Q, K and V is ", name(-ends[1]), " on one rank and ", name(ends[0]),
+       " on another; it must be the same on all");
+}
+
+/// Throws on every rank unless all have the same sizes, element type, rope and options.
+inline void check_agreement(MpiTeam& team, Index d, Index dv, ScalarType type, const Rotary& rope,
+                            const Options& options) {
+  check_same_type(team, type);
   Checksum frequencies;
   for (const double frequency : rope.frequencies()) frequencies.add(bits_of(frequency));
   const auto number = [](auto value) { return static_cast<double>(value); };
   const std::pair<const char*, double> fields[] = {
       {"the number of columns of Q", number(d)},
       {"the number of columns of V", number(dv)},
-      {"the size of the scalar", number(scalar_bytes)},
+      {"the rotary size", number(rope.size())},
       {"the rope's pairing", number(static_cast<int>(rope.pairing()))},
       {"the rope's attention factor", rope.attention_factor()},
       {"a checksum of the rope's frequencies", number(frequencies.value() >> 12)},
@@ -73,6 +87,7 @@ inline void check_agreement(MpiTeam& team, Index d, Index dv, std::size_t scalar
 struct SliceLayout {
   std::vector<Index> starts;  // of each rank's slice, and then the total
   StreamOptions bounds;       // that hold on every rank
+  double largest_value = 0;   // in magnitude, on any rank
 
   Index start(int rank) const { return starts[to_size(rank)]; }
   Index count(int rank) const { return start(rank + 1) - start(rank); }
@@ -101,17 +116,19 @@ struct SliceLayout {
     for (std::size_t rank = 0; rank + 1 < starts.size(); ++rank)
       starts[rank + 1] = starts[rank] + static_cast<Index>(found[counts + rank]);
     constexpr double least = 1e-100;
-    bounds = {std::max(found[0], least),
-              std::max(found[1], least),
-              options.tolerance,
-              least,
-              options.scale,
-              start(team.rank()),
-              options.threads,
-              options.memory_limit,
-              options.instruction_set};
-    for (std::size_t c = 0; c < dv; ++c)
+    bounds.query_norm = std::max(found[0], least);
+    bounds.key_norm = std::max(found[1], least);
+    bounds.value_span = least;
+    for (std::size_t c = 0; c < dv; ++c) {
       bounds.value_span = std::max(bounds.value_span, found[2 + 2 * c] + found[3 + 2 * c]);
+      largest_value = std::max({largest_value, found[2 + 2 * c], found[3 + 2 * c]});
+    }
+    bounds.tolerance = options.tolerance;
+    bounds.scale = options.scale;
+    bounds.first_position = start(team.rank());
+    bounds.threads = options.threads;
+    bounds.memory_limit = options.memory_limit;
+    bounds.instruction_set = options.instruction_set;
   }
 };
 

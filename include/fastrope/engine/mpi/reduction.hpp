@@ -2,32 +2,20 @@
 #pragma once
 
 #include <optional>
-#include <sstream>
 #include <string>
 
-#include "fastrope/attention/streaming.hpp"
 #include "fastrope/engine/mpi/agreement.hpp"
+#include "fastrope/engine/stream/bytes.hpp"
+#include "fastrope/engine/stream/slice.hpp"
 
 namespace fastrope::detail {
 
-inline std::string saved_bytes(const StreamingAttention& state) {
-  std::ostringstream out;
-  state.save(out);
-  return out.str();
-}
-
-inline void load_bytes(StreamingAttention& state, const std::string& bytes) {
-  std::istringstream in(bytes);
-  state.load(in);
-}
-
-/// A prefix scan in ⌈log₂ ranks⌉ steps. Afterwards `earlier` has the keys of all lower ranks, and
-/// `own` has them too.
-inline void scan_states(MpiTeam& team, StreamingAttention& own, StreamingAttention& earlier) {
+/// A prefix scan in ⌈log₂ ranks⌉ steps. Afterwards each stream has the keys of all lower ranks.
+inline void scan_states(MpiTeam& team, SliceStream& stream) {
   for (int step = 1; step < team.size(); step *= 2) {
     std::string out;
     std::string in;
-    team.together([&] { out = saved_bytes(own); });
+    team.together([&] { out = saved_bytes(stream); });
     const Index out_size = length(out);
     Index in_size = 0;
     team.shift(&out_size, sizeof out_size, team.rank() + step, &in_size, sizeof in_size,
@@ -36,40 +24,46 @@ inline void scan_states(MpiTeam& team, StreamingAttention& own, StreamingAttenti
     team.shift(out.data(), out_size, team.rank() + step, in.data(), in_size, team.rank() - step);
     team.together([&] {
       if (in.empty()) return;
-      StreamingAttention received = own;
-      load_bytes(received, in);
-      own.merge(received);
-      earlier.merge(received);
+      load_bytes(stream, in);
+      stream.add_loaded();
     });
   }
+}
+
+/// After the scan the last rank has every key. This loads its state on all ranks.
+inline void load_last_state(MpiTeam& team, SliceStream& stream) {
+  const int last = team.size() - 1;
+  std::string bytes;
+  team.together([&] {
+    if (team.rank() == last) bytes = saved_bytes(stream);
+  });
+  const auto size = static_cast<Index>(team.maximum(static_cast<double>(bytes.size())));
+  team.together([&] { bytes.resize(to_size(size)); });
+  team.broadcast(bytes.data(), size, last);
+  team.together([&] { load_bytes(stream, bytes); });
 }
 
 template <class Scalar>
 Result<Scalar> attend_by_reduction(MpiTeam& team, const Slice<Scalar>& slice,
                                    const SliceLayout& layout, const Rotary& rope, bool causal) {
-  const int last = team.size() - 1;
-  std::optional<StreamingAttention> own;
-  std::optional<StreamingAttention> earlier;
+  std::optional<SliceStream> stream;
   team.together([&] {
-    earlier = own.emplace(slice.k.cols(), slice.v.cols(), rope, layout.bounds);
-    if (!causal || team.rank() < last) own->absorb(slice.k, slice.v);
+    stream.emplace(slice.k.cols(), slice.v.cols(), rope, layout.bounds);
+    // No rank needs the last one's keys if causal, but it can sum them while the others do.
+    const bool others_need_keys = !causal || team.rank() + 1 < team.size();
+    const bool keep_chunks = causal && team.size() > 1 && stream->can_keep_chunks(slice.k.rows());
+    if (others_need_keys || keep_chunks)
+      stream->absorb(view_of(slice.k), view_of(slice.v), keep_chunks);
   });
-  scan_states(team, *own, *earlier);
+  scan_states(team, *stream);
+  if (!causal) load_last_state(team, *stream);
   Result<Scalar> result;
-  if (causal) {
-    team.together([&] { result = earlier->feed(slice.q, slice.k, slice.v); });
-    return result;
-  }
-  std::string all;
   team.together([&] {
-    if (team.rank() == last) all = saved_bytes(*own);
-  });
-  const auto size = static_cast<Index>(team.maximum(static_cast<double>(all.size())));
-  team.together([&] { all.resize(to_size(size)); });
-  team.broadcast(all.data(), size, last);
-  team.together([&] {
-    load_bytes(*own, all);
-    result = own->attend(slice.q, layout.start(team.rank()));
+    result.output.resize(slice.q.rows(), slice.v.cols());
+    const TensorView output = view_of(result.output);
+    result.report = causal ? stream->attend_causally(view_of(slice.q), view_of(slice.k),
+                                                     view_of(slice.v), output)
+                           : stream->attend_to_loaded(view_of(slice.q), output);
   });
   return result;
 }

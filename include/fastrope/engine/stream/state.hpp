@@ -59,6 +59,7 @@ struct StreamModel {
   StreamOptions options;
   double scale;
   SupportGraph support;
+  double working_bytes = 0;
   ExpansionPlan plan;
   FeatureMap map;
   Options call_options;
@@ -87,11 +88,11 @@ struct StreamModel {
     }
     const Index terms = monomial_count(d, sizing.degree);
     const int threads = options.threads > 0 ? options.threads : available_threads();
-    const double bytes = low_rank_bytes(d, dv, sizing.degree, keys_per_sum, threads) +
-                         8 * static_cast<double>(terms) * static_cast<double>(dv + 1);
-    if (terms > limits::terms || bytes > static_cast<double>(options.memory_limit)) {
+    working_bytes = low_rank_bytes(d, dv, sizing.degree, keys_per_sum, threads) +
+                    8 * static_cast<double>(terms) * static_cast<double>(dv + 1);
+    if (terms > limits::terms || working_bytes > static_cast<double>(options.memory_limit)) {
       fail<LimitExceeded>("logits of up to ", sizing.radius, " need ",
-                          describe_expansion(d, sizing.degree), " and ", bytes,
+                          describe_expansion(d, sizing.degree), " and ", working_bytes,
                           " bytes; the limits are ", limits::terms,
                           " terms and options.memory_limit, ", options.memory_limit);
     }

@@ -1,0 +1,46 @@
+// Query heads that share the analysis of their keys get what each would get alone.
+#include "fastrope/attention/rope_attention.hpp"
+#include "fastrope/position/ready_made.hpp"
+#include "support/catch.hpp"
+#include "support/random.hpp"
+
+namespace test_key_analysis {
+
+using fastrope::Index;
+using Tokens = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
+
+TEST_CASE("sharing keys changes no head's plan or output", "[planner]") {
+  constexpr Index n = 700;
+  constexpr Index d = 2;
+  support::Random random(71);
+  Tokens Q = random.uniform(8 * n, d, 0.7);
+  Tokens K = random.uniform(2 * n, d, 0.7);
+  const Tokens V = K.array().sign();
+  // Head 2 has an offset and head 5 needs a balance, so the keys' measures change and change back.
+  Q.middleRows(2 * n, n).array() += 0.5;
+  Q.middleRows(5 * n, n).col(0) *= 0.05;
+  K.row(n + 3) *= 9;  // an outlier, in the second key head only
+  const fastrope::Rotary none(0, fastrope::Pairing::interleaved);
+  const auto check = [&](const fastrope::WeightsRef& weights, fastrope::Method method) {
+    const fastrope::Options options{false, 1e-4, method};
+    constexpr auto layout = fastrope::Layout::heads_first;
+    Tokens output(8 * n, d);
+    const fastrope::BatchResult batch = fastrope::batched_rope_attention(
+        {Q.data(), {1, 8, n, d}, layout}, {K.data(), {1, 2, n, d}, layout},
+        {V.data(), {1, 2, n, d}, layout}, {output.data(), {1, 8, n, d}, layout}, weights, options);
+    for (Index head = 0; head < 8; ++head) {
+      CAPTURE(head);
+      const Index keys = head / 4 * n;
+      const auto alone = fastrope::rope_attention(Q.middleRows(head * n, n), K.middleRows(keys, n),
+                                                  V.middleRows(keys, n), weights, options);
+      const fastrope::Report& report = batch.reports[static_cast<std::size_t>(head)];
+      CHECK(report.error_bound == alone.report.error_bound);
+      CHECK(report.exact_keys == head / 4);
+      CHECK(support::max_error(output.middleRows(head * n, n), alone.output) == 0);
+    }
+  };
+  check(none, fastrope::Method::low_rank);
+  check(fastrope::rotary_weights<double>(none, d, -n, n), fastrope::Method::fft);
+}
+
+}  // namespace test_key_analysis
