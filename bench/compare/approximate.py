@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 import plots
 from exact import time_naive
 from library import METHODS, Attention, UnavailableError
-from page import PEERS, Row, agreement, paragraph, ratio, table, timed
+from page import PEERS, Row, Section, agreement, paragraph, ratio, table, timed
 from peers import race
 from problem import Array, Problem, bounded8, distance, general4, uniform
 from sizes import TOLERANCE, Sizes
@@ -67,16 +68,16 @@ def measure_scaling(sizes: Sizes) -> Row:
     return {"rows": rows}
 
 
-def render_scaling(result: Row, folder: Path) -> list[str]:
+def render_scaling(result: Row, folder: Path) -> Section:
     rows = result["rows"]
     names = ("naive", *PEERS, "tiled", "fft", "low_rank")
     plots.time_against_length(rows, names, folder / "scaling.png")
     summary = f"""
         One head of `bounded8` (d = 8, Q and K uniform on ±1), not causal, with `fft` and
-        `low_rank` forced at tolerance {TOLERANCE:g}. Naive is the plain loop. A dash is a run that
-        was refused or would take too long. The last columns are
-        `low_rank`'s, with its error taken on the rows that `tiled` computed.
-        {agreement(rows)}"""
+        `low_rank` forced at tolerance {TOLERANCE:g}. Naive is the plain loop. {agreement(rows)}"""
+    legend = """
+        A dash is a run that was refused or would take too long. The last columns are `low_rank`'s,
+        with its error taken on the rows that `tiled` computed."""
     body = []
     for row in rows:
         cells = [f"{row['n']:,}"] + [timed(row[name]) if name in row else "–" for name in names]
@@ -86,12 +87,22 @@ def render_scaling(result: Row, folder: Path) -> list[str]:
             cells += [f"{fast['error']:.1e}"]
         body.append(cells if fast else cells + ["–"] * 3)
     header = ["n", "Naive", *PEERS, "`tiled`", "`fft`", "`low_rank`", "Over the faster peer"]
-    return [
-        "## Time against length",
-        "![Time against the number of tokens](plots/scaling.png)",
-        paragraph(summary),
-        table([*header, "Bound", "Error"], body),
-    ]
+    headline = "`low_rank` ran at no length"
+    if with_low_rank := [row for row in rows if "low_rank" in row]:
+        longest = max(with_low_rank, key=itemgetter("n"))
+        faster = min((longest[peer] for peer in PEERS), key=itemgetter("seconds"))
+        headline = (
+            f"With small logits, d = 8 and {longest['n']:,} tokens, `low_rank` is "
+            f"{ratio(faster['seconds'] / longest['low_rank']['seconds'])} as fast as the faster "
+            "peer" + (", whose time is scaled from a slice" if faster.get("scaled") else "")
+        )
+    return Section(
+        "Time against length",
+        headline,
+        [paragraph(summary)],
+        plot="![Time against the number of tokens](plots/scaling.png)",
+        tables=[paragraph(legend), table([*header, "Bound", "Error"], body)],
+    )
 
 
 def measure_cell(problem: Problem, tiled: float, sizes: Sizes) -> Row:
@@ -129,7 +140,7 @@ def measure_map(sizes: Sizes) -> Row:
     return {"n": sizes.map, "cells": cells}
 
 
-def render_map(result: Row, folder: Path) -> list[str]:
+def render_map(result: Row, folder: Path) -> Section:
     cells = result["cells"]
     plots.winners(cells, result["n"], folder / "map.png")
     agreed = sum(min(c["seconds"], key=c["seconds"].get) == c["automatic"] for c in cells)
@@ -140,7 +151,12 @@ def render_map(result: Row, folder: Path) -> list[str]:
         plans ten terms a key or every row exact, and is cancelled once it has lost.
         `Method::automatic` chooses the winner in {agreed} of the {len(cells)} cells."""
     image = "![The fastest method by head size and logit size](plots/map.png)"
-    return ["## Which method wins", image, paragraph(summary)]
+    expanded = sum(min(cell["seconds"], key=cell["seconds"].get) != "tiled" for cell in cells)
+    headline = (
+        f"An expansion wins in {expanded} of {len(cells)} pairs of a head size and a logit size, "
+        f"and `Method::automatic` picks the winner in {agreed} of the {len(cells)}"
+    )
+    return Section("Which method wins", headline, [paragraph(summary)], plot=image)
 
 
 def measure_tolerance(sizes: Sizes) -> Row:
@@ -169,14 +185,13 @@ def measure_tolerance(sizes: Sizes) -> Row:
     return {"n": sizes.tolerance, "sweeps": sweeps}
 
 
-def render_tolerance(result: Row, folder: Path) -> list[str]:
+def render_tolerance(result: Row, folder: Path) -> Section:
     plots.accuracy(result["sweeps"], folder / "tolerance.png")
     averaging = min(sweep["averaging_error"] for sweep in result["sweeps"])
     summary = f"""
         {result["n"]:,} tokens, not causal. `general4` has d = 4, Q and K uniform on ±0.5, and
         2 × 2 blocks drawn anew for each lag. The error is the largest over all entries, against
-        `naive` in double. Plain averaging of V is off by at least {averaging:.3f}. A dash is a run
-        that was refused or took too long."""
+        `naive` in double. Plain averaging of V is off by at least {averaging:.3f}."""
     body = [
         [f"`{sweep['method']}`", sweep["type"], f"{point['tolerance']:.0e}"]
         + (
@@ -189,9 +204,12 @@ def render_tolerance(result: Row, folder: Path) -> list[str]:
         for point in sweep["points"]
     ]
     header = ["Method", "Type", "Tolerance", "Bound", "Error", "Degree", "Terms", "Exact rows"]
-    return [
-        "## Tolerance, bound and error",
-        "![The reported bound and the measured error against the tolerance](plots/tolerance.png)",
-        paragraph(summary),
-        table(header, body),
-    ]
+    runs = [run for sweep in result["sweeps"] for run in sweep["points"] if "refusal" not in run]
+    kept = sum(run["error"] <= run["error_bound"] <= run["tolerance"] for run in runs)
+    return Section(
+        "Tolerance, bound and error",
+        f"In {kept} of {len(runs)} runs, error ≤ reported bound ≤ tolerance",
+        [paragraph(summary)],
+        plot="![The reported bound and the measured error](plots/tolerance.png)",
+        tables=["A dash is a run that was refused or took too long.", table(header, body)],
+    )

@@ -8,7 +8,7 @@ from statistics import geometric_mean
 import numpy as np
 
 import library
-from page import PEERS, Row, agreement, paragraph, peer_cell, ratio, speed_up, table, timed
+from page import PEERS, Row, Section, agreement, paragraph, peer_cell, ratio, speed_up, table, timed
 from peers import checked, race
 from problem import Array, Problem, normal
 from sizes import THREADS, Sizes
@@ -57,7 +57,7 @@ def label(row: Row) -> str:
     return f"d = {row['d']}, n = {row['n']:,}" + (", causal" if row["causal"] else "")
 
 
-def render_grid(rows: list[Row]) -> list[str]:
+def render_grid(title: str, rows: list[Row]) -> Section:
     worst = min(rows, key=speed_up)
     summary = f"""
         {HEADS} heads of normal Q and K in float, dv = d. Against the faster peer, rotation
@@ -72,10 +72,16 @@ def render_grid(rows: list[Row]) -> list[str]:
         + [row[PEERS[1]]["form"], row["rounds"]]
         for row in sorted(rows, key=lambda row: (row["d"], row["causal"], row["n"]))
     ]
-    return [paragraph(summary), table([*header, "ONNX form", "Rounds"], body)]
+    sizes = ", ".join(str(d) for d in sorted({row["d"] for row in rows}))
+    headline = (
+        f"`tiled` is {ratio(geometric_mean(map(speed_up, rows)))} as fast as the faster peer on "
+        f"average at d = {sizes}, and {ratio(speed_up(worst))} at worst"
+    )
+    times = table([*header, "ONNX form", "Rounds"], body)
+    return Section(title, headline, [paragraph(summary)], tables=[times])
 
 
-def render_prefill(result: Row, _plots: Path) -> list[str]:
+def render_prefill(result: Row, _plots: Path) -> Section:
     rows = result["rows"]
     pairs = list(zip(rows[::2], rows[1::2], strict=True))
     shortest = min(LONG, max(row["n"] for row in rows))
@@ -86,16 +92,16 @@ def render_prefill(result: Row, _plots: Path) -> list[str]:
         for full, causal in pairs
         if full["n"] >= shortest
     ]
-    return [
-        "## Prefill",
-        *render_grid(rows),
+    section = render_grid("Prefill", rows)
+    section.tables += [
         "Causal time over non-causal time:",
         table(["d", "n", "`tiled`", *PEERS], shares),
     ]
+    return section
 
 
-def render_small_heads(result: Row, _plots: Path) -> list[str]:
-    return ["## Small heads", *render_grid(result["rows"])]
+def render_small_heads(result: Row, _plots: Path) -> Section:
+    return render_grid("Small heads", result["rows"])
 
 
 def measure_decode(sizes: Sizes) -> Row:
@@ -113,7 +119,7 @@ def measure_decode(sizes: Sizes) -> Row:
     return {"n": sizes.cache, "rows": rows}
 
 
-def render_decode(result: Row, _plots: Path) -> list[str]:
+def render_decode(result: Row, _plots: Path) -> Section:
     summary = f"""
         One query on each of 32 heads, against 8 heads of {result["n"]:,} rotated keys, d = dv =
         128. The bandwidth is that of the fastest of four plain reads of a buffer of the cache's
@@ -127,4 +133,6 @@ def render_decode(result: Row, _plots: Path) -> list[str]:
         for row in result["rows"]
     ]
     header = ["Type", "`tiled`", *PEERS, "Speed-up", "Bandwidth", "Share", "Rounds"]
-    return ["## Decoding", paragraph(summary), table(header, body)]
+    gains = " and ".join(f"{ratio(speed_up(row))} in {row['type']}" for row in result["rows"])
+    headline = f"Over the faster peer, `tiled` runs at {gains}"
+    return Section("Decoding", headline, [paragraph(summary)], tables=[table(header, body)])

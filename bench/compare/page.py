@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 PEERS = ("PyTorch", "ONNX Runtime")
@@ -16,6 +17,17 @@ def paragraph(text: str) -> str:
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(str(cell) for cell in line) + " |" for line in lines)
+
+
+@dataclass
+class Section:
+    """One measurement: its place on the main page, and the long tables of its own page."""
+
+    title: str
+    headline: str
+    text: list[str]
+    plot: str = ""
+    tables: list[str] = field(default_factory=list)
 
 
 def figure(value: float) -> str:

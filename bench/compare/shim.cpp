@@ -84,7 +84,7 @@ int dispatch(const Call& call, Report* reports, const Entry& entry) {
       const auto deadline = Clock::now() + std::chrono::duration<double>(call.time_limit);
       options.progress = [deadline](double done) { return done >= 1 || Clock::now() < deadline; };
     }
-    const auto refer = [](const auto& weights) { return fastrope::detail::WeightsRef(weights); };
+    const auto refer = [](const auto& weights) { return fastrope::WeightsRef(weights); };
     for (const fastrope::Report& report :
          entry(view(call, call.q, call.heads, call.m), view(call, call.k, call.key_heads, call.n),
                view(call, call.v, call.key_heads, call.n), std::visit(refer, *call.weights),

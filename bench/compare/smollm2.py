@@ -9,7 +9,7 @@ import torch
 
 from capture import SCORED_TOKENS, capture
 from library import METHODS, Attention
-from page import PEERS, Row, agreement, paragraph, peer_cell, ratio, speed_up, table, timed
+from page import PEERS, Row, Section, agreement, paragraph, peer_cell, ratio, speed_up, table, timed
 from peers import checked, race
 from problem import Array, Problem, rotated
 from sizes import TOLERANCE, Sizes
@@ -96,7 +96,7 @@ def spread(layers: list[list[float]]) -> str:
     return f"from {min(values):.0f} to {max(values):.0f}, with median {median(values):.0f}"
 
 
-def render(result: Row, _plots: Path) -> list[str]:
+def render(result: Row, _plots: Path) -> Section:
     total = result["total"]
     chosen = " and ".join(f"`{name}` for {count}" for name, count in result["methods"].items())
     source = f"""
@@ -128,15 +128,17 @@ def render(result: Row, _plots: Path) -> list[str]:
         [layer, *(f"{bound:.0f} / {logit:.0f}" for bound, logit in zip(*pair, strict=True))]
         for layer, pair in enumerate(zip(result["bounds"], result["logits"], strict=True))
     ]
-    return [
-        "## SmolLM2-135M",
-        paragraph(source),
-        paragraph(speed),
+    tables = [
         table(["`automatic`", "`tiled`", *PEERS, "Speed-up"], [[*times, ratio(speed_up(total))]]),
-        "### Light tiles",
+        "## Light tiles",
         paragraph(light),
         table(["Queries × keys", "Alone", "Together", "In every row"], shares),
-        "### Logit bounds",
+        "## Logit bounds",
         paragraph(bounds),
         table(["Layer", *(f"Head {head}" for head in range(len(cells[0]) - 1))], cells),
     ]
+    headline = (
+        f"On a trained model's heads `Method::automatic` chooses {chosen}, and `tiled` is "
+        f"{ratio(speed_up(total))} as fast as the faster peer"
+    )
+    return Section("SmolLM2-135M", headline, [paragraph(source), paragraph(speed)], tables=tables)

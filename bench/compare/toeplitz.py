@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 import library
-from page import Row, milliseconds, paragraph, ratio, table
+from page import Row, Section, milliseconds, paragraph, ratio, table
 from problem import distance
 from sizes import THREADS, Sizes
 from timing import Contender, alternate, time_once
@@ -42,13 +42,14 @@ def measure(sizes: Sizes) -> Row:
     return {"rows": [measure_product(name, n, sizes) for name, n in cases]}
 
 
-def render(result: Row, _plots: Path) -> list[str]:
+def render(result: Row, _plots: Path) -> Section:
     summary = """
         `fastrope::Toeplitz(column, row) * x` against `scipy.linalg.matmul_toeplitz`, for an n × n
         matrix and one vector. Ours takes one thread; SciPy is offered them all.
-        Both times include the set-up from the first column and row. Both
-        libraries keep FFT plans between calls, so the first call at each size is given too. The
-        difference is relative to the largest entry of the product."""
+        Both times include the set-up from the first column and row."""
+    legend = """
+        Both libraries keep FFT plans between calls, so the first call at each size is given too.
+        The difference is relative to the largest entry of the product."""
     body = [
         [row["type"], f"{row['n']:,}"]
         + [
@@ -65,4 +66,7 @@ def render(result: Row, _plots: Path) -> list[str]:
     ]
     header = ["Type", "n", "fastrope", "SciPy", "Speed-up", "fastrope, first", "SciPy, first"]
     header += ["Speed-up, first", "Difference"]
-    return ["## Toeplitz product", paragraph(summary), table(header, body)]
+    gains = [row["best"]["SciPy"] / row["best"]["fastrope"] for row in result["rows"]]
+    headline = f"`Toeplitz * x` is {ratio(min(gains))} to {ratio(max(gains))} as fast as SciPy's"
+    tables = [paragraph(legend), table(header, body)]
+    return Section("Toeplitz product", headline, [paragraph(summary)], tables=tables)
