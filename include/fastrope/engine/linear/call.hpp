@@ -6,6 +6,7 @@
 
 #include "fastrope/core/lags.hpp"
 #include "fastrope/core/rows.hpp"
+#include "fastrope/engine/staged_output.hpp"
 
 namespace fastrope::detail::linear {
 
@@ -58,12 +59,11 @@ struct Call {
       fail("the row sum of row ", i, " vanishes: it is ", sum, " with rounding noise ", noise,
            ", and linear attention divides by it");
     }
-    const ScalarTraits type = traits_of(output.type);
     for (Index c = 0; c < output.width; ++c) {
       weighted[c] /= sum;
-      if (std::abs(weighted[c]) <= type.largest) continue;
-      fail("row ", i, " of linear attention overflows: column ", c, " is ", weighted[c],
-           ", and an output in ", type.name, " stops at ", type.largest);
+      if (can_hold(output.type, weighted[c])) continue;
+      refuse_overflow(text("row ", i, " of linear attention overflows: column ", c, " is "),
+                      weighted[c], output.type);
     }
     write_rows(context, weighted, output.width, output.rows({i, i + 1}));
   }

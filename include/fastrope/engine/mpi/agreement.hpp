@@ -127,6 +127,7 @@ struct SliceLayout {
     bounds.scale = options.scale;
     bounds.first_position = start(team.rank());
     bounds.threads = options.threads;
+    bounds.parallel_for = options.parallel_for;
     bounds.memory_limit = options.memory_limit;
     bounds.instruction_set = options.instruction_set;
   }

@@ -226,12 +226,12 @@ class Stream {
                               traits_of(pass.output.type).name,
                               ", cannot be kept within the tolerance of ", model->plan.tolerance);
     }
-    refuse_overflow(pass, state);
+    check_outputs_fit(pass, state);
     return bound;
   }
 
   /// An output lies within its column's range, so few columns need a look.
-  static void refuse_overflow(const Sweep& pass, const StreamContents& state) {
+  static void check_outputs_fit(const Sweep& pass, const StreamContents& state) {
     const ScalarTraits type = traits_of(pass.output.type);
     Rows written;
     written.type = pass.output.type;
