@@ -141,11 +141,13 @@ class Monomials {
   }
 
   void append_factors(std::size_t index, detail::FactorList& found) const {
-    if (index > detail::to_size(variables_)) {
-      append_factors(detail::to_size(halves_[index].left), found);
-      append_factors(detail::to_size(halves_[index].right), found);
-    } else if (index > 0) {
-      found.insert(static_cast<Index>(index) - 1);
+    // Each monomial is the product of two lower ones. The right ones wait here.
+    std::size_t waiting[limits::degree + 1] = {index};
+    for (std::size_t count = 1; count > 0;) {
+      std::size_t next = waiting[--count];
+      for (; next > detail::to_size(variables_); next = detail::to_size(halves_[next].left))
+        waiting[count++] = detail::to_size(halves_[next].right);
+      if (next > 0) found.insert(static_cast<Index>(next) - 1);
     }
   }
 

@@ -13,7 +13,7 @@ namespace fastrope::detail {
 
 /// Direct products serve squares up to 64 × 64, and any matrix with a side of 32 or less.
 constexpr bool is_direct_product(Index rows, Index cols) {
-  return rows <= 32 || cols <= 32 || (rows - 32) <= 32 * 32 / (cols - 32);
+  return rows <= 32 || cols <= 32 || (rows - 32) <= Index{32} * 32 / (cols - 32);
 }
 
 /// A rescaled Toeplitz matrix made ready for products. Copies share their arrays.

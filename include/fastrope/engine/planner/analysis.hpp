@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <utility>
 
 #include "fastrope/engine/planner/key_analysis.hpp"
 #include "fastrope/engine/survey.hpp"
@@ -44,7 +45,7 @@ class Analysis {
     fitted.coordinates = std::vector<Centring::Coordinate>(to_size(head.d()));
     fitted.weights = survey.weights;
     if (head.weights.is_rotary) centre_and_balance(shared.moments, fitted);
-    keys = &shared.measures_under(fitted);
+    keys = &shared.measures_under(std::move(fitted));
     values = &shared.values;
     measure_queries();
     sample_logits();

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <memory>
+#include <utility>
 #include <vector>
 
 #include "fastrope/engine/planner/sample.hpp"
@@ -43,9 +44,9 @@ class KeyAnalysis {
 
   /// `fitted` has its coordinates and the norms of the weights and centres. Costs O(n · d), unless
   /// the call before had the same coordinates.
-  const KeyMeasures& measures_under(const Centring& fitted) {
+  const KeyMeasures& measures_under(Centring fitted) {
     if (measured_ && has_coordinates_of(fitted)) return measures_;
-    measures_.centring = fitted;
+    measures_.centring = std::move(fitted);
     measure_keys();
     if (!head_.weights.is_rotary) measure_reaches();
     measured_ = true;

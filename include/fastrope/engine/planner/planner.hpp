@@ -156,8 +156,8 @@ class Planner {
     decision.approximation = std::make_unique<ExpansionPlan>();
     ExpansionPlan& approximation = *decision.approximation;
     approximation.envelopes = forecaster.envelopes(degree, best.expansion.lean, best.forecast);
-    approximation.centring = analysis.centring();
-    approximation.exact_keys = analysis.keys->exact_keys;
+    approximation.centring = Centring(analysis.centring());
+    approximation.exact_keys = std::vector<Index>(analysis.keys->exact_keys);
     approximation.degree = degree;
     approximation.lean = best.expansion.lean;
     approximation.in_double = best.expansion.in_double;

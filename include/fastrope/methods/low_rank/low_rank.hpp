@@ -63,7 +63,7 @@ class LowRank {
         finished_(finished),
         kept_(kept),
         threads_(context_.threads_for(
-            static_cast<double>(head_.m() + head_.n() / keys_per_sum * keys_per_sum) *
+            static_cast<double>(head_.m() + head_.n() - head_.n() % keys_per_sum) *
             static_cast<double>(map.size()) / 8)),
         summers_(threads_),
         appliers_(threads_),

@@ -18,8 +18,8 @@ inline constexpr Index features_per_product = 128;
 /// docs/bound.md.
 inline double feature_rounding(bool in_double, Index lanes, int degree, Index terms,
                                double additions) {
-  const Index steps = 4 * degree + keys_per_sum / lanes + std::min(terms, features_per_product) +
-                      terms / features_per_product + 16;
+  const Index steps = 4 * Index{degree} + keys_per_sum / lanes +
+                      std::min(terms, features_per_product) + terms / features_per_product + 16;
   const double roundoff = in_double ? unit_roundoff<double> : unit_roundoff<float>;
   return 1.01 * relative_shift(roundoff * static_cast<double>(steps) +
                                unit_roundoff<double> * (additions + 4 * degree + 16));
