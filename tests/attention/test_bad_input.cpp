@@ -58,7 +58,7 @@ TEST_CASE("options out of range are named with their value", "[errors]") {
   refused([](Options& o) { o.query_offset = Index{1} << 60; }, {"options.query_offset"});
   refused([](Options& o) { o.left_window = -1; }, {"options.left_window", "-1"});
   refused([](Options& o) { o.right_window = -4; }, {"options.right_window", "-4"});
-  refused([](Options& o) { o.soft_cap = 0; }, {"options.soft_cap", "> 0"});
+  refused([](Options& o) { o.soft_cap = -1; }, {"options.soft_cap", "-1", ">= 0"});
   refused([](Options& o) { o.key_lengths = {31}; }, {"options.key_lengths[0]", "31", "30"});
   refused([](Options& o) { o.key_lengths = {1, 1}; }, {"options.key_lengths", "2"});
   refused([](Options& o) { o.sink_logits = {support::infinity}; }, {"options.sink_logits[0]"});

@@ -61,7 +61,7 @@ class Context {
   }
 
   /// Adds a share of the whole call. Any worker may; only the calling thread tells the caller.
-  void advance(double share, int /*worker*/) const {
+  void advance(double share) const {
     if (progress_) add_progress(share);
   }
 

@@ -13,6 +13,57 @@
 
 namespace fastrope {
 
+class LagBias;
+
+namespace detail {
+
+/// One head of a LagBias, unchecked, for inner loops. It has a table or a slope, never both.
+struct HeadBias {
+  const double* table;  // lags past either end take that end's entry
+  Index rows;
+  Index first_lag;
+  double slope;
+
+  double at(Index lag) const {
+    return table[std::clamp<Index>(lag - first_lag, 0, rows - 1)] -
+           slope * std::abs(static_cast<double>(lag));
+  }
+
+  /// Over the lags first, …, last.
+  double largest(Index first, Index last) const {
+    double found = std::max({at(first), at(last), at(std::clamp<Index>(0, first, last))});
+    for (Index lag = std::max(first, first_lag); lag <= std::min(last, first_lag + rows - 1); ++lag)
+      found = std::max(found, at(lag));
+    return found;
+  }
+
+  /// out[j] is the bias at lag top − j, less the offset, and at least `least`.
+  template <class Real>
+  void tabulate(Index top, Index count, double offset, double least, Real* out) const {
+    if (slope == 0) {
+      for (Index j = 0; j < count; ++j) {
+        const double entry = table[std::clamp<Index>(top - j - first_lag, 0, rows - 1)];
+        out[j] = static_cast<Real>(std::max(entry - offset, least));
+      }
+      return;
+    }
+    // In fixed steps, which compilers vectorise. `out` has room for a whole last step.
+    constexpr int step = 8;
+    const double gain = -slope;
+    for (Index j = 0; j < count; j += step) {
+      const auto lag = static_cast<double>(top - j);
+      for (int k = 0; k < step; ++k) {
+        const double term = gain * std::abs(lag - k) - offset;
+        out[j + k] = static_cast<Real>(term > least ? term : least);
+      }
+    }
+  }
+};
+
+inline HeadBias bias_of_head(const LagBias& bias, Index head);
+
+}  // namespace detail
+
 /// Immutable, and cheap to copy. A bias with one head serves every head.
 /// Each way to make one throws InvalidArgument for an empty or non-finite argument.
 class LagBias {
@@ -26,7 +77,8 @@ class LagBias {
   /// ALiBi: −slopes[h] · |t|.
   static LagBias alibi_with_slopes(const std::vector<double>& slopes) {
     for (std::size_t h = 0; h < slopes.size(); ++h) {
-      detail::require_finite(detail::text("slopes[", h, "]"), slopes[h]);
+      if (std::abs(slopes[h]) <= 1e290) continue;  // so that no lag overflows it
+      detail::fail("slopes[", h, "] is ", slopes[h], "; it must be finite, and within 1e290");
     }
     detail::require_between("the number of slopes", detail::length(slopes), 1, limits::heads);
     LagBias bias(0, Eigen::MatrixXd::Zero(1, detail::length(slopes)), true);
@@ -76,12 +128,12 @@ class LagBias {
     if (heads() == 1) head = 0;
     detail::require_between("the bias's head", head, 0, heads() - 1);
     detail::require_between("the bias's lag", lag, first_lag(), last_lag());
-    const double slope = slopes_.empty() ? 0 : slopes_[detail::to_size(head)];
-    const Index row = std::clamp<Index>(lag - first_lag_, 0, table_->rows() - 1);
-    return (*table_)(row, head) - slope * std::abs(static_cast<double>(lag));
+    return detail::bias_of_head(*this, head).at(lag);
   }
 
  private:
+  friend detail::HeadBias detail::bias_of_head(const LagBias& bias, Index head);
+
   LagBias(Index first_lag, Eigen::MatrixXd table, bool unbounded)
       : first_lag_(first_lag), unbounded_(unbounded) {
     detail::require_between("first_lag", first_lag, -limits::position, limits::position);
@@ -112,5 +164,12 @@ class LagBias {
   std::shared_ptr<const Eigen::MatrixXd> table_;
   std::vector<double> slopes_;
 };
+
+inline detail::HeadBias detail::bias_of_head(const LagBias& bias, Index head) {
+  if (bias.heads() == 1) head = 0;
+  const Index rows = bias.table_->rows();
+  return {bias.table_->data() + head * rows, rows, bias.first_lag_,
+          bias.slopes_.empty() ? 0 : bias.slopes_[to_size(head)]};
+}
 
 }  // namespace fastrope

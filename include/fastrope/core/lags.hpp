@@ -28,7 +28,9 @@ inline void refuse_array_options(std::string_view caller, const Options& options
                           {"sink_logits", !options.sink_logits.empty()},
                           {"query_positions", !options.query_positions.empty()},
                           {"key_positions", !options.key_positions.empty()},
-                          {"keys_rotated", options.keys_rotated}});
+                          {"keys_rotated", options.keys_rotated},
+                          {"value_bound", options.value_bound.has_value()},
+                          {"value_bounds", options.value_bounds.has_value()}});
 }
 
 /// A soft cap of 0 is none.

@@ -44,7 +44,7 @@ struct Options {
   std::optional<ConstTensorView> additive_mask{};
   /// Added to the logits by head and lag.
   std::optional<LagBias> lag_bias{};
-  /// Replaces x by soft_cap · tanh(x / soft_cap).
+  /// Replaces x by soft_cap · tanh(x / soft_cap). 0 is none.
   std::optional<double> soft_cap{};
   /// One for each query head: a logit that joins every row sum and has no value. −∞ is no sink.
   std::vector<double> sink_logits{};
@@ -54,7 +54,9 @@ struct Options {
   std::vector<Index> query_positions{};
   /// The same for keys, in place of j: n of them, or batch · n.
   std::vector<Index> key_positions{};
-  /// K has been through rotate() already. Q has not.
+  /// K has been through rotate() already. Q has not. key_positions then only says where the keys
+  /// are; if they do not end at n − 1, query_positions or query_offset must say where the queries
+  /// are.
   bool keys_rotated = false;
 
   /// Also return each row's log-sum-exp.
@@ -68,6 +70,14 @@ struct Options {
   InstructionSet instruction_set = InstructionSet::automatic;
   /// Runs the work on the host's threads, in at most `threads` jobs at a time.
   ParallelFor parallel_for{};
+
+  /// A promise that no entry of V is larger in magnitude. With it, a step of decoding by
+  /// Method::sparse need not read the values of the keys that it drops. A call that reads a larger
+  /// one throws; if an unread one is k times too large, the error may be k times the bound.
+  std::optional<double> value_bound{};
+  /// The same promise for each value, as bound_values() writes it, which lets more keys be dropped.
+  /// Floating point, of shape (batch, key heads, n, 1); any of the extents may be 1, to repeat it.
+  std::optional<ConstTensorView> value_bounds{};
 };
 
 namespace detail {

@@ -10,7 +10,7 @@
 
 namespace fastrope {
 
-enum class Method { automatic, naive, tiled, fft, low_rank };
+enum class Method { automatic, naive, tiled, fft, low_rank, sparse };
 
 inline const char* to_string(Method method) {
   switch (method) {
@@ -24,6 +24,8 @@ inline const char* to_string(Method method) {
       return "fft";
     case Method::low_rank:
       return "low_rank";
+    case Method::sparse:
+      return "sparse";
   }
   return "unknown";
 }
@@ -44,8 +46,11 @@ struct Report {
   Index exact_keys = 0;  ///< Outlying keys that fft or low_rank kept out of the polynomial.
   InstructionSet instruction_set = InstructionSet::portable;
   /// The proved worst case of an exact method's rounding, in any output entry and log-sum-exp.
-  /// 0 for fft and low_rank, whose error_bound includes their rounding.
+  /// For sparse it is the part of error_bound that is rounding. 0 for fft and low_rank.
   double rounding_bound = 0;
+  /// For sparse: the share of the pairs of a query and a key whose value went into the output. 1
+  /// for the other methods, and in a Plan.
+  double kept_share = 1;
 };
 
 /// The decision for one head, without the run. The run's error_bound is at most this one;

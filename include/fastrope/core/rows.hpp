@@ -1,6 +1,10 @@
 // One head of a caller's buffer, and the reading and writing of its rows at working precision.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <limits>
 #include <type_traits>
 
 #include "fastrope/core/context.hpp"
@@ -26,22 +30,14 @@ struct BasicRows {
   }
 
   BasicRows rows(Span span) const {
-    return {span.size() > 0 ? address(span.begin, 0) : data,
-            type,
-            span.size(),
-            width,
-            row_stride,
-            column_stride};
+    BasicRows part = *this;
+    part.count = span.size();
+    if (part.count > 0) part.data = address(span.begin, 0);
+    return part;
   }
 
-  BasicRows columns(Span span) const {
-    return {span.size() > 0 ? address(0, span.begin) : data,
-            type,
-            count,
-            span.size(),
-            row_stride,
-            column_stride};
-  }
+  BasicRows columns(Span span) const { return transposed().rows(span).transposed(); }
+  BasicRows transposed() const { return {data, type, width, count, column_stride, row_stride}; }
 
   bool is_contiguous() const { return column_stride == 1 || width <= 1; }
 };
@@ -67,7 +63,12 @@ BasicRows<Void> head_of(const BasicTensorView<Void>& view, Index batch, Index he
   return rows;
 }
 
+/// A boolean is read as what it adds to a logit: 0 if it is true, else −∞.
 [[gnu::noinline]] inline double element(const Rows& rows, Index row, Index column) {
+  if (rows.type == ScalarType::boolean)
+    return *static_cast<const bool*>(rows.address(row, column))
+               ? 0
+               : -std::numeric_limits<double>::infinity();
   return visit_floating(rows.type, rows.address(row, column),
                         [](const auto* at) { return to_double(*at); });
 }
@@ -79,29 +80,6 @@ BasicRows<Void> head_of(const BasicTensorView<Void>& view, Index batch, Index he
   });
 }
 
-template <class From, class To>
-[[gnu::noinline]] void copy_strided(const Rows& from, const OutputRows& to) {
-  for (Index r = 0; r < from.count; ++r) {
-    const From* const in = static_cast<const From*>(from.data) + r * from.row_stride;
-    To* const out = static_cast<To*>(to.data) + r * to.row_stride;
-    for (Index c = 0; c < from.width; ++c)
-      out[c * to.column_stride] = from_double<To>(static_cast<double>(in[c * from.column_stride]));
-  }
-}
-
-inline void copy_by_element(const Rows& from, const OutputRows& to) {
-  if (bytes_of(from.type) > 2) {
-    return visit_floating(to.type, to.data, [&](auto* out) {
-      using To = std::remove_pointer_t<decltype(out)>;
-      (from.type == ScalarType::float32 ? copy_strided<float, To> : copy_strided<double, To>)(from,
-                                                                                              to);
-    });
-  }
-  for (Index r = 0; r < from.count; ++r) {
-    for (Index c = 0; c < from.width; ++c) set_element(to, r, c, element(from, r, c));
-  }
-}
-
 /// The kernels that read one element type, by default Real itself.
 template <class Real>
 const StorageKernels<Real>& storage_of(const Kernels<Real>& kernels,
@@ -109,34 +87,88 @@ const StorageKernels<Real>& storage_of(const Kernels<Real>& kernels,
   return kernels.storage[static_cast<std::size_t>(type)];
 }
 
-template <class Real>
-void copy_to_real(const Kernels<Real>& kernels, const Rows& from, const OutputRows& to) {
-  auto* const out = static_cast<Real*>(to.data);
-  const bool same = from.type == to.type;
-  if (from.is_contiguous() && to.is_contiguous()) {
-    storage_of(kernels, from.type)
-        .convert({from.data, from.row_stride, from.count, from.width}, out, to.row_stride);
-  } else if (same && from.row_stride == 1 && to.is_contiguous()) {
-    kernels.transpose({from.data, from.column_stride, from.width, from.count}, 1, out,
-                      to.row_stride);
-  } else if (same && to.row_stride == 1 && from.is_contiguous()) {
-    kernels.transpose({from.data, from.row_stride, from.count, from.width}, 1, out,
-                      to.column_stride);
-  } else {
-    copy_by_element(from, to);
+/// Moves elements of one size between any two layouts.
+template <class Bits>
+void move_elements(const Rows& from, const OutputRows& to) {
+  for (Index r = 0; r < from.count; ++r) {
+    const Bits* const in = static_cast<const Bits*>(from.data) + r * from.row_stride;
+    Bits* const out = static_cast<Bits*>(to.data) + r * to.row_stride;
+    for (Index c = 0; c < from.width; ++c)
+      std::memcpy(out + c * to.column_stride, in + c * from.column_stride, sizeof(Bits));
   }
 }
 
-/// Copies between any two element types and layouts of one shape.
+/// Copies between two layouts of one element type.
+inline void rearrange(const Context& context, Rows from, OutputRows to) {
+  if (from.column_stride != 1) {
+    from = from.transposed();
+    to = to.transposed();
+  }
+  const Index bytes = bytes_of(from.type);
+  if (bytes >= 4 && from.column_stride == 1 && to.row_stride == 1) {
+    const StoredRows rows{from.data, from.row_stride, from.count, from.width};
+    if (bytes == 4)
+      context.kernels<float>().transpose(rows, static_cast<float*>(to.data), to.column_stride);
+    if (bytes == 8)
+      context.kernels<double>().transpose(rows, static_cast<double*>(to.data), to.column_stride);
+    return;
+  }
+  if (from.width < from.count && from.width < 4) {  // The longer loop goes inside.
+    from = from.transposed();
+    to = to.transposed();
+  }
+  (bytes == 1   ? move_elements<std::uint8_t>
+   : bytes == 2 ? move_elements<std::uint16_t>
+   : bytes == 4 ? move_elements<std::uint32_t>
+                : move_elements<std::uint64_t>)(from, to);
+}
+
+/// Converts contiguous rows, if a kernel does so directly. Only float is rounded to 16 bits.
+inline bool convert_rows(const Context& context, const Rows& from, const OutputRows& to) {
+  StoredRows rows{from.data, from.row_stride, from.count, from.width};
+  if (from.row_stride == from.width && to.row_stride == from.width)
+    rows = {from.data, 0, 1, from.count * from.width};
+  if (to.type == ScalarType::float32) {
+    storage_of(context.kernels<float>(), from.type)
+        .convert(rows, static_cast<float*>(to.data), to.row_stride);
+  } else if (to.type == ScalarType::float64) {
+    storage_of(context.kernels<double>(), from.type)
+        .convert(rows, static_cast<double*>(to.data), to.row_stride);
+  } else if (from.type == ScalarType::float32) {
+    storage_of(context.kernels<float>(), to.type).narrow(rows, to.data, to.row_stride);
+  } else {
+    return false;
+  }
+  return true;
+}
+
+/// Copies between any two element types and layouts of one shape. What no one kernel does goes in
+/// two steps, a tile at a time.
 [[gnu::noinline]] inline void copy_rows(const Context& context, const Rows& from,
                                         const OutputRows& to) {
   if (from.count == 0 || from.width == 0) return;
-  if (bytes_of(to.type) == 2) {
-    copy_by_element(from, to);
-  } else if (to.type == ScalarType::float32) {
-    copy_to_real(context.kernels<float>(), from, to);
-  } else {
-    copy_to_real(context.kernels<double>(), from, to);
+  const bool along_rows = from.is_contiguous() && to.is_contiguous();
+  if (along_rows && convert_rows(context, from, to)) return;
+  if (from.type == to.type) return rearrange(context, from, to);
+  if (!from.is_contiguous() && from.row_stride == 1)
+    return copy_rows(context, from.transposed(), to.transposed());
+
+  constexpr Index tile_entries = 1024;
+  alignas(64) double memory[tile_entries];
+  const Index width = std::min<Index>(from.width, from.count < 16 ? tile_entries / from.count : 64);
+  const Index height = tile_entries / width;
+  const ScalarType between = !from.is_contiguous() ? from.type
+                             : along_rows          ? ScalarType::float32
+                                                   : to.type;
+  for (Index row = 0; row < from.count; row += height) {
+    for (Index column = 0; column < from.width; column += width) {
+      const Span rows{row, std::min(row + height, from.count)};
+      const Span columns{column, std::min(column + width, from.width)};
+      copy_rows(context, from.rows(rows).columns(columns),
+                {memory, between, rows.size(), columns.size(), width, 1});
+      copy_rows(context, {memory, between, rows.size(), columns.size(), width, 1},
+                to.rows(rows).columns(columns));
+    }
   }
 }
 

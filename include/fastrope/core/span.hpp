@@ -14,6 +14,11 @@ struct Span {
 
   Index size() const { return end > begin ? end - begin : 0; }
   Span within(Span other) const { return {std::max(begin, other.begin), std::min(end, other.end)}; }
+  /// The shortest span that holds both.
+  Span joined(Span other) const {
+    if (size() == 0 || other.size() == 0) return size() == 0 ? other : *this;
+    return {std::min(begin, other.begin), std::max(end, other.end)};
+  }
   /// Piece `index` of pieces of length `step`.
   Span piece(Index index, Index step) const {
     return {begin + index * step, std::min(end, begin + (index + 1) * step)};

@@ -68,7 +68,7 @@ class Buffer {
   }
 
   T* zeros(Index count) {
-    return static_cast<T*>(std::memset(resize(count), 0, to_size(count) * sizeof(T)));
+    return static_cast<T*>(std::memset(static_cast<void*>(resize(count)), 0, to_size(count) * sizeof(T)));
   }
 
   [[gnu::noinline]] T* assign(Index count, T value) {

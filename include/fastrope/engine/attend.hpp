@@ -4,119 +4,175 @@
 #include <utility>
 #include <vector>
 
+#include "fastrope/engine/direct_run.hpp"
 #include "fastrope/engine/planner/planner.hpp"
 #include "fastrope/engine/run_expansion.hpp"
 #include "fastrope/engine/staged_output.hpp"
 #include "fastrope/methods/naive/naive.hpp"
-#include "fastrope/methods/tiled/decode.hpp"
 
 namespace fastrope::detail {
 
-/// An exact method rounds like any other arithmetic: say so where that is over the tolerance.
-inline void note_rounding(Report& report, const Head& head, double tolerance,
-                          double largest_value) {
-  const ScalarTraits output = traits_of(head.output.rows.type);
-  if (tolerance == 0 || report.terms > 0 || tolerance >= output.unit_roundoff * largest_value)
-    return;
-  report.reason += text("; an output in ", output.name, " may round by more than the tolerance");
-}
+/// The decisions for the heads that are not done, and the surveys behind them.
+struct PlannedHeads {
+  Buffer<Survey> surveys;
+  FixedArray<Decision> decisions;
 
-inline FixedArray<Decision> plan_heads(const Call& call, const Options& options,
-                                       const Context& context) {
-  const Buffer<Survey> surveys = survey_heads(call, context);
-  FixedArray<Decision> decisions(surveys.size());
-  KeyAnalysisCache keys;
-  for (Index at = 0; at < decisions.size(); ++at) {
-    decisions[at] = Planner(call.heads()[at], surveys[at], options, context, keys).decide();
-    note_rounding(decisions[at].plan, call.heads()[at], options.tolerance, surveys[at].v.entry);
-  }
-  return decisions;
-}
-
-/// False, with nothing written, if the call is not one for Decoding or its numbers need a closer
-/// look.
-inline bool try_decoding(const Call& call, const Options& options, const Context& context,
-                         std::vector<Report>& reports) {
-  const FixedArray<Head>& heads = call.heads();
-  if (options.method != Method::automatic && options.method != Method::tiled) return false;
-  if (heads.size() == 0 || heads[0].m() == 0 || heads[0].m() > most_decode_queries) return false;
-  // A NaN shows in the logits only if it is multiplied.
-  bool all_multiplied = heads[0].weights.is_rotary;
-  for (Index at = 0; at < heads.size(); ++at) all_multiplied = all_multiplied && heads[at].n() > 0;
-  if (!all_multiplied) survey_heads(call, context);
-
-  Decoding decoding(heads.data(), heads.size(), call.group());
-  const bool wide = has_double(heads[0]);
-  if (!(wide ? decoding.compute<double>(context) : decoding.compute<float>(context))) return false;
-  for (Index at = 0; at < heads.size() && !wide && options.tolerance > 0; ++at) {
-    // The values have not been measured; their mean and a few of them stand in.
-    double value = decoding.largest_output();
-    for (Index draw = 0; draw < 8 && heads[at].n() > 0; ++draw) {
-      const Index key = scattered(draw, heads[at].n());
-      value = std::max(
-          value, 2 * measure_rows<float>(context, heads[at].v, heads[at].masks.live, {key, key + 1})
-                         .entry);
-    }
-    if (float_may_miss(options.tolerance, 2 * decoding.logit_bound(at), value)) return false;
-  }
-  decoding.write(context);
-  for (Index at = 0; at < heads.size(); ++at) {
-    Report& report = reports[to_size(at)];
-    report.logit_bound = decoding.logit_bound(at);
-    report.reason = reason_without_planning(options);
-    report.instruction_set = context.instruction_set();
-    note_rounding(report, heads[at], options.tolerance, decoding.largest_output());
-  }
-  return true;
-}
-
-inline void run_heads(const Call& call, const Options& options, const Context& context,
-                      std::vector<Report>& reports) {
-  const FixedArray<Decision> decisions = plan_heads(call, options, context);
-  double cycles = 1;
-  for (Index at = 0; at < decisions.size(); ++at) cycles += decisions[at].cycles;
-  context.advance(0, 0);
-  Buffer<TiledJob> jobs[2] = {Buffer<TiledJob>(decisions.size()),
-                              Buffer<TiledJob>(decisions.size())};
-  Index counts[2] = {};  // in float and in double
-  for (Index at = 0; at < decisions.size(); ++at) {
-    Head& head = call.heads()[at];
-    Decision& decision = decisions[at];
-    Report& report = reports[to_size(at)] = std::move(decision.plan);
-    head.work_share = decision.cycles / cycles;
-    if (decision.approximation) {
-      const ExpansionJob job{head, *decision.approximation, decision.values.data(), context};
-      run_expansion(job, decision.exact_logits, report);
-    } else if (report.method == Method::naive) {
-      run_naive(head, context);
-    } else if (head.m() > 0) {
-      const int kind = decision.in_double ? 1 : 0;
-      jobs[kind][counts[kind]++] = {&head, nullptr, head.m(), nullptr, head.work_share};
+  /// Throws for bad numbers, and for a forced method that cannot run.
+  PlannedHeads(Call& call, const bool* done, const Options& options, const Context& context)
+      : decisions(call.heads().size()) {
+    call.resolve_support();
+    surveys = survey_heads(call.heads(), done, context);
+    KeyAnalysisCache keys;
+    for (Index at = 0; at < decisions.size(); ++at) {
+      if (!done[at])
+        decisions[at] = Planner(call.heads()[at], surveys[at], options, context, keys).decide();
     }
   }
-  run_tiled<float>(jobs[0].data(), counts[0], context);
-  run_tiled<double>(jobs[1].data(), counts[1], context);
-}
+};
+
+/// Fills in the output and the reports of a call.
+class CallRunner {
+ public:
+  CallRunner(Call& call, const Options& options, const Context& context,
+             std::vector<Report>& reports)
+      : call_(call),
+        heads_(call.heads()),
+        options_(options),
+        context_(context),
+        reports_(reports.data()) {
+    done_.zeros(heads_.size());
+  }
+
+  /// A survey would read a long cache a second time for the sake of a few queries. So such heads
+  /// are computed at once and measured on the way, and their results wait until the rest of the
+  /// call has passed its checks. Any that turn out to need a closer look join that rest.
+  void run() {
+    if (heads_.size() == 0) return;
+    DirectRun unsurveyed(heads_, nullptr, heads_[0].has_double(), options_, context_);
+    const double share_left = compute_unsurveyed(unsurveyed);
+    if (std::count(done_.data(), done_.data() + done_.size(), false) == 0)
+      return unsurveyed.write(done_.data());
+    const PlannedHeads planned(call_, done_.data(), options_, context_);
+    unsurveyed.write(done_.data());
+    run_planned(planned, share_left);
+  }
+
+ private:
+  bool skips_survey(const Head& head) const {
+    const Method method = options_.method;
+    const bool direct = method == Method::automatic || method == Method::tiled ||
+                        (method == Method::sparse && options_.tolerance > 0);
+    return direct && head.weights.is_rotary && head.m() > 0 && has_few_queries(head, head.m());
+  }
+
+  /// Returns the share of the call's work that is left.
+  double compute_unsurveyed(DirectRun& run) {
+    double pairs = 1;
+    for (Index at = 0; at < heads_.size() && options_.progress; ++at) pairs += heads_[at].pairs();
+    double share_left = 1;
+    for (Index at = 0; at < heads_.size(); ++at) {
+      Head& head = heads_[at];
+      if (!skips_survey(head)) continue;
+      if (options_.progress) share_left -= head.work_share = head.pairs() / pairs;
+      run.add(at, options_.method == Method::sparse || (options_.method == Method::automatic &&
+                                                        sparse_may_pay(head, options_.tolerance)));
+    }
+    if (run.is_empty()) return 1;
+    run.compute();
+    for (Index at = 0; at < heads_.size(); ++at) {
+      if (!run.has(at)) continue;
+      reports_[at].reason = reason_without_planning(options_);
+      done_[at] = run.judge(at, reports_[at]);
+    }
+    run.unite(done_.data());
+    return share_left;
+  }
+
+  void run_planned(const PlannedHeads& planned, double share_left) {
+    double cycles = 1;
+    for (Index at = 0; at < heads_.size(); ++at) cycles += planned.decisions[at].cycles;
+    context_.advance(0);
+    for (Index at = 0; at < heads_.size(); ++at) {
+      if (done_[at]) continue;
+      Head& head = heads_[at];
+      const Decision& decision = planned.decisions[at];
+      reports_[at] = decision.plan;
+      head.work_share = share_left * decision.cycles / cycles;
+      if (decision.approximation)
+        run_expansion({head, *decision.approximation, decision.values.data(), context_},
+                      decision.exact_logits, reports_[at]);
+      if (head.m() == 0) reports_[at].error_bound = 0;
+      done_[at] = decision.approximation || head.m() == 0;
+    }
+    run_direct(planned, Precision::in_float);
+    run_direct(planned, Precision::in_double);
+    for (Index at = 0; at < heads_.size(); ++at) {
+      if (!done_[at]) run_definition(at, planned);
+    }
+  }
+
+  /// How far the masks and the bias push a row's logits down shows only in the run. A head that
+  /// misses for that reason is left to the next precision, and drops no keys there.
+  void run_direct(const PlannedHeads& planned, Precision precision) {
+    DirectRun run(heads_, planned.surveys.data(), precision == Precision::in_double, options_,
+                  context_);
+    for (Index at = 0; at < heads_.size(); ++at) {
+      const DirectChoice& choice = planned.decisions[at].direct;
+      if (!done_[at] && choice.precision <= precision)
+        run.add(at, choice.sparse && choice.precision == precision);
+    }
+    if (run.is_empty()) return;
+    run.compute();
+    for (Index at = 0; at < heads_.size(); ++at) {
+      if (!run.has(at)) continue;
+      reports_[at].reason = planned.decisions[at].against_expansion;
+      done_[at] = run.judge(at, reports_[at]);
+    }
+    run.unite(done_.data());
+    run.write(done_.data());
+  }
+
+  void run_definition(Index at, const PlannedHeads& planned) {
+    const Head& head = heads_[at];
+    run_naive(head, context_);
+    Report& report = reports_[at];
+    describe_direct(report, head, planned.surveys[at], {Precision::in_long_double},
+                    planned.decisions[at].against_expansion, options_);
+    if (report.method == Method::sparse) report.error_bound = report.rounding_bound;
+  }
+
+  Call& call_;
+  const FixedArray<Head>& heads_;
+  const Options& options_;
+  const Context& context_;
+  Report* reports_;
+  Buffer<bool> done_;
+};
 
 inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView& K,
                                 const ConstTensorView& V, const TensorView& output,
                                 const AnyWeights& weights, const Options& options) {
   const Context context(options);
-  Call call(Q, K, V, weights, options);
+  Call call(Q, K, V, weights, options, context);
   const Shape& shape = Q.shape();
   check_output("the output", output,
                {shape.batch, shape.heads, shape.tokens, V.shape().coordinates});
   bool overlaps = false;
-  for (const ConstTensorView& input :
-       {Q, K, V, options.additive_mask.value_or(ConstTensorView())}) {
-    overlaps = overlaps || may_overlap(input, output);
-  }
+  for (const ConstTensorView* input : {&Q, &K, &V})
+    overlaps = overlaps || may_overlap(*input, output);
+  for (const auto* input : {&options.mask, &options.additive_mask, &options.value_bounds})
+    overlaps = overlaps || (input->has_value() && may_overlap(**input, output));
   const StagedOutput staged(output, overlaps);
   BatchResult result{std::vector<Report>(to_size(call.heads().size())), {}};
-  if (options.log_sum_exp) result.log_sum_exp.resize(call.heads().size() * shape.tokens);
-  call.write_to(staged.view(), result.log_sum_exp.data());
-  if (!try_decoding(call, options, context, result.reports))
-    run_heads(call, options, context, result.reports);
+  if (options.log_sum_exp) {
+    const Index rows = call.heads().size() * shape.tokens;
+    result.log_sum_exp.resize(rows);
+    result.log_sum_exp_residual.resize(rows);
+    std::fill_n(result.log_sum_exp_residual.data(), rows, 0.0);
+  }
+  call.write_to(staged.view(), result);
+  CallRunner(call, options, context, result.reports).run();
+  call.write_blind_rows(staged.view(), result, context);
   staged.commit(context);
   context.finish();
   return result;
@@ -126,11 +182,12 @@ inline std::vector<Plan> plan_batch(const ConstTensorView& Q, const ConstTensorV
                                     const ConstTensorView& V, const AnyWeights& weights,
                                     const Options& options) {
   const Context context(options);
-  const FixedArray<Decision> decisions =
-      plan_heads(Call(Q, K, V, weights, options), options, context);
-  std::vector<Plan> plans(to_size(decisions.size()));
-  for (Index at = 0; at < decisions.size(); ++at)
-    plans[to_size(at)] = std::move(decisions[at].plan);
+  Call call(Q, K, V, weights, options, context);
+  Buffer<bool> none;
+  const PlannedHeads planned(call, none.zeros(call.heads().size()), options, context);
+  std::vector<Plan> plans(to_size(planned.decisions.size()));
+  for (Index at = 0; at < planned.decisions.size(); ++at)
+    plans[to_size(at)] = std::move(planned.decisions[at].plan);
   return plans;
 }
 

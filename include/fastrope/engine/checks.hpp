@@ -24,6 +24,12 @@ inline bool is_empty(const Shape& shape) {
               ")");
 }
 
+/// The caller's own indices of an entry, for a message.
+[[gnu::cold]] inline std::string describe_place(const char* name, Index batch, Index head,
+                                                Index row, Index column) {
+  return text(name, "(", row, ", ", column, ") of head ", head, " in batch entry ", batch);
+}
+
 struct Axis {
   const char* name;
   Index extent;
@@ -147,14 +153,47 @@ inline void check_mask(const char* name, const ConstTensorView& mask, bool boole
   }
 }
 
+inline void check_value_bounds(const Options& options, const Shape& k) {
+  require_non_negative("options.value_bound", options.value_bound.value_or(0));
+  if (!options.value_bounds) return;
+  if (options.value_bound)
+    fail("options.value_bound and options.value_bounds are both set; give only one");
+  check_view("options.value_bounds", *options.value_bounds);
+  const Shape& shape = options.value_bounds->shape();
+  if ((shape.batch != 1 && shape.batch != k.batch) ||
+      (shape.heads != 1 && shape.heads != k.heads) ||
+      (shape.tokens != 1 && shape.tokens != k.tokens) || shape.coordinates != 1) {
+    fail("options.value_bounds has shape ", describe(shape), "; it must be ",
+         describe({k.batch, k.heads, k.tokens, 1}), ", or 1 in any extent");
+  }
+}
+
+/// The positions of rotated keys turn nothing. But by default the queries end at position n − 1,
+/// and keys that end elsewhere show that this is not what the caller means.
+inline void check_rotated_key_positions(const Options& options, const Shape& k) {
+  if (!options.query_positions.empty() || options.query_offset) return;
+  for (Index batch = 0; batch < k.batch; ++batch) {
+    const Index n = options.key_lengths.empty() ? k.tokens : options.key_lengths[to_size(batch)];
+    const Index* const positions =
+        options.key_positions.data() +
+        (length(options.key_positions) == k.tokens ? 0 : batch * k.tokens);
+    const Index newest = n > 0 ? *std::max_element(positions, positions + n) : -1;
+    if (newest == n - 1) continue;
+    fail("options.key_positions end at ", newest, " in batch entry ", batch,
+         ", but with options.keys_rotated they cannot move the keys, and the queries end at ",
+         n - 1, " by default; pass options.query_positions too");
+  }
+}
+
 inline void check_options(const Options& options, const Shape& q, const Shape& k,
                           const AnyWeights& weights) {
   require_non_negative("options.tolerance", options.tolerance);
   require_between("options.method", static_cast<Index>(options.method), 0,
-                  static_cast<Index>(Method::low_rank));
+                  static_cast<Index>(Method::sparse));
   require_finite("options.scale", options.scale.value_or(1));
   check_lag_options(options);
-  require_positive("options.soft_cap", options.soft_cap.value_or(1));
+  require_non_negative("options.soft_cap", options.soft_cap.value_or(0));
+  check_value_bounds(options, k);
   if (!options.key_lengths.empty())
     check_same("options.key_lengths", length(options.key_lengths), "entries", "the batch", q.batch);
   check_entries("options.key_lengths", options.key_lengths, 0, k.tokens);
@@ -174,6 +213,9 @@ inline void check_options(const Options& options, const Shape& q, const Shape& k
     check_positions("options.query_positions", options.query_positions, q);
   if (!options.key_positions.empty())
     check_positions("options.key_positions", options.key_positions, k);
+  if (weights.rotary != nullptr && weights.rotary->size() > 0 && options.keys_rotated &&
+      !options.key_positions.empty())
+    check_rotated_key_positions(options, k);
   if (weights.rotary == nullptr && (options.keys_rotated || !options.query_positions.empty() ||
                                     !options.key_positions.empty())) {
     fail("options.",

@@ -6,7 +6,8 @@
 #include <string>
 #include <utility>
 
-#include "fastrope/engine/call.hpp"
+#include "fastrope/core/precise_sum.hpp"
+#include "fastrope/engine/checks.hpp"
 #include "fastrope/engine/staged_output.hpp"
 #include "fastrope/methods/head.hpp"
 
@@ -42,12 +43,9 @@ struct RowLogSum {
 
   bool is_empty() const { return rounded == -infinity; }
 
-  /// The rounding error of the sum is recovered exactly, by Knuth's two-sum.
   RowLogSum plus(double increase) const {
-    const double addend = residual + increase;
-    const double sum = rounded + addend;
-    const double added = sum - rounded;
-    return {sum, (rounded - (sum - added)) + (addend - added)};
+    const PreciseSum<double> sum = PreciseSum<double>{rounded, residual + increase}.normalised();
+    return {sum.rounded, sum.residual};
   }
 };
 
@@ -91,12 +89,14 @@ inline double merged_bound(double first, double second, const MergeSizes& sizes,
 
 inline void merge_reports(Report& report, const Report& other, const MergeSizes& sizes,
                           ScalarType type) {
-  const double bound = merged_bound(report.error_bound + report.rounding_bound,
-                                    other.error_bound + other.rounding_bound, sizes, type);
+  const double bound = merged_bound(std::max(report.error_bound, report.rounding_bound),
+                                    std::max(other.error_bound, other.rounding_bound), sizes, type);
   const bool exact = report.error_bound + other.error_bound == 0 && report.terms + other.terms == 0;
   report.error_bound = exact ? 0 : bound;
   report.rounding_bound = exact ? bound : 0;
-  if (other.terms > report.terms) report.method = other.method;
+  if (other.terms > report.terms || (other.method == Method::sparse && report.terms == 0))
+    report.method = other.method;
+  report.kept_share = (report.kept_share + other.kept_share) / 2;
   report.logit_bound = std::max(report.logit_bound, other.logit_bound);
   report.degree = std::max(report.degree, other.degree);
   report.terms = std::max(report.terms, other.terms);

@@ -9,7 +9,7 @@
 #include <utility>
 #include <vector>
 
-#include "fastrope/engine/call.hpp"
+#include "fastrope/engine/checks.hpp"
 #include "fastrope/engine/staged_output.hpp"
 #include "fastrope/methods/head.hpp"
 #include "fastrope/position/rotator.hpp"
@@ -78,7 +78,7 @@ struct TokenRun {
 /// One thread's working memory, for one rope.
 class RotationWorker {
  public:
-  /// Extends magnitudes() by the rows, read as floats.
+  /// Extends largest() by the rows, read as floats.
   void measure(const Context& context, const Rows& rows) {
     StoredRows floats{rows.data, rows.row_stride, rows.count, rows.width};
     if (rows.type != ScalarType::float32 || !rows.is_contiguous()) {
@@ -86,10 +86,12 @@ class RotationWorker {
       floats.data = floats_.data();
       floats.stride = rows.width;
     }
-    context.kernels<float>().measure(floats, magnitudes_);
+    const float entry = context.kernels<float>().largest_entry(floats, nullptr);
+    if (entry > largest_ || std::isnan(entry)) largest_ = entry;
   }
 
-  const Magnitudes<float>& magnitudes() const { return magnitudes_; }
+  /// The largest magnitude so far, or NaN.
+  float largest() const { return largest_; }
 
   /// The turned tokens, one after the other. They last until the next call.
   const double* turn(const Context& context, const ConstTensorView& input, const TokenRun& run,
@@ -107,7 +109,7 @@ class RotationWorker {
   Rotator<double> rotator_;
   Buffer<double> turned_;
   Buffer<float> floats_;
-  Magnitudes<float> magnitudes_;
+  float largest_ = 0;
 };
 
 inline void check_rotation(const ConstTensorView& input, const TensorView& output,
@@ -121,12 +123,11 @@ inline void check_rotation(const ConstTensorView& input, const TensorView& outpu
   require_between("threading.threads", threading.threads, 0, limits::threads);
 }
 
-/// Whether entries of these magnitudes are finite and, at any angle, turn to what `type` can hold.
-inline bool fits_at_any_angle(const Magnitudes<float>& found, const Rotary& rope, ScalarType type) {
+/// Whether entries of up to this magnitude are finite and, at any angle, turn to what `type` can
+/// hold.
+inline bool fits_at_any_angle(double largest, const Rotary& rope, ScalarType type) {
   constexpr double growth = 1.42;  // of an entry within its pair: √2, and room for rounding
-  const double largest = std::sqrt(std::max(static_cast<double>(found.squared_entry), 1.0));
-  return found.poison == 0 &&
-         growth * std::max(rope.attention_factor(), 1.0) * largest <= traits_of(type).largest;
+  return growth * std::max(rope.attention_factor(), 1.0) * (largest + 1) <= traits_of(type).largest;
 }
 
 /// Rotates without writing, and throws for the first entry that is not finite or does not fit.
@@ -200,7 +201,7 @@ inline void rotate_heads(const ConstTensorView& input, const TensorView& output,
   });
   bool fits = true;
   for (int worker = 0; worker < threads; ++worker)
-    fits = fits && fits_at_any_angle(workers[worker].magnitudes(), rope, type_of(output));
+    fits = fits && fits_at_any_angle(workers[worker].largest(), rope, type_of(output));
   if (!fits) check_each_turned_entry(context, input, rope, positions, type_of(output));
 
   context.parallel_for(threads, TokenRun::count(shape), [&](Index task, int worker) {

@@ -17,25 +17,24 @@ inline void run_expansion(const ExpansionJob& expansion, double logit_bound, Rep
   FinishedRows finished(expansion);
   report.error_bound = report.method == Method::fft ? GroupedFft(expansion).run(finished)
                                                     : run_low_rank(expansion, finished);
-  // The kernel for general weights takes consecutive rows, so a miss takes its panel with it.
   const double in_float = exact_row_bound<float>(head, values, logit_bound);
   const bool narrow = plan.allows_float && in_float <= plan.tolerance;
-  const Index step = head.weights.is_rotary ? 1
-                     : narrow               ? context.kernels<float>().panel
-                                            : context.kernels<double>().panel;
   Buffer<Index> rows(head.m());
   Index count = 0;
-  for (Index piece = 0; piece < ceil_div(head.m(), step); ++piece) {
-    const Span panel = Span{0, head.m()}.piece(piece, step);
-    bool missed = false;
-    for (Index i = panel.begin; i < panel.end; ++i) missed = missed || finished.missed[i];
-    for (Index i = panel.begin; i < panel.end && missed; ++i) rows[count++] = i;
+  for (Index i = 0; i < head.m(); ++i) {
+    if (finished.missed[i]) rows[count++] = i;
   }
   report.exact_rows = count;
   if (count == 0) return;
-  const TiledJob job{&head, rows.data(), count, finished.centre.data(),
-                     head.work_share * plan.exact_share};
-  (narrow ? run_tiled<float> : run_tiled<double>)(&job, 1, context);
+  TiledJob job;
+  job.head = &head;
+  job.rows = rows.data();
+  job.count = count;
+  job.centre = finished.centre.data();
+  job.work_share = head.work_share * plan.exact_share;
+  TiledRun run;
+  run.compute(&job, 1, !narrow, context);
+  run.write(0, context);
   report.error_bound = std::max(
       report.error_bound, narrow ? in_float : exact_row_bound<double>(head, values, logit_bound));
 }

@@ -5,141 +5,183 @@
 #include <cmath>
 
 #include "fastrope/engine/call.hpp"
+#include "fastrope/methods/tiled/job.hpp"
 
 namespace fastrope::detail {
 
-/// Upper bounds on the rows of one matrix. NaN in `norm` marks a failed measurement.
-struct Extent {
-  double norm = 0;
-  double entry = 0;
-};
-
-template <class Real>
-[[gnu::noinline]] Extent measure_rows(const Context& context, const Rows& rows, const bool* live,
-                                      Span span) {
-  const bool in_place = rows.type == scalar_type_of<Real>() && rows.is_contiguous();
-  Buffer<Real> copy;
-  Magnitudes<Real> found;
-  for (Span run{span.begin, span.begin}; run.begin < span.end; run.begin = run.end) {
-    run.end = std::min(run.begin + 64, span.end);
-    for (Index j = run.begin; j < run.end && live != nullptr; ++j) {
-      if (live[j] != live[run.begin]) run.end = j;
-    }
-    if (live != nullptr && !live[run.begin]) continue;
-    StoredRows stored{rows.address(run.begin, 0), rows.row_stride, run.size(), rows.width};
-    if (!in_place) {
-      stored = {copy.resize(run.size() * rows.width), rows.width, run.size(), rows.width};
-      read_rows(context, rows.rows(run), copy.data(), rows.width);
-    }
-    context.kernels<Real>().measure(stored, found);
-  }
-  // Allow for the rounding of the squares, and for squares too small to show.
-  const auto width = static_cast<double>(rows.width + 4);
-  const double squared = static_cast<double>(found.squared_norm + found.poison) *
-                         (1 + 2 * width * unit_roundoff<Real>);
-  return {std::sqrt(squared + width * static_cast<double>(std::numeric_limits<Real>::min())),
-          std::sqrt(static_cast<double>(found.squared_entry))};
-}
-
-/// Finds and names the entry that made a measurement fail.
-[[noreturn, gnu::cold]] inline void refuse_entry(const char* name, const Rows& rows,
-                                                 const bool* live, Index batch, Index head,
-                                                 Index first_row) {
-  for (Index j = 0; j < rows.count; ++j) {
-    for (Index c = 0; c < rows.width && (live == nullptr || live[j]); ++c) {
-      const double value = element(rows, j, c);
-      if (std::abs(value) <= 1e150) continue;
-      fail(describe_place(name, batch, head, j + first_row, c), " is ", value,
-           "; it must be finite", std::isfinite(value) ? ", and so must its square" : "");
-    }
-  }
-  fail(name, " changed during the call; inputs must stay as they are");
-}
+/// Larger entries could overflow double once they are squared.
+inline constexpr double largest_entry = 1e150;
 
 struct Survey {
-  Extent q;
-  Extent k;  // both norms are of the turned tokens
-  Extent v;
+  TokenBounds tokens;
   WeightNorms weights;
   double logit_bound = 0;
   double absolute_bound = 0;  // on scale · Σ |q||W||k|
+  double largest_factor = 0;  // of a logit, the logit itself included
   bool needs_double = false;
+
+  Survey() = default;
+
+  Survey(const Head& head, const TokenBounds& bounds, const WeightNorms& norms)
+      : tokens(bounds), weights(norms) {
+    const double scale = std::abs(head.logits.scale);
+    const double query = scale * tokens.query_norm;
+    const double key = tokens.key_norm * weights.absolute;
+    logit_bound = query * tokens.key_norm * weights.spectral;
+    absolute_bound = query * key;
+    for (const double factor :
+         {scale, tokens.query_norm, tokens.key_norm, weights.absolute, query, key, absolute_bound})
+      TokenBounds::raise(largest_factor, factor);
+    needs_double = head.has_double() || largest_factor > 1e18 || tokens.value > 1e18;
+  }
+
+  bool logits_fit() const { return largest_factor <= 1e300; }
 };
 
-inline bool has_double(const Head& head) {
-  constexpr ScalarType wide = ScalarType::float64;
-  return head.q.type == wide || head.k.type == wide || head.v.type == wide ||
-         head.output.rows.type == wide;
-}
+/// Q, K or V of a head, without the rows that no pair of a query and a key uses.
+class SurveyedMatrix {
+ public:
+  enum Kind { queries, keys, values, kinds };
 
-inline void derive_bounds(const Head& head, Survey& survey) {
-  survey.q.norm *= head.weights.queries.gain();
-  survey.k.norm *= head.weights.keys.gain();
-  const double query = std::abs(head.logits.scale) * survey.q.norm;
-  const double key = survey.k.norm * survey.weights.absolute;
-  survey.logit_bound = query * survey.k.norm * survey.weights.spectral;
-  survey.absolute_bound = query * key;
-  const double largest = std::max({std::abs(head.logits.scale), survey.q.norm, survey.k.norm,
-                                   survey.weights.absolute, query, key, survey.absolute_bound});
-  if (!(largest <= 1e300)) {
+  SurveyedMatrix(const Head& head, Kind kind)
+      : head_(head),
+        kind_(kind),
+        rows_(kind == queries ? head.q
+              : kind == keys  ? head.k
+                              : head.v) {}
+
+  /// Of one of `parts` parts: a bound on the rows' norms or, for the values, on their entries.
+  double measure(const Context& context, Index part, Index parts) const {
+    const Span span = Span{0, rows_.count}.piece(part, ceil_div(rows_.count, parts));
+    const double in_float =
+        rows_.type != ScalarType::float64 ? measure_as<float>(context, span) : infinity;
+    return std::isfinite(in_float) ? in_float : measure_as<double>(context, span);
+  }
+
+  /// Throws InvalidArgument, naming the first entry that is larger than `limit` or NaN.
+  [[noreturn]] void refuse_above(double limit, const char* rule) const {
+    const char* const name = kind_ == queries ? "Q" : kind_ == keys ? "K" : "V";
+    const HeadId& id = head_.id;
+    for (Index j = 0; j < rows_.count; ++j) {
+      for (Index c = 0; c < rows_.width && is_used(j); ++c) {
+        const double value = element(rows_, j, c);
+        if (std::abs(value) <= limit) continue;
+        fail(describe_place(name, id.batch, kind_ == queries ? id.query_head : id.key_head,
+                            j + (kind_ == queries ? id.first_query : id.first_key), c),
+             " is ", value, "; it must be finite", std::isfinite(value) ? rule : "");
+      }
+    }
+    fail(name, " changed during the call; inputs must stay as they are");
+  }
+
+ private:
+  bool is_used(Index row) const {
+    if (!head_.masks.any()) return true;
+    return kind_ == queries ? head_.sees_keys(row) : head_.masks.live[row];
+  }
+
+  template <class Real>
+  double measure_as(const Context& context, Span span) const {
+    const Kernels<Real>& kernels = context.kernels<Real>();
+    const bool in_place = rows_.type == scalar_type_of<Real>() && rows_.is_contiguous();
+    Buffer<Real> copy;
+    double found = 0;
+    for (Span run{span.begin, span.begin}; run.begin < span.end; run.begin = run.end) {
+      run.end = std::min(run.begin + 64, span.end);
+      for (Index j = run.begin; j < run.end && head_.masks.any(); ++j) {
+        if (is_used(j) != is_used(run.begin)) run.end = j;
+      }
+      if (!is_used(run.begin)) continue;
+      StoredRows stored{rows_.address(run.begin, 0), rows_.row_stride, run.size(), rows_.width};
+      if (!in_place) {
+        stored.data = copy.resize(run.size() * rows_.width);
+        stored.stride = rows_.width;
+        read_rows(context, rows_.rows(run), copy.data(), rows_.width);
+      }
+      TokenBounds::raise(found, kind_ == values ? kernels.largest_entry(stored, nullptr)
+                                                : kernels.longest_row(stored));
+    }
+    return kind_ == values ? found : norm_from_squares(static_cast<Real>(found), rows_.width);
+  }
+
+  const Head& head_;
+  Kind kind_;
+  const Rows& rows_;
+};
+
+/// Throws InvalidArgument if the numbers of a head are finite but break another rule.
+inline void check_survey(const Head& head, const Survey& survey) {
+  if (!survey.logits_fit()) {
     fail("the logits of head ", head.id.query_head, " in batch entry ", head.id.batch,
          " may reach ", survey.absolute_bound, "; they and their factors must stay below 1e300");
   }
-  const ScalarTraits output = traits_of(head.output.rows.type);
-  if (survey.v.entry > output.largest * (1 + 0x1p-22)) {
-    fail("V of head ", head.id.key_head, " in batch entry ", head.id.batch, " holds ",
-         survey.v.entry, "; an output in ", output.name, " stops at ", output.largest);
+  const double value = survey.tokens.value;
+  if (!can_hold(head.output.rows.type, value)) {
+    const ScalarTraits output = traits_of(head.output.rows.type);
+    fail("V of head ", head.id.key_head, " in batch entry ", head.id.batch, " holds ", value,
+         "; an output in ", output.name, " stops at ", output.largest);
   }
-  survey.needs_double = has_double(head) || largest > 1e18 || survey.v.entry > 1e18;
+  const double declared = head.value_bounds.largest;
+  if (head.value_bounds.any() && value > declared) {
+    SurveyedMatrix(head, SurveyedMatrix::values)
+        .refuse_above(declared, text(", and within options.value_bound",
+                                     head.value_bounds.each.data != nullptr ? "s" : "",
+                                     ", at most ", declared)
+                                    .c_str());
+  }
 }
 
-inline Buffer<Survey> survey_heads(const Call& call, const Context& context) {
-  const FixedArray<Head>& heads = call.heads();
-  Buffer<Survey> surveys(heads.size());
-  if (heads.size() == 0) return surveys;
-  const Head& sample = heads[0];
-  const int threads = context.threads_for(
-      static_cast<double>(heads.size()) *
-      static_cast<double>((sample.m() + 2 * sample.n()) * (sample.d() + 16)) / 2);
-  const Index parts = ceil_div(threads, heads.size());
-  const auto matrix = [](const Head& head, Index which) -> const Rows& {
-    return which == 0 ? head.q : which == 1 ? head.k : head.v;
+/// Surveys the heads that are not `done`.
+inline Buffer<Survey> survey_heads(const FixedArray<Head>& heads, const bool* done,
+                                   const Context& context) {
+  constexpr Index kinds = SurveyedMatrix::kinds;
+  Buffer<Survey> surveys;
+  surveys.assign(heads.size(), {});
+  Buffer<Index> pending(heads.size());
+  Index count = 0;
+  double cycles = 0;
+  for (Index at = 0; at < heads.size(); ++at) {
+    if (done[at]) continue;
+    pending[count++] = at;
+    cycles += static_cast<double>((heads[at].m() + 2 * heads[at].n()) * (heads[at].d() + 16)) / 2;
+  }
+  if (count == 0) return surveys;
+  const auto is_repeat = [&](Index number, Index kind) {
+    return kind != SurveyedMatrix::queries && number > 0 &&
+           heads[pending[number]].shares_keys(heads[pending[number - 1]]);
   };
-  Buffer<Extent> extents;
-  extents.assign(heads.size() * 3 * parts, {});
-  context.parallel_for(threads, extents.size(), [&](Index task, int) {
-    const Index at = task / parts / 3;
-    const Index which = task / parts % 3;
-    if (which > 0 && at % call.group() != 0) return;
-    const Rows& rows = matrix(heads[at], which);
-    const bool* const live = which > 0 ? heads[at].masks.live : nullptr;
-    const Span span = Span{0, rows.count}.piece(task % parts, ceil_div(rows.count, parts));
-    const bool narrow = rows.type != ScalarType::float64;
-    if (narrow) extents[task] = measure_rows<float>(context, rows, live, span);
-    if (!narrow || std::isnan(extents[task].norm))
-      extents[task] = measure_rows<double>(context, rows, live, span);
+  const int threads = context.threads_for(cycles);
+  const Index parts = ceil_div(threads, count);
+  Buffer<double> sizes(count * kinds * parts);
+  context.parallel_for(threads, sizes.size(), [&](Index task, int) {
+    const Index number = task / parts / kinds;
+    const auto kind = static_cast<SurveyedMatrix::Kind>(task / parts % kinds);
+    if (!is_repeat(number, kind))
+      sizes[task] =
+          SurveyedMatrix(heads[pending[number]], kind).measure(context, task % parts, parts);
   });
 
   WeightNorms weights;
-  for (Index at = 0; at < heads.size(); ++at) {
-    const Head& head = heads[at];
-    Extent found[3];
-    for (Index which = 0; which < 3; ++which) {
-      const Index first = ((which > 0 ? at - at % call.group() : at) * 3 + which) * parts;
-      for (Index task = first; task < first + parts; ++task) {
-        if (!std::isfinite(extents[task].norm)) {
-          if (which == 0) refuse_entry("Q", head.q, nullptr, head.id.batch, head.id.query_head, 0);
-          refuse_entry(which == 1 ? "K" : "V", matrix(head, which), head.masks.live, head.id.batch,
-                       head.id.key_head, head.id.first_key);
-        }
-        found[which] = {std::max(found[which].norm, extents[task].norm),
-                        std::max(found[which].entry, extents[task].entry)};
-      }
+  double found[kinds] = {};
+  for (Index number = 0; number < count; ++number) {
+    const Head& head = heads[pending[number]];
+    for (Index kind = 0; kind < kinds; ++kind) {
+      if (is_repeat(number, kind)) continue;
+      found[kind] = 0;
+      for (Index part = 0; part < parts; ++part)
+        TokenBounds::raise(found[kind], sizes[(number * kinds + kind) * parts + part]);
+      if (!std::isfinite(kind == SurveyedMatrix::values ? found[kind] * found[kind] : found[kind]))
+        SurveyedMatrix(head, static_cast<SurveyedMatrix::Kind>(kind))
+            .refuse_above(largest_entry, ", and so must its square");
     }
-    if (!head.weights.is_rotary && head.id.query_head == 0)
+    if (!head.weights.is_rotary &&
+        (number == 0 || heads[pending[number - 1]].id.batch != head.id.batch))
       weights = weight_norms(*head.weights.support, head.weights.table);
-    surveys[at] = {found[0], found[1], found[2], weights};
-    derive_bounds(head, surveys[at]);
+    TokenBounds tokens;
+    tokens.query_norm = found[SurveyedMatrix::queries] * head.weights.queries.gain();
+    tokens.key_norm = found[SurveyedMatrix::keys] * head.weights.keys.gain();
+    tokens.value = found[SurveyedMatrix::values];
+    check_survey(head, surveys[pending[number]] = Survey(head, tokens, weights));
   }
   return surveys;
 }

@@ -7,26 +7,24 @@
 
 #include "fastrope/core/lag_bias.hpp"
 #include "fastrope/core/rows.hpp"
+#include "fastrope/methods/masks.hpp"
+#include "fastrope/methods/value_bounds.hpp"
 #include "fastrope/position/rotator.hpp"
 #include "fastrope/position/support_graph.hpp"
 
 namespace fastrope::detail {
 
-inline constexpr double infinity = std::numeric_limits<double>::infinity();
 inline constexpr double log2_e = 1.4426950408889634;
 inline constexpr double ln_2 = 0.6931471805599453;
-
-/// log(eᵃ + eᵇ), where at most one is −∞.
-inline double log_add(double a, double b) {
-  return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
-}
 
 /// Which of the caller's heads this is.
 struct HeadId {
   Index batch = 0;
   Index query_head = 0;
   Index key_head = 0;
-  Index first_key = 0;  // the caller's index of key 0: keys that no query can see are cut off
+  Index heads_per_key = 1;  // this many neighbouring query heads share a key head
+  Index first_query = 0;    // the caller's indices of query 0 and key 0; see Call
+  Index first_key = 0;
 };
 
 /// Where the results go. A head that is only planned has the type of its rows, and no addresses.
@@ -34,6 +32,7 @@ struct HeadOutput {
   OutputRows rows;
   bool wants_log_sum = false;
   double* log_sum_exp = nullptr;
+  double* log_sum_residual = nullptr;  // zeros to begin with
 };
 
 /// What causality and the windows leave: query i sees key j if lowest ≤ i − j ≤ highest.
@@ -49,8 +48,8 @@ struct HeadWeights {
   bool is_rotary = true;
   TokenPositions queries;
   TokenPositions keys;
-  const SupportGraph* support = nullptr;
-  Rows table;  // if not rotary: row r is W at i − j = band.lowest + r
+  const SupportGraph* support = nullptr;  // if rotary, only once the head is planned
+  Rows table;                             // if not rotary: row r is W at i − j = band.lowest + r
 };
 
 /// What happens to qᵀWk on its way to the softmax, masks apart.
@@ -58,14 +57,8 @@ struct LogitTerms {
   double scale = 1;
   double soft_cap = 0;  // 0 is none
   const LagBias* bias = nullptr;
+  double bias_offset = 0;  // its largest value at a visible lag; the kernel takes that off
   double sink = -infinity;
-};
-
-/// The caller's masks. Each is absent if its data is null.
-struct HeadMasks {
-  Rows boolean;
-  Rows additive;
-  const bool* live = nullptr;  // with a mask: whether any query of the key head sees each key
 };
 
 struct Head {
@@ -78,6 +71,7 @@ struct Head {
   HeadWeights weights;
   LogitTerms logits;
   HeadMasks masks;
+  ValueBounds value_bounds;
   double work_share = 0;  // of the whole call, for reporting progress
 
   Index m() const { return q.count; }
@@ -85,7 +79,14 @@ struct Head {
   Index d() const { return q.width; }
   Index dv() const { return v.width; }
   Index lags() const { return band.highest - band.lowest + 1; }
-  bool has_masks() const { return masks.boolean.data != nullptr || masks.additive.data != nullptr; }
+  /// Whether a mask or a bias adds to the logits.
+  bool has_terms() const { return masks.any() || logits.bias != nullptr; }
+  bool has_double() const {
+    constexpr ScalarType wide = ScalarType::float64;
+    return q.type == wide || k.type == wide || v.type == wide || output.rows.type == wide;
+  }
+  /// False for a query from which the masks hide every key. It may hold anything.
+  bool sees_keys(Index row) const { return masks.offset(row) > -infinity; }
   bool shares_keys(const Head& other) const {
     return id.batch == other.id.batch && id.key_head == other.id.key_head;
   }
@@ -106,14 +107,6 @@ struct Head {
       return triangle(x + n()) - triangle(x + n() - m()) - triangle(x) + triangle(x - m());
     };
     return std::max(up_to(band.highest) - up_to(band.lowest - 1), 0.0);
-  }
-
-  /// What the two masks add to a logit: −∞ if either hides the key.
-  double masked(Index row, Index key) const {
-    if (masks.boolean.data != nullptr &&
-        !*static_cast<const bool*>(masks.boolean.address(row, key)))
-      return -infinity;
-    return masks.additive.data != nullptr ? element(masks.additive, row, key) : 0;
   }
 };
 

@@ -62,7 +62,7 @@ struct CallingThread {
   void parallel_for(int /*threads*/, Index tasks, const Body& body) const {
     for (Index task = 0; task < tasks; ++task) body(task, 0);
   }
-  void advance(double /*share*/, int /*worker*/) const {}
+  void advance(double /*share*/) const {}
 };
 
 /// Keeps its buffers from one product to the next. `Runner` is Context or CallingThread.
@@ -108,7 +108,7 @@ class BlockMultiplier {
       transform(matrix, vectors, tile);
       convolve(tile);
       hand_over(vectors, tile, {std::max<Index>(shape.first_lag, 0), shape.rows}, shape.first_lag);
-      runner_.advance(work_share / static_cast<double>(tiles), 0);
+      runner_.advance(work_share / static_cast<double>(tiles));
     }
     return shape.block_rows * col_tiles;
   }

@@ -112,7 +112,7 @@ class PreparedTerm {
     if (!transposed_) source.reverseInPlace();
     if (target.size() < source.size()) {
       for (Index a = 0; a < target.size(); ++a) {
-        target(a) = generator_->segment(a, source.size()).dot(source);
+        target(a) = generator_->segment(a, source.size()).cwiseProduct(source).sum();
       }
     } else {
       target.setZero();

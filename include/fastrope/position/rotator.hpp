@@ -18,6 +18,7 @@ struct TokenPositions {
   const Index* ids = nullptr;  // overrides `first`
 
   Index operator[](Index token) const { return ids != nullptr ? ids[token] : first + token; }
+  bool rotates() const { return rope != nullptr && rope->size() > 0; }
   /// At most the factor by which turning lengthens a token.
   double gain() const { return rope != nullptr ? std::max(1.0, rope->attention_factor()) : 1; }
 };
@@ -26,32 +27,78 @@ struct TokenPositions {
 template <class Real>
 inline constexpr double rotation_roundings = sizeof(Real) == 4 ? 10 : 32;
 
-/// One worker's state. A token turns by the last digit of its position, from a table, and then by
-/// the rest, which changes once in 64 positions; so a sine is computed once in 4,096.
+/// Remembers rows of cosines and sines by a number. It holds one row for as long as the numbers
+/// come in order, and more once they have jumped about.
+template <class Real>
+class TurnCache {
+ public:
+  /// The row of this number, or null.
+  const Real* find(Index number) const {
+    if (numbers_.empty() || numbers_[number & mask_] != number) return nullptr;
+    return rows_.data() + (number & mask_) * width_;
+  }
+
+  /// Where to write the row of a number that was not found. This may overwrite any other row.
+  Real* insert(Index number, Index width) {
+    jumps_ = number == last_ + 1 ? 0 : jumps_ + 1;
+    last_ = number;
+    const bool grows = mask_ == 0 && jumps_ > 12 && width <= 1024;
+    if (grows) mask_ = 1023;
+    if (grows || numbers_.empty()) {
+      width_ = width;
+      numbers_.assign(mask_ + 1, std::numeric_limits<Index>::min());
+      rows_.resize((mask_ + 1) * width);
+    }
+    numbers_[number & mask_] = number;
+    return rows_.data() + (number & mask_) * width_;
+  }
+
+ private:
+  Buffer<Index> numbers_;
+  Buffer<Real> rows_;
+  Index mask_ = 0;
+  Index width_ = 0;
+  Index last_ = 0;
+  Index jumps_ = 0;
+};
+
+/// One worker's state, for one rope. A token turns by the last digit of its position, from a table,
+/// and then by the rest, which changes once in 64 positions; so a sine is computed once in 4,096.
 template <class Real>
 class Rotator {
  public:
   /// Reads the tokens `span` of a head into `out` and turns them.
-  [[gnu::noinline]] void read(const Context& context, const Rows& tokens, const TokenPositions& at,
-                              Span span, Real* out, Index stride) {
+  void read(const Context& context, const Rows& tokens, const TokenPositions& at, Span span,
+            Real* out, Index stride) {
     read_rows(context, tokens.rows(span), out, stride);
-    if (at.rope == nullptr || at.rope->size() == 0) return;
-    const auto turn = context.kernels<Real>().turn;
-    const Index size = at.rope->size();
-    const bool interleaved = at.rope->pairing() == Pairing::interleaved;
-    for (Index token = span.begin, run = 0; token < span.end; token += run, out += run * stride) {
+    if (!at.rotates()) return;
+    const Rotary& rope = *at.rope;
+    const Real* turns[2 * turn_base];
+    Rotation<Real> rotation;
+    rotation.rows = {out, stride, 0, rope.size()};
+    rotation.interleaved = rope.pairing() == Pairing::interleaved;
+    rotation.turns = turns;
+    WorkingRows<Real>& waiting = rotation.rows;
+    const auto rotate_waiting = [&] {
+      if (waiting.count > 0) context.kernels<Real>().rotate(rotation);
+      waiting.data += std::exchange(waiting.count, 0) * stride;
+    };
+    const Real* const digits = last_digits(rope);
+    for (Index token = span.begin; token < span.end; ++token) {
       const Index position = at[token];
       const Index digit = position & (turn_base - 1);
-      const Index most = std::min(turn_base - digit, span.end - token);
-      run = at.ids == nullptr ? most : 1;
-      while (run < most && at[token + run] == position + run) ++run;
-      turn(out, stride, run, size, interleaved, units(*at.rope) + digit * 2 * size, 2 * size);
-      turn(out, stride, run, size, interleaved, rest(*at.rope, position - digit), 0);
+      const Index rest = (position - digit) / turn_base;
+      const Real* rest_turns = rests_.find(rest);
+      if (rest_turns == nullptr || waiting.count == turn_base) rotate_waiting();
+      if (rest_turns == nullptr) rest_turns = compute_rest(rope, rest);
+      turns[2 * waiting.count] = digits + digit * 2 * waiting.width;
+      turns[2 * waiting.count++ + 1] = rest_turns;
     }
+    rotate_waiting();
   }
 
  private:
-  static const Real* units(const Rotary& rope) {
+  static const Real* last_digits(const Rotary& rope) {
     if constexpr (std::is_same_v<Real, float>) {
       return turn_tables(rope).units_in_float.data();
     } else {
@@ -59,30 +106,29 @@ class Rotator {
     }
   }
 
-  const Real* rest(const Rotary& rope, Index position) {
-    if (position == rest_position_) return rest_.data();
+  /// The turns of position 64 · rest, times the attention factor.
+  const Real* compute_rest(const Rotary& rope, Index rest) {
     const Index size = rope.size();
-    const Index low = position & (turn_base * turn_base - 1);
-    if (position - low != high_position_) {
-      write_turns(rope.pairing(), rope.frequencies(), position - low, high_.resize(2 * size));
-      high_position_ = position - low;
+    const Index digit = rest & (turn_base - 1);
+    const Index top = (rest - digit) / turn_base;
+    const double* high = top == 0 ? turn_tables(rope).tens.data() : highs_.find(top);
+    if (high == nullptr) {
+      double* const fresh = highs_.insert(top, 2 * size);
+      write_turns(rope.pairing(), rope.frequencies(), top * turn_base * turn_base, fresh);
+      high = fresh;
     }
-    const double* const tens = turn_tables(rope).tens.data() + low / turn_base * 2 * size;
+    const double* const tens = turn_tables(rope).tens.data() + digit * 2 * size;
     const double gain = rope.attention_factor();
-    rest_.resize(2 * size);
+    Real* const turns = rests_.insert(rest, 2 * size);
     for (Index c = 0, s = size; c < size; ++c, ++s) {
-      rest_[c] = static_cast<Real>(gain * (high_[c] * tens[c] - high_[s] * tens[s]));
-      rest_[s] = static_cast<Real>(gain * (high_[s] * tens[c] + high_[c] * tens[s]));
+      turns[c] = static_cast<Real>(gain * (high[c] * tens[c] - high[s] * tens[s]));
+      turns[s] = static_cast<Real>(gain * (high[s] * tens[c] + high[c] * tens[s]));
     }
-    rest_position_ = position;
-    return rest_.data();
+    return turns;
   }
 
-  // A Rotator serves one rope.
-  Buffer<double> high_;
-  Buffer<Real> rest_;
-  Index high_position_ = std::numeric_limits<Index>::min();
-  Index rest_position_ = std::numeric_limits<Index>::min();
+  TurnCache<double> highs_;  // by position / 4,096
+  TurnCache<Real> rests_;    // by position / 64
 };
 
 }  // namespace fastrope::detail

@@ -22,6 +22,8 @@ struct SupportGraph {
   Buffer<SupportEntry> entries;
   Buffer<Labels> labels;
 
+  SupportGraph() = default;
+
   /// Rotary weights have the identity's support, once the tokens are turned.
   SupportGraph(const AnyWeights& weights, Index d) {
     const Index count = weights.rotary != nullptr ? d : length(*weights.support);
@@ -110,8 +112,8 @@ inline WeightNorms weight_norms(const SupportGraph& graph, const Rows& table) {
       if (bound <= spectral) continue;
       const double closed = std::hypot(block[0][0] + block[1][1], block[0][1] - block[1][0]) +
                             std::hypot(block[0][0] - block[1][1], block[0][1] + block[1][0]);
-      const bool small = shape.queries <= 2 && shape.keys <= 2;
-      spectral = std::max(spectral, small ? closed * closed / 4 : bound);
+      const bool has_closed_form = shape.queries <= 2 && shape.keys <= 2;
+      spectral = std::max(spectral, has_closed_form ? closed * closed / 4 : bound);
     }
   }
   return {std::sqrt(spectral) * (1 + 0x1p-20), std::sqrt(absolute) * (1 + 0x1p-20)};

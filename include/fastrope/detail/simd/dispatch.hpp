@@ -56,7 +56,7 @@ namespace fastrope::detail::avx2 {
 FASTROPE_END_TARGET
 
 #ifndef FASTROPE_EMULATE_AVX512
-FASTROPE_BEGIN_TARGET("avx512f,avx2,fma,f16c")
+FASTROPE_BEGIN_TARGET("avx512f,avx512dq,avx2,fma,f16c")
 #define FASTROPE_USE_AVX512
 #endif
 #define FASTROPE_VECTOR_BYTES 64

@@ -9,7 +9,8 @@
 
 namespace fastrope {
 
-/// `portable` is 128-bit vectors: SSE2 on x86-64, NEON on AArch64. `avx2` includes FMA and F16C.
+/// `portable` is 128-bit vectors: SSE2 on x86-64, NEON on AArch64. `avx2` includes FMA and F16C,
+/// and `avx512` is its F and DQ parts.
 enum class InstructionSet { automatic, portable, avx2, avx512 };
 
 inline const char* to_string(InstructionSet set) {
@@ -42,7 +43,8 @@ inline bool is_supported(InstructionSet set) {
     return has_f16c && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   }();
   if (set == InstructionSet::avx2) return has_avx2;
-  if (set == InstructionSet::avx512) return has_avx2 && __builtin_cpu_supports("avx512f");
+  if (set == InstructionSet::avx512)
+    return has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
 #endif
   return set == InstructionSet::automatic || set == InstructionSet::portable;
 }

@@ -1,24 +1,36 @@
 // The contracts of the SIMD kernels. Everything around them is portable code.
 //
-// A panel is `Kernels::panel` adjacent numbers, one for each of as many queries: with a query in
-// each lane, softmax needs no reduction across lanes. A block of panels is stored row after row.
-// No pointer needs more than its element's alignment. Strides count elements.
+// A vector is `Kernels::lanes` adjacent numbers, and a panel is `Kernels::panel` of them: the width
+// of a register tile. No pointer needs more than its element's alignment. Strides count elements.
 #pragma once
 
 #include <array>
 #include <cstdint>
 
 #include "fastrope/detail/config.hpp"
+#include "fastrope/detail/simd/prefetch.hpp"
 
 namespace fastrope::detail {
 
 /// No instruction set has a wider panel.
 inline constexpr Index widest_panel = 64;
-/// The rows that `dots` and `weighted_rows` work on at once.
+/// The rows that the kernels which read a cache in place work on at once.
 inline constexpr Index quad = 4;
+/// The most keys that attention takes in one step.
+inline constexpr Index keys_per_block = 256;
+/// Scores are a row for each query with an entry for each key of a block. The padding keeps the
+/// rows of a register tile in different sets of the cache.
+inline constexpr Index score_stride = keys_per_block + 16;
+/// The softmax multiplies every weight by this, so that even its smallest weights times small
+/// values stay clear of subnormal numbers, which stall a processor.
+template <class Real>
+inline constexpr Real weight_gain = sizeof(Real) == 4 ? Real{0x1p40F} : Real{1};
+/// `lift` multiplies by 2 to this power.
+template <class Real>
+inline constexpr int lift_exponent = sizeof(Real) == 4 ? 80 : 600;
 
-/// The layout of a product's left factor: strips of six rows, then at most two of four. A strip is
-/// stored column after column, so that a register tile reads it in order at constant offsets.
+/// How rows are shared out between register tiles: strips of six, then at most two of four. As the
+/// layout of a matrix, each strip is stored column after column, so that a tile reads it in order.
 struct Strips {
   static constexpr Index wide = 6;
   static constexpr Index narrow = 4;
@@ -41,19 +53,39 @@ struct Strips {
   }
 };
 
-/// c[r] = rescale ∘ c[r] + Σ_k a(r, first + k) · b[k] for k < depth, where b[k] and c[r] are
-/// panels.
+/// Rows of contiguous elements, a fixed distance apart.
+struct StoredRows {
+  const void* data;
+  Index stride;
+  Index count;
+  Index width;
+};
+
+/// The same, to be changed in place.
+template <class Real>
+struct WorkingRows {
+  Real* data;
+  Index stride;
+  Index count;
+  Index width;
+};
+
+/// c[r] = Σ_k a(r, first + k) · b[k] for 0 ≤ k < depth, where b[k] and c[r] are panels and the
+/// panels b[k] are adjacent. With several `panels`, each takes the next `depth` panels of b and
+/// the next panel of each row of c. The depth is at least 1.
 template <class Real>
 struct PanelProduct {
-  const Real* a;
+  const Real* a = nullptr;
   Strips strips;
-  Index columns;  // of a
-  Index first;
-  Index depth;
-  const Real* b;
-  Real* c;
-  const Real* rescale;  // a panel; null overwrites c
-  Real* maxima;         // a panel, raised to the largest c[r]; may be null
+  Index columns = 0;  // of a
+  Index first = 0;
+  Index depth = 0;
+  const Real* b = nullptr;
+  Index panels = 1;
+  Real* c = nullptr;
+  Index c_stride = 0;
+  bool accumulate = false;  // adds to c
+  Prefetch* ahead = nullptr;
 };
 
 /// An entry of the support: its query coordinate and its key coordinate.
@@ -62,70 +94,106 @@ struct SupportEntry {
   Index key;
 };
 
-/// scores[j][lane] = Σ_s queries[s.query][lane] · weights[s · weight_stride + lane − j] ·
-/// keys(j, s.key), for lanes that hold consecutive queries. The keys are whole wide strips.
+/// scores[j] = Σ_s query[s.query] · weights[s · weight_stride + j] · key_j[s.key], for one query
+/// and whole panels of keys, laid out as the b of a PanelProduct of depth `coordinates`.
 template <class Real>
 struct LaggedProduct {
-  const SupportEntry* support;
-  Index entries;
-  const Real* queries;
-  const Real* weights;
-  Index weight_stride;
-  const Real* keys;
-  Index coordinates;
-  Real* scores;
-  Index rows;
+  const SupportEntry* support = nullptr;
+  Index entries = 0;
+  const Real* query = nullptr;
+  const Real* weights = nullptr;
+  Index weight_stride = 0;
+  const Real* keys = nullptr;
+  Index coordinates = 0;
+  Index panels = 0;
+  Real* scores = nullptr;
 };
 
-/// One step of the online softmax, in base 2. All but `scores` are single panels.
+/// out[r][j] = Σ_c a[r][c] · rows[j][first + c] for c < width, a quad of r, and j < count.
+/// `first` and the width are multiples of the lanes. `out` has room for four more columns.
+template <class Real>
+struct Dots {
+  const Real* a = nullptr;
+  Index a_stride = 0;
+  const void* const* rows = nullptr;
+  Index count = 0;
+  Index first = 0;
+  Index width = 0;
+  Real* out = nullptr;
+  Index out_stride = 0;
+  bool accumulate = false;  // adds to out
+  Prefetch* ahead = nullptr;
+};
+
+/// Bounds on some rows, up to the rounding of a sum of squares. NaN if an entry is.
+template <class Real>
+struct Magnitudes {
+  Real squared_norm = 0;
+  Real squared_entry = 0;
+};
+
+/// 0, 1, 2, …: picks that take every key.
+inline constexpr auto every_key = [] {
+  std::array<std::int32_t, keys_per_block> keys{};
+  for (std::size_t j = 0; j < keys.size(); ++j) keys[j] = static_cast<std::int32_t>(j);
+  return keys;
+}();
+
+/// sums[r] += Σ_j weights[r][j] · value_j, over the keys j = picks[0], …, picks[count − 1] of a
+/// block. The rows of the weights are score_stride apart, and the width is a multiple of the lanes.
+template <class Real>
+struct WeightedValues {
+  const Real* weights = nullptr;
+  Index rows = 0;                       // there is room for whole wide strips of them
+  const std::int32_t* picks = nullptr;  // null is first, …, first + count − 1
+  Index first = 0;                      // 0 if there are picks
+  Index count = 0;
+  /// Packed: panel p of value j is at (p · keys_per_block + j) · panel.
+  const Real* packed = nullptr;
+  /// In place: the address of each value. These need picks, and have a quad of rows.
+  const void* const* in_place = nullptr;
+  Index width = 0;
+  Real* sums = nullptr;
+  Index sums_stride = 0;
+  Prefetch* ahead = nullptr;  // required
+};
+
+/// One step of the online softmax, in base 2. Each score becomes weight_gain · 2^(score − the
+/// row's reference), or exactly 0 if that power is under 2⁻¹⁰⁰ (2⁻⁹⁰⁰ in double). A reference moves
+/// up to the row's largest score when that passes it by more than 8, and the row of `sums` is then
+/// rescaled to match. The weights are added to the first vector of that row.
 template <class Real>
 struct SoftmaxStep {
-  Real* scores;  // become 2^(score − maxima); exactly 0 for −∞ and for weights near underflow
-  Index rows;
-  const Real* maxima;  // finite, and at least every score and `previous`
-  Real* previous;      // the maxima of the step before; become `maxima`
-  Real* rescale;       // becomes 2^(previous − maxima)
-  Real* sums;          // become rescale ∘ sums + Σ scores
-  bool unmasked;  // no score is −∞: then the maxima may be rounded, and no weight need be 0
+  Real* scores = nullptr;
+  Index rows = 0;
+  Index width = 0;  // a multiple of two vectors
+  Real* references = nullptr;
+  Real* sums = nullptr;
+  Index sums_stride = 0;  // a multiple of the lanes
 };
 
-/// Rows of contiguous elements, of the type that the kernel's slot stands for.
-struct StoredRows {
-  const void* data;
-  Index stride;
-  Index count;
-  Index width;
+/// Picks the keys j, from `first` up to `end`, with reaches[j] · Σ_r prices[r] · weights[r][j] > 1.
+/// costs[r] becomes Σ reaches[j] · weights[r][j] over the others. The ends are multiples of the
+/// lanes, and `picks` has room for a vector more.
+template <class Real>
+struct KeyChoice {
+  const Real* weights = nullptr;
+  Index rows = 0;  // at most a wide strip
+  Index first = 0;
+  Index end = 0;
+  const Real* reaches = nullptr;
+  Real prices[Strips::wide] = {};
+  Real costs[Strips::wide] = {};
+  std::int32_t* picks = nullptr;
 };
 
-/// Rows that the caller reads next, fetched while a kernel computes and never dereferenced. Three
-/// places advance together: a core's own prefetcher needs several streams to fill its bandwidth.
-struct Prefetch {
-  static constexpr Index streams = 3;
-  static constexpr Index line = 64;
-
-  std::uintptr_t row = 0;  // its address; 0 fetches nothing
-  Index stride = 0;        // in bytes, as are the next three
-  Index row_bytes = 0;
-  Index apart = 0;
-  Index byte = 0;
-  Index elements_per_step = 0;
-  Index owed = 0;
-
-  /// Keeps pace with a kernel that has read this many elements.
-  [[gnu::always_inline]] void follow(Index elements) {
-    if (row == 0) return;
-    for (owed += elements; owed > 0; owed -= elements_per_step) {
-#pragma GCC unroll 3
-      for (Index stream = 0; stream < streams; ++stream) {
-        const std::uintptr_t address = row + to_size(byte) + to_size(stream * apart);
-        __builtin_prefetch(reinterpret_cast<const void*>(address), 0,
-                           2);  // NOLINT(*-no-int-to-ptr)
-      }
-      if ((byte += line) < row_bytes) continue;
-      row += to_size(stride);
-      byte = 0;
-    }
-  }
+/// x → x ∘ cos + partner(x) ∘ sin on the first `rows.width` coordinates of each row, twice over.
+/// Row j takes the cosines at turns[2j] and then those at turns[2j + 1]; signed sines follow them.
+template <class Real>
+struct Rotation {
+  WorkingRows<Real> rows{};
+  bool interleaved = false;
+  const Real* const* turns = nullptr;
 };
 
 /// A monomial as the product of two earlier ones of half its degree.
@@ -134,53 +202,70 @@ struct Halves {
   std::int32_t right;
 };
 
-template <class Real>
-struct Magnitudes {
-  Real squared_norm = 0;   // of the longest row
-  Real squared_entry = 0;  // of the largest entry
-  Real poison = 0;         // NaN if an entry is not finite or a squared norm overflows, else 0
-};
-
-/// The kernels that read one element type.
+/// The kernels for one element type of the caller's.
 template <class Real>
 struct StorageKernels {
-  /// out[j][c] = rows[j][c].
-  void (*convert)(const StoredRows& rows, Real* out, Index out_stride);
-  /// out[j · quad + r] = Σ_c a[r][c] · rows[j][c]. The width is a multiple of `lanes`. Null if the
-  /// type is not read in place at this precision, as is the next.
-  void (*dots)(const Real* a, Index a_stride, const StoredRows& rows, Real* out,
-               const Prefetch& next);
-  /// out[r][c] = rescale[r] · out[r][c] + Σ_j weights[j · quad + r] · rows[j][c], with the rows of
-  /// `out` adjacent. The width is a multiple of `lanes`.
-  void (*weighted_rows)(const Real* weights, const StoredRows& rows, const Real* rescale, Real* out,
-                        const Prefetch& next);
+  /// out[j][c] = rows[j][c]. A boolean becomes what it adds to a logit: 0 if true, else −∞.
+  void (*convert)(const StoredRows& rows, Real* out, Index out_stride) = nullptr;
+  /// The reverse, rounding to nearest. Only from float to the 16-bit types.
+  void (*narrow)(const StoredRows& rows, void* out, Index out_stride) = nullptr;
+  /// Also measures the rows. Null if the type is not read in place at this precision, as is the
+  /// next.
+  Magnitudes<Real> (*dots)(const Dots<Real>& dots) = nullptr;
+  /// Returns the largest magnitude in the values read. A NaN among them shows in the sums.
+  Real (*weigh_in_place)(const WeightedValues<Real>& product) = nullptr;
 };
 
 template <class Real>
 struct Kernels {
-  Index lanes;
-  Index panel;
-  void (*panel_product)(const PanelProduct<Real>& product);
-  void (*lagged_product)(const LaggedProduct<Real>& product);
-  void (*softmax_step)(const SoftmaxStep<Real>& step);
-  /// Raises a panel of maxima to the largest of `rows` panels.
-  void (*raise_maxima)(const Real* scores, Index rows, Real* maxima);
-  /// x → cap · tanh(x / cap) on `rows` panels.
-  void (*soft_cap)(Real* scores, Index rows, Real cap);
+  Index lanes = 0;
+  Index panel = 0;
+
+  void (*panel_product)(const PanelProduct<Real>& product) = nullptr;
+  void (*lagged_product)(const LaggedProduct<Real>& product) = nullptr;
+  /// For rows of Real, three at a time. It does not measure them, and does not accumulate.
+  void (*plain_dots)(const Dots<Real>& dots) = nullptr;
+  void (*weigh_packed)(const WeightedValues<Real>& product) = nullptr;
   /// out[f] = table[halves[f].left] ∘ table[halves[f].right], in order, so `out` may extend
   /// `table`. Rows are `width` long, a multiple of `panel`, and `stride` apart.
   void (*multiply_halves)(const Halves* halves, Index count, const Real* table, Real* out,
-                          Index width, Index stride);
-  /// x → x ∘ cos + partner(x) ∘ sin on the first `size` coordinates of each row. Row j's cosines
-  /// are at turns + j · turn_stride and its signed sines follow them.
-  void (*turn)(Real* rows, Index stride, Index count, Index size, bool interleaved,
-               const Real* turns, Index turn_stride);
-  /// out[c][r] = gain · in[r][c].
-  void (*transpose)(const StoredRows& in, Real gain, Real* out, Index out_stride);
-  /// Extends `found` by rows of Real.
-  void (*measure)(const StoredRows& rows, Magnitudes<Real>& found);
+                          Index width, Index stride) = nullptr;
+
+  /// x → cap · tanh(x / cap), on whole vectors.
+  void (*soft_cap)(Real* scores, Index count, Real cap) = nullptr;
+  /// scores[j] += (terms[j] − offset) · log₂e.
+  void (*add_terms)(Real* scores, const Real* terms, Index count, Real offset) = nullptr;
+  /// Raises each of `maxima` to its term, on whole vectors, and returns the largest term, or NaN if
+  /// one is NaN or +∞. In double only.
+  Real (*raise_maxima)(const Real* terms, Index count, Real* maxima) = nullptr;
+  void (*softmax_step)(const SoftmaxStep<Real>& step) = nullptr;
+  /// Returns how many keys it picked.
+  Index (*choose_keys)(KeyChoice<Real>& choice) = nullptr;
+  /// totals[r] = the sum of the first vector of row r.
+  void (*add_lanes)(const StoredRows& rows, Real* totals) = nullptr;
+
+  void (*rotate)(const Rotation<Real>& rotation) = nullptr;
+  /// out[c][r] = in[r][c].
+  void (*transpose)(const StoredRows& in, Real* out, Index out_stride) = nullptr;
+  /// Multiplies row r by factors[r · factor_stride]. The width is a multiple of the lanes, as in
+  /// the next two.
+  void (*scale)(const WorkingRows<Real>& rows, const Real* factors, Index factor_stride) = nullptr;
+  /// Takes one row off every row.
+  void (*subtract)(const WorkingRows<Real>& rows, const Real* row) = nullptr;
+  /// Multiplies by 2^lift_exponent, exactly and without arithmetic on subnormal numbers.
+  void (*lift)(const WorkingRows<Real>& rows) = nullptr;
+  /// The largest magnitude, or NaN. Raises each[j] to that of row j, unless `each` is null.
+  Real (*largest_entry)(const StoredRows& rows, Real* each) = nullptr;
+  /// The largest sum of squares along a row, or NaN.
+  Real (*longest_row)(const StoredRows& rows) = nullptr;
+  /// The same down a column, for a width that is a multiple of two vectors.
+  Real (*longest_column)(const StoredRows& rows) = nullptr;
+  /// totals = kept · totals + added · values.
+  void (*blend)(double* totals, double kept, const Real* values, double added,
+                Index count) = nullptr;
+
   /// Indexed by ScalarType.
-  std::array<StorageKernels<Real>, 4> storage;
+  std::array<StorageKernels<Real>, 5> storage{};
 };
 
 }  // namespace fastrope::detail

@@ -23,8 +23,17 @@ inline constexpr int panel_vectors = 2;
 template <class Real>
 inline constexpr Index panel = Index{panel_vectors} * lanes<Real>;
 
-enum class Half : std::uint16_t {};
-enum class Bfloat : std::uint16_t {};
+/// 128 bits: what shuffles within a wider vector act on, and the step of a short row.
+template <class Real>
+inline constexpr int side = 16 / sizeof(Real);
+template <class Real>
+using Short = Pack<Real, side<Real>>;
+
+template <class V>
+using lanes_of = std::make_integer_sequence<int, sizeof(V) / sizeof(V{}[0])>;
+
+template <class Real>
+inline constexpr int mantissa_bits = std::numeric_limits<Real>::digits - 1;
 
 template <class To, class From>
 [[gnu::always_inline]] inline To bit_cast(const From& from) {
@@ -114,63 +123,75 @@ template <class V>
 #endif
 }
 
-/// A vector of floats from as many 16-bit numbers.
-template <class Stored>
-[[gnu::always_inline]] inline Vec<float> widen(const Stored* from) {
-  constexpr bool is_half = std::is_same_v<Stored, Half>;
-#if defined(FASTROPE_USE_AVX512)
-  if constexpr (is_half) return _mm512_maskz_cvtph_ps(0xFFFF, load_as<__m256i>(from));
-  const auto bits =
-      bit_cast<Bits<float>>(_mm512_maskz_cvtepu16_epi32(0xFFFF, load_as<__m256i>(from)));
-#elif defined(FASTROPE_USE_AVX2)
-  if constexpr (is_half) return _mm256_cvtph_ps(load_as<__m128i>(from));
-  const auto bits = bit_cast<Bits<float>>(_mm256_cvtepu16_epi32(load_as<__m128i>(from)));
-#else
-  const auto bits =
-      __builtin_convertvector(load_as<Pack<std::uint16_t, lanes<float>>>(from), Bits<float>);
-#endif
-  if constexpr (!is_half) return bit_cast<Vec<float>>(bits << 16);
-  // Move the exponent from bias 15 to 127, or to all ones. A subnormal half is an integer · 2⁻²⁴.
-  const Bits<float> size = bits & 0x7FFF;
-  const Bits<float> normal =
-      (size << 13) + (size >= 0x7C00 ? size * 0 + (224U << 23) : size * 0 + (112U << 23));
-  const Vec<float> small = (bit_cast<Vec<float>>(size | 0x4B000000U) - 0x1p23F) * 0x1p-24F;
-  return bit_cast<Vec<float>>((size < 0x400 ? bit_cast<Bits<float>>(small) : normal) |
-                              ((bits ^ size) << 16));
-}
-
-/// A vector of Real from as many elements of the same type, or of floats from 16-bit ones.
-template <class Real, class Stored>
-[[gnu::always_inline]] inline Vec<Real> load_stored(const Stored* from) {
-  if constexpr (std::is_same_v<Real, Stored>) {
-    return load(from);
-  } else {
-    return widen(from);
-  }
-}
-
-/// Adds the halves of a vector until 128 bits are left.
-template <class Real, class V>
-[[gnu::always_inline]] inline auto fold(V value) {
-  if constexpr (sizeof(V) == 16) {
-    return value;
-#if defined(FASTROPE_USE_AVX2) || defined(FASTROPE_USE_AVX512)
-  } else if constexpr (sizeof(V) == 32) {
-    using Part = Pack<Real, 16 / sizeof(Real)>;
-    const auto whole = bit_cast<__m256>(value);
-    return bit_cast<Part>(_mm256_castps256_ps128(whole)) +
-           bit_cast<Part>(_mm256_extractf128_ps(whole, 1));
-#endif
-  } else {
-    using Part = Pack<Real, sizeof(V) / sizeof(Real) / 2>;
-    return fold<Real>(load_as<Part>(&value) +
-                      load_as<Part>(reinterpret_cast<const Part*>(&value) + 1));
-  }
-}
-
 template <class Real>
-[[gnu::always_inline]] inline Real total(Vec<Real> value) {
-  const auto folded = fold<Real>(value);
-  if constexpr (sizeof(Real) == 4) return (folded[0] + folded[1]) + (folded[2] + folded[3]);
-  return folded[0] + folded[1];
+[[gnu::always_inline]] inline Vec<Real> abs(Vec<Real> value) {
+  return bit_cast<Vec<Real>>(bit_cast<Bits<Real>>(value) & ~bit_cast<Bits<Real>>(splat(-Real{0})));
+}
+
+/// The larger of `largest` and |value|, where NaN does not matter.
+template <class Real>
+[[gnu::always_inline]] inline Vec<Real> max_of_abs(Vec<Real> largest, Vec<Real> value) {
+#ifdef FASTROPE_USE_AVX512
+  constexpr int larger_magnitude = 0xB;
+  if constexpr (sizeof(Real) == 4)
+    return _mm512_maskz_range_ps(__mmask16{0xFFFF}, largest, value, larger_magnitude);
+#endif
+  return max(largest, abs<Real>(value));
+}
+
+/// The larger of `largest` and |value|, and NaN if either is: numbers without a sign are in the
+/// order of their bits, with NaN above infinity.
+template <class V>
+[[gnu::always_inline]] inline V raise_magnitude(V largest, V value) {
+  using Signed = decltype(largest < value);
+  const auto a = bit_cast<Signed>(largest);
+  const Signed b = bit_cast<Signed>(value) & ~bit_cast<Signed>(-V{});
+  return bit_cast<V>(a > b ? a : b);
+}
+
+/// A bit for each lane in which a > b.
+template <class Real>
+[[gnu::always_inline]] inline unsigned lanes_above(Vec<Real> a, Vec<Real> b) {
+  [[maybe_unused]] constexpr bool single = sizeof(Real) == 4;
+#if defined(FASTROPE_USE_AVX512)
+  if constexpr (single) return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
+  if constexpr (!single) return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
+#elif defined(FASTROPE_USE_AVX2)
+  if constexpr (single) return static_cast<unsigned>(_mm256_movemask_ps(bit_cast<__m256>(a > b)));
+  if constexpr (!single) return static_cast<unsigned>(_mm256_movemask_pd(bit_cast<__m256d>(a > b)));
+#else
+  const auto above = a > b;
+  unsigned bits = 0;
+  FASTROPE_UNROLL
+  for (int lane = 0; lane < lanes<Real>; ++lane)
+    bits |= static_cast<unsigned>(above[lane]) & 1U << lane;
+  return bits;
+#endif
+}
+
+template <int Distance, class V, int... Lane>
+[[gnu::always_inline]] inline V swap_lanes(V value, std::integer_sequence<int, Lane...>) {
+  return shuffle<(Lane ^ Distance)...>(value, value);
+}
+
+/// Each lane gets that which is `Distance` away, a power of two.
+template <int Distance, class V>
+[[gnu::always_inline]] inline V swap_lanes(V value) {
+  return swap_lanes<Distance>(value, lanes_of<V>{});
+}
+
+enum class Across { sum, maximum, magnitude };
+
+/// One number from all the lanes, by halving.
+template <Across How, class V, int Distance = sizeof(V) / sizeof(V{}[0]) / 2>
+[[gnu::always_inline]] inline auto across(V value) {
+  if constexpr (Distance == 0) {
+    return value[0];
+  } else if constexpr (How == Across::sum) {
+    return across<How, V, Distance / 2>(value + swap_lanes<Distance>(value));
+  } else if constexpr (How == Across::maximum) {
+    return across<How, V, Distance / 2>(max(value, swap_lanes<Distance>(value)));
+  } else {
+    return across<How, V, Distance / 2>(raise_magnitude(value, swap_lanes<Distance>(value)));
+  }
 }

@@ -5,28 +5,13 @@
 #include <cmath>
 
 #include "fastrope/core/lags.hpp"
+#include "fastrope/core/precise_sum.hpp"
 #include "fastrope/core/rows.hpp"
 #include "fastrope/engine/staged_output.hpp"
 
 namespace fastrope::detail::linear {
 
 inline constexpr double roundoff = unit_roundoff<double>;
-
-/// A sum whose error does not grow with the number of terms (Knuth's two-sum).
-class CompensatedSum {
- public:
-  void add(double term) {
-    const double next = sum_ + term;
-    const double taken = next - sum_;
-    lost_ += (sum_ - (next - taken)) + (term - taken);
-    sum_ = next;
-  }
-  double value() const { return sum_ + lost_; }
-
- private:
-  double sum_ = 0;
-  double lost_ = 0;
-};
 
 /// out += gain · in. Written in fours so that compilers vectorise it at -O2.
 inline void add_multiple(double* __restrict out, double gain, const double* __restrict in,

@@ -137,7 +137,7 @@ class GeneralAttention final : BlockVectors<double> {
     double* const weights = value + dv_;
     read_rows(call_.context, call_.q.rows({i, i + 1}), query, d);
     std::fill_n(weighted, dv_, 0.0);
-    CompensatedSum sum;
+    PreciseSum<double> sum;
     double mass = 0;
     for (Index j = 0; j < call_.keys_seen(i); ++j) {
       const Index lag = i - j - first_lag_;

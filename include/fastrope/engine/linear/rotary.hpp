@@ -56,7 +56,7 @@ inline void attend_rotary(const Call& call, const Rotary& rope) {
   TokenReader keys(call.context, call.k, {&rope, 0});
   TokenReader values(call.context, call.v, {});
   Buffer<double> products;  // Σ_j k_j v_jᵀ, a row for each coordinate
-  Buffer<CompensatedSum> key_sums;
+  Buffer<PreciseSum<double>> key_sums;
   Buffer<double> key_sizes;
   Buffer<double> sizes(d);
   Buffer<double> weighted;

@@ -30,7 +30,8 @@ inline void check_distributed_options(const Options& options) {
   refuse_array_options(caller, options);
   refuse_options(caller, {{"query_offset", options.query_offset.has_value()},
                           {"progress", options.progress != nullptr}});
-  if (options.method == Method::fft || options.method == Method::naive) {
+  if (options.method == Method::fft || options.method == Method::naive ||
+      options.method == Method::sparse) {
     fail<MethodUnavailable>("options.method is ", to_string(options.method),
                             "; distributed attention is low_rank or tiled");
   }

@@ -54,9 +54,7 @@ class Costs {
 
   /// Recomputing some rows.
   Cost exact_rows(double rows, bool in_double) const {
-    const auto panel = static_cast<double>(in_double ? context_.kernels<double>().panel
-                                                     : context_.kernels<float>().panel);
-    const double computed = std::min(m_, head_.weights.is_rotary ? rows + panel : rows * panel);
+    const double computed = std::min(m_, rows + slots_per_group);
     const double pairs = computed / m_ * head_.pairs();
     const double packing = n_ * cost_table::exact::repacked_key.at(width_);
     const double row_lists = (sizeof(Index) + sizeof(bool)) * m_;

@@ -2,8 +2,10 @@
 #pragma once
 
 #include <memory>
+#include <string>
 
 #include "fastrope/core/report.hpp"
+#include "fastrope/engine/planner/direct.hpp"
 #include "fastrope/methods/fft/operands.hpp"
 
 namespace fastrope::detail {
@@ -11,20 +13,16 @@ namespace fastrope::detail {
 struct Decision {
   Plan plan;
   double cycles = 0;
-  bool in_double = false;   // for tiled
-  double exact_logits = 0;  // bounds scale · Σ |q||W||k| plus the bias
+  DirectChoice direct;            // without an approximation
+  std::string against_expansion;  // the same: how the report's reason starts
+  double exact_logits = 0;        // bounds scale · Σ |q||W||k| plus the bias
   std::unique_ptr<ExpansionPlan> approximation;
   Buffer<ValueColumn> values;  // with an approximation: the range of each column of V
 };
 
-/// Whether the rounding of tiled in float, as it is in practice, could come near a tolerance.
-inline bool float_may_miss(double tolerance, double logit_bound, double largest_value) {
-  return tolerance > 0 && tolerance < unit_roundoff<float> * (16 + 4 * logit_bound) * largest_value;
-}
-
 /// Why `method` does not apply to a head at any tolerance, or null.
 inline const char* obstacle(const Head& head, Method method) {
-  if (head.has_masks()) return "a mask is not a function of the lag";
+  if (head.masks.any()) return "a mask is not a function of the lag";
   if (head.logits.soft_cap > 0) return "a soft cap is not part of the expansion";
   if (head.logits.sink > -infinity) return "a sink logit is not part of the expansion";
   if (method == Method::fft)
@@ -40,6 +38,30 @@ inline const char* reason_without_planning(const Options& options) {
   if (options.method != Method::automatic) return "the caller asked for this method";
   return options.tolerance == 0 ? "a tolerance of 0 asks for the exact result"
                                 : "an expansion costs more than it saves on so few queries";
+}
+
+inline constexpr const char* reason_for_sparse = "; the tolerance lets faint keys be dropped";
+
+/// What can be said of a surveyed head before it runs. A forced method keeps its name, even where
+/// it takes the definition's arithmetic.
+inline void describe_direct(Report& report, const Head& head, const Survey& survey,
+                            const DirectChoice& choice, const std::string& against_expansion,
+                            const Options& options) {
+  const bool by_definition = choice.precision == Precision::in_long_double;
+  const bool automatic = options.method == Method::automatic;
+  report.method = !automatic      ? options.method
+                  : by_definition ? Method::naive
+                  : choice.sparse ? Method::sparse
+                                  : Method::tiled;
+  report.error_bound = choice.sparse ? options.tolerance : 0;
+  report.logit_bound = survey.logit_bound;
+  report.kept_share = 1;
+  report.reason = against_expansion;
+  if (automatic && choice.sparse) report.reason += reason_for_sparse;
+  if (by_definition && options.method != Method::naive)
+    report.reason += "; double is not accurate enough, so it runs in long double, far more slowly";
+  report_rounding(report, head, DirectRounding(head, survey, longest_chain(head)), choice,
+                  options.tolerance);
 }
 
 }  // namespace fastrope::detail

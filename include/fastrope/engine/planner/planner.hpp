@@ -10,7 +10,7 @@
 #include "fastrope/engine/planner/decision.hpp"
 #include "fastrope/engine/planner/logit_sample.hpp"
 #include "fastrope/engine/planner/search.hpp"
-#include "fastrope/methods/tiled/decode.hpp"
+#include "fastrope/methods/tiled/tiled.hpp"
 
 namespace fastrope::detail {
 
@@ -26,22 +26,19 @@ class Planner {
         keys_(keys),
         costs_(head, context),
         forced_(options.method == Method::fft || options.method == Method::low_rank),
-        wide_(survey.needs_double ||
-              float_may_miss(options.tolerance, survey.absolute_bound, survey.v.entry)) {}
+        direct_(choose_direct(head, survey, options)),
+        wide_(direct_.precision != Precision::in_float) {}
 
   /// Throws MethodUnavailable or LimitExceeded if a forced method cannot run.
   Decision decide() {
+    if (options_.method == Method::sparse && !direct_.sparse) refuse_sparse();
     if (!forced_ && (options_.method != Method::automatic || options_.tolerance == 0 ||
-                     head_.m() <= most_decode_queries)) {
+                     has_few_queries(head_, head_.m()))) {
       return exact(reason_without_planning(options_));
     }
     if (const char* const why = obstacle(head_, forced_ ? options_.method : Method::fft))
       return exact(why);
-    if (head_.n() == 0) {
-      Decision nothing = exact_decision("no query sees a key");
-      if (forced_) nothing.plan.method = options_.method;
-      return nothing;
-    }
+    if (head_.n() == 0) return exact_decision("no query sees a key");
     if (options_.tolerance == 0)
       return exact("options.tolerance is 0, and an expansion needs one > 0");
     const Method likely = tries(Method::low_rank) ? Method::low_rank : Method::fft;
@@ -54,27 +51,37 @@ class Planner {
  private:
   Decision exact_decision(std::string reason) const {
     Decision decision;
-    Plan& plan = decision.plan;
-    plan.method = options_.method == Method::naive ? Method::naive : Method::tiled;
-    plan.logit_bound = survey_.logit_bound;
-    plan.reason = std::move(reason);
-    plan.instruction_set = context_.instruction_set();
-    const double naive =
-        packed_bytes(head_, 16) +
-        16 * static_cast<double>(head_.m() * head_.d() + head_.n() * context_.threads());
-    plan.memory = static_cast<std::size_t>(
-        plan.method == Method::naive ? naive
-                                     : tiled_bytes(head_, wide_ ? 8 : 4, context_.threads()));
+    decision.direct = direct_;
+    decision.against_expansion = std::move(reason);
     decision.cycles = costs_.tiled(wide_);
-    decision.in_double = wide_;
+    Plan& plan = decision.plan;
+    describe_direct(plan, head_, survey_, direct_, decision.against_expansion, options_);
+    plan.instruction_set = context_.instruction_set();
+    plan.memory =
+        static_cast<std::size_t>(direct_.precision == Precision::in_long_double
+                                     ? naive_bytes(head_, context_.threads())
+                                     : tiled_bytes(head_, wide_ ? 8 : 4, context_.threads()));
     return decision;
+  }
+
+  template <class Error>
+  [[noreturn]] void refuse(const std::string& reason) const {
+    fail<Error>("options.method is ", to_string(options_.method), ", which cannot run on head ",
+                head_.id.query_head, " in batch entry ", head_.id.batch, ": ", reason);
+  }
+
+  [[noreturn]] void refuse_sparse() const {
+    const double least =
+        DirectRounding(head_, survey_, longest_chain(head_)).bound({Precision::in_double, true});
+    refuse<MethodUnavailable>(options_.tolerance == 0
+                                  ? "options.tolerance is 0, and dropping keys needs one > 0"
+                                  : text("rounding alone may reach ", least,
+                                         ", above the tolerance of ", options_.tolerance));
   }
 
   template <class Error = MethodUnavailable>
   Decision exact(std::string reason) const {
-    if (forced_)
-      fail<Error>("options.method is ", to_string(options_.method), ", which cannot run on head ",
-                  head_.id.query_head, " in batch entry ", head_.id.batch, ": ", reason);
+    if (forced_) refuse<Error>(reason);
     return exact_decision(std::move(reason));
   }
 
@@ -98,7 +105,7 @@ class Planner {
                         options_.tolerance));
     const double in_float = exact_row_bound<float>(
         head_, values,
-        std::abs(head_.logits.scale) * survey_.q.norm * analysis.centring().inlier_norm);
+        std::abs(head_.logits.scale) * survey_.tokens.query_norm * analysis.centring().inlier_norm);
     rules.float_fits = !survey_.needs_double && in_float <= options_.tolerance;
 
     const Forecaster forecaster(head_, analysis, options_.tolerance - least);
@@ -145,11 +152,13 @@ class Planner {
                        const Forecaster& forecaster) const {
     const int degree = best.expansion.degree;
     const Index terms = monomial_count(head_.weights.support->size(), degree);
-    Decision decision =
-        exact_decision(forced_ ? reason_without_planning(options_)
+    Decision decision;
+    decision.plan.instruction_set = context_.instruction_set();
+    decision.plan.reason = forced_
+                               ? reason_without_planning(options_)
                                : text("degree ", degree, " meets the tolerance, at an estimated ",
                                       std::round(10 * costs_.tiled(wide_) / best.cost.cycles) / 10,
-                                      " times the speed of the exact kernel"));
+                                      " times the speed of the exact kernel");
     decision.cycles = best.cost.cycles;
     decision.exact_logits = survey_.absolute_bound + largest_bias_;
     std::copy_n(analysis.values->columns.data(), head_.dv(), decision.values.resize(head_.dv()));
@@ -187,6 +196,7 @@ class Planner {
   KeyAnalysisCache& keys_;
   Costs costs_;
   bool forced_;
+  DirectChoice direct_;
   bool wide_;
   double largest_bias_ = 0;
 };

@@ -15,6 +15,9 @@
 
 namespace fastrope::detail {
 
+/// Rows that one task bounds and writes.
+inline constexpr Index rows_per_finish = 384;
+
 using FftMultiplier = BlockMultiplier<double, Context>;
 
 /// The memory that fft cannot do without, and that of each further spectrum it holds.
@@ -146,8 +149,8 @@ class GroupedFft final : BlockVectors<double> {
     const double lost = 1e-70 * static_cast<double>(head_.n());  // in dropped weights and factors
     const FixedArray<RowFinisher> finishers(threads_);
     job_.context.parallel_for(
-        threads_, ceil_div(head_.m(), queries_per_block), [&](Index task, int worker) {
-          const Span rows = Span{0, head_.m()}.piece(task, queries_per_block);
+        threads_, ceil_div(head_.m(), rows_per_finish), [&](Index task, int worker) {
+          const Span rows = Span{0, head_.m()}.piece(task, rows_per_finish);
           const Span no_diagonal{head_.n(), head_.n()};
           finishers[worker].start(job_, finished, rows, no_diagonal);
           for (Index i = rows.begin; i < rows.end; ++i) {

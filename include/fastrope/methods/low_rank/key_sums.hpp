@@ -74,7 +74,7 @@ class KeySummer {
     if (features_.empty()) features_.zeros(quad * stride);
     table_.resize(map.table_rows() * stride);
     values_.resize(columns * stride);
-    products_.resize(columns * quad);
+
     for (Index piece = 0; piece < ceil_div(keys.size(), keys_per_sum); ++piece) {
       const Span span = keys.piece(piece, keys_per_sum);
       const Index width = round_up(span.size(), kernels.panel);
@@ -96,16 +96,23 @@ class KeySummer {
 
   [[gnu::noinline]] void add_part(const FeatureMap& map, const FeatureMap::Part& part,
                                   const Kernels<Real>& kernels, Index width, double* sums) {
-    const auto dots = storage_of(kernels).dots;
     const double* const multinomials = MonomialAccess::multinomials(map.monomials);
     const Index columns = part.columns.size();
+    Dots<Real> dots;
+    dots.a = features_.data();
+    dots.a_stride = stride;
+    dots.rows = value_rows_.resize(columns);
+    dots.count = columns;
+    dots.width = width;
+    dots.out_stride = columns + quad;
+    dots.out = products_.resize(quad * dots.out_stride);
+    for (Index c = 0; c < columns; ++c)
+      value_rows_[c] = values_.data() + (part.columns.begin + c) * stride;
     for (Index first = part.monomials.begin; first < part.monomials.end; first += quad) {
       const Index count = std::min(quad, part.monomials.end - first);
       kernels.multiply_halves(map.halves() + first, count, table_.data(), features_.data(), width,
                               stride);
-      dots(features_.data(), stride,
-           {values_.data() + part.columns.begin * stride, stride, columns, width}, products_.data(),
-           {});
+      kernels.plain_dots(dots);
       for (Index row = 0; row < columns; row += part.strips.height(row)) {
         const Index height = part.strips.height(row);
         const Index used = std::min(height, columns - row);
@@ -114,7 +121,8 @@ class KeySummer {
         for (Index feature = 0; feature < count; ++feature, sum += height) {
           const double multinomial = multinomials[first + feature];
           for (Index c = 0; c < used; ++c)
-            sum[c] += multinomial * static_cast<double>(products_[(row + c) * quad + feature]);
+            sum[c] +=
+                multinomial * static_cast<double>(products_[feature * dots.out_stride + row + c]);
         }
       }
     }
@@ -123,6 +131,7 @@ class KeySummer {
   KeyColumns reader_;
   Buffer<Real> table_;
   Buffer<Real> values_;
+  Buffer<const void*> value_rows_;
   Buffer<Real> features_;
   Buffer<Real> products_;
 };

@@ -100,7 +100,7 @@ class LowRank {
       std::fill_n(part, map_.size(), 0.0);
       const Span span = keys.piece(piece, step);
       summers_[worker].add(job_, map_, span, part);
-      context_.advance(share_ * static_cast<double>(span.size()), worker);
+      context_.advance(share_ * static_cast<double>(span.size()));
     });
     return parts;
   }
@@ -187,7 +187,7 @@ class LowRank {
 
   void answer(const SumsView<Real>& sums, Span rows, Span diagonal, int worker) {
     appliers_[worker].apply(job_, map_, finished_, sums, rows, diagonal);
-    context_.advance(share_ * static_cast<double>(rows.size()), worker);
+    context_.advance(share_ * static_cast<double>(rows.size()));
   }
 
   ExpansionJob job_;

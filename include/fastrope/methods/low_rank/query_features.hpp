@@ -96,9 +96,13 @@ class QueryApplier {
     const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
     const FeatureMap::Part& part = all.begin < map.top.monomials.begin ? map.full : map.top;
     const Index columns = part.columns.size();
-    Real ones[widest_panel];
-    std::fill_n(ones, panel, Real{1});
-    power_sums_.zeros(part.strips.rows * panel);
+    PanelProduct<Real> product;
+    product.a = sums + part.offset;
+    product.strips = part.strips;
+    product.columns = part.monomials.size();
+    product.c_stride = panel;
+    product.accumulate = true;
+    product.c = power_sums_.zeros(part.strips.rows * panel);
     features_.resize(features_per_product * panel);
     for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
       const Span span = all.piece(piece, features_per_product);
@@ -106,10 +110,10 @@ class QueryApplier {
       if (!known)
         kernels.multiply_halves(map.halves() + span.begin, span.size(), table_.data(),
                                 features_.data(), panel, panel);
-      kernels.panel_product({sums + part.offset, part.strips, part.monomials.size(),
-                             span.begin - part.monomials.begin, span.size(),
-                             known ? table_.data() + span.begin * panel : features_.data(),
-                             power_sums_.data(), ones, nullptr});
+      product.first = span.begin - part.monomials.begin;
+      product.depth = span.size();
+      product.b = known ? table_.data() + span.begin * panel : features_.data();
+      kernels.panel_product(product);
     }
     for (Index lane = 0; lane < used; ++lane) {
       ExpandedRow& row = lanes[lane];

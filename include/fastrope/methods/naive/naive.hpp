@@ -3,9 +3,10 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
 #include "fastrope/detail/buffer.hpp"
-#include "fastrope/methods/head.hpp"
+#include "fastrope/methods/row_output.hpp"
 
 namespace fastrope::detail {
 
@@ -35,10 +36,13 @@ inline Buffer<long double> naive_tokens(const Rows& rows, const TokenPositions& 
   return tokens;
 }
 
-inline long double naive_logit(const Head& head, const long double* q, const long double* k,
-                               Index i, Index j) {
-  const double masked = head.masked(i, j);
-  if (masked == -infinity) return masked;
+/// Kept in two parts, so that a huge mask or bias takes no digit from qᵀWk.
+using NaiveLogit = PreciseSum<long double>;
+
+inline NaiveLogit naive_logit(const Head& head, const long double* q, const long double* k, Index i,
+                              Index j) {
+  const double masked = head.masks.term(i, j);
+  if (masked == -infinity) return {masked};
   long double x = 0;
   for (Index s = 0; s < head.weights.support->size(); ++s) {
     const SupportEntry& entry = head.weights.support->entries[s];
@@ -48,9 +52,42 @@ inline long double naive_logit(const Head& head, const long double* q, const lon
   }
   x *= head.logits.scale;
   if (head.logits.soft_cap > 0) x = head.logits.soft_cap * std::tanh(x / head.logits.soft_cap);
+  NaiveLogit logit{masked};
   if (head.logits.bias != nullptr)
-    x += (*head.logits.bias)(head.id.query_head, i - j + head.band.offset);
-  return x + masked;
+    logit.add((*head.logits.bias)(head.id.query_head, i - j + head.band.offset));
+  logit.add(x);
+  return logit;
+}
+
+/// Σ term(j) over the keys, with an error that does not grow with their number.
+template <class Term>
+long double naive_sum(Span keys, const Term& term) {
+  constexpr Index step = 16;
+  PreciseSum<long double> total;
+  for (Index first = keys.begin; first < keys.end; first += step) {
+    long double part = 0;
+    for (Index j = first; j < std::min(first + step, keys.end); ++j) part += term(j);
+    total.add(part);
+  }
+  return total.value();
+}
+
+/// Bounds the error of an output entry before it is stored, and of a log-sum-exp. `logit_bound` is
+/// on scale · Σ |q||W||k|, and `value` on the entries of V. Counted in docs/bound.md.
+inline double naive_rounding(const Head& head, double logit_bound, double value) {
+  constexpr auto roundoff = static_cast<double>(std::numeric_limits<long double>::epsilon() / 2);
+  const auto chain = static_cast<double>(head.weights.support->size() + 64);
+  const bool takes_logarithms = head.output.wants_log_sum || head.logits.sink > -infinity;
+  const double relative =
+      roundoff * (chain * logit_bound + 400) + (takes_logarithms ? 64 * unit_roundoff<double> : 0);
+  return std::min(relative, 2.0) * 1.01 * std::max(value, head.output.wants_log_sum ? 1.0 : 0.0);
+}
+
+inline double naive_bytes(const Head& head, int threads) {
+  const Index tokens = head.m() * head.d() + head.n() * (head.d() + head.dv());
+  return sizeof(long double) *
+             (static_cast<double>(tokens) + 3 * static_cast<double>(head.n() * threads)) +
+         4096;
 }
 
 inline void run_naive(const Head& head, const Context& context) {
@@ -59,30 +96,27 @@ inline void run_naive(const Head& head, const Context& context) {
   const Buffer<long double> v = naive_tokens(head.v, {});
   const Index d = head.d();
   const Index dv = head.dv();
-  context.parallel_for(context.threads_for(200 * head.pairs()), head.m(), [&](Index i, int worker) {
-    const Span keys = head.keys_of(i);
+  context.parallel_for(context.threads_for(200 * head.pairs()), head.m(), [&](Index i, int) {
+    const Span keys = head.sees_keys(i) ? head.keys_of(i) : Span{};
+    Buffer<NaiveLogit> logits(head.n());
+    NaiveLogit largest{-infinity};
+    for (Index j = keys.begin; j < keys.end; ++j) {
+      logits[j] = naive_logit(head, q.data() + i * d, k.data() + j * d, i, j);
+      if (logits[j].lead_over(largest) > 0) largest = logits[j];
+    }
     Buffer<long double> weights(head.n());
-    long double largest = head.logits.sink;
-    for (Index j = keys.begin; j < keys.end; ++j) {
-      weights[j] = naive_logit(head, q.data() + i * d, k.data() + j * d, i, j);
-      largest = std::max(largest, weights[j]);
-    }
-    const bool empty = largest == -infinity;
-    long double sum = empty ? 1 : std::exp(head.logits.sink - largest);
-    for (Index j = keys.begin; j < keys.end; ++j) {
-      weights[j] = empty ? 0 : std::exp(weights[j] - largest);
-      sum += weights[j];
-    }
+    for (Index j = keys.begin; j < keys.end; ++j)
+      weights[j] = std::exp(logits[j].lead_over(largest));
+    const long double sum = naive_sum(keys, [&](Index j) { return weights[j]; });
+    PreciseSum<double> shift{static_cast<double>(largest.rounded)};
+    shift.residual = static_cast<double>(largest.lead_over({shift.rounded}));
+    const double share = close_row(head, i, shift, static_cast<double>(sum));
     for (Index c = 0; c < dv; ++c) {
-      long double total = 0;
-      for (Index j = keys.begin; j < keys.end; ++j) {
-        if (weights[j] > 0) total += weights[j] * v[j * dv + c];
-      }
-      set_element(head.output.rows, i, c, static_cast<double>(total / sum));
+      const long double total =
+          naive_sum(keys, [&](Index j) { return weights[j] > 0 ? weights[j] * v[j * dv + c] : 0; });
+      set_element(head.output.rows, i, c, sum > 0 ? static_cast<double>(total / sum * share) : 0);
     }
-    if (head.output.log_sum_exp != nullptr)
-      head.output.log_sum_exp[i] = static_cast<double>(largest + std::log(sum));
-    context.advance(head.work_share / static_cast<double>(head.m()), worker);
+    context.advance(head.work_share / static_cast<double>(head.m()));
   });
 }
 

@@ -42,22 +42,19 @@ struct ExpandedRow {
 /// What the rows of one head have in common, and what became of them.
 struct FinishedRows {
   explicit FinishedRows(const ExpansionJob& job)
-      : outliers(length(job.plan.exact_keys)), output_error(output_rounding(job.head, job.values)) {
+      : output_error(output_rounding(job.head, job.values)) {
     const auto& [head, plan, values, context] = job;
     missed.zeros(head.m());
     centre.resize(head.dv());
     for (Index c = 0; c < head.dv(); ++c) centre[c] = values[c].centre;
-    Packer<double> packer;
-    for (Index at = 0; at < outliers.size(); ++at) {
-      const Index key = plan.exact_keys[to_size(at)];
-      outliers[at].reserve(head, {key, key + 1});
-      outliers[at].fill(head, context, PackedKeys<double>::blocks_of({key, key + 1}), packer,
-                        centre.data());
-    }
-    if (outliers.size() > 0) weights.fill(head, context);
+    if (!plan.exact_keys.empty()) weights.cover(head);
+    weights.pack(context);
+    every_row.head = &head;
+    every_row.count = head.m();
+    every_row.centre = centre.data();
   }
 
-  FixedArray<PackedKeys<double>> outliers;
+  TiledJob every_row;
   PackedWeights<double> weights;
   double output_error;
   Buffer<double> centre;
@@ -84,21 +81,23 @@ class RowFinisher {
     const bool in_double =
         plan.has_exact_keys({0, diagonal.begin}) || (diagonal.size() > 0 && wide);
     exact_ = nullptr;
-    if (in_double) {
-      wide_.start(head, context, nullptr, rows);
-      for (Index at = 0;
-           at < shared.outliers.size() && shared.outliers[at].span().begin < diagonal.begin; ++at) {
-        wide_.attend(shared.outliers[at], shared.weights);
+    const TiledTask task{&shared.every_row, rows};
+    if (in_double && rows.size() > 0) {
+      wide_.start(task, context, shared.weights, wide_totals_);
+      for (const Index key : plan.exact_keys) {
+        if (key < diagonal.begin) wide_.attend({key, key + 1});
       }
-      if (wide) attend_diagonal(wide_, wide_keys_, context, diagonal);
-      exact_ = &wide_.totals();
+      if (wide) wide_.attend(diagonal);
+      wide_.finish();
+      exact_ = &wide_totals_;
     }
-    if (in_float_) {
-      narrow_.start(head, context, nullptr, rows);
-      attend_diagonal(narrow_, narrow_keys_, context, diagonal);
-      RowTotals& totals = narrow_.totals();
-      for (Index r = 0; r < rows.size() && exact_ != nullptr; ++r) totals.add(r, *exact_);
-      exact_ = &totals;
+    if (in_float_ && rows.size() > 0) {
+      narrow_.start(task, context, no_weights_, narrow_totals_);
+      narrow_.attend(diagonal);
+      narrow_.finish();
+      for (Index r = 0; r < rows.size() && exact_ != nullptr; ++r)
+        narrow_totals_.add(context, r, *exact_);
+      exact_ = &narrow_totals_;
     }
   }
 
@@ -126,7 +125,7 @@ class RowFinisher {
     errors.relative = row.envelope->relative + 2.1 * centring_error;
     double term = row.query.term;
     for (Index c = 0; c < dv; ++c) row.sums[c] *= values_[c].unit;
-    if (exact_ != nullptr && exact_->sum(i - rows_.begin) > 0)
+    if (exact_ != nullptr && (*exact_)[i - rows_.begin].sum > 0)
       add_exact_part(i - rows_.begin, reach, row.sums, errors, term);
     errors.rounding += 8 * unit_roundoff<double> * errors.sum;
 
@@ -167,18 +166,10 @@ class RowFinisher {
   double largest_bound = 0;  // over the rows that passed
 
  private:
-  template <class Real>
-  void attend_diagonal(QueryBlock<Real>& block, PackedKeys<Real>& keys, const Context& context,
-                       Span diagonal) {
-    keys.reserve(*head_, diagonal);
-    keys.fill(*head_, context, keys.blocks_of(diagonal), block.packer, shared_->centre.data());
-    block.attend(keys, {});
-  }
-
   /// Joins the exact keys' sums to the expansion's, in units of the larger of their two scales.
   void add_exact_part(Index r, double reach, double* sums, RowErrors& errors, double& term) const {
     const Centring& centring = plan_->centring;
-    const double exact_term = exact_->maximum(r) * ln_2;
+    const double exact_term = (*exact_)[r].reference * ln_2 + head_->logits.bias_offset;
     const double ratio = std::exp(-std::abs(exact_term - term));
     const double kept = exact_term > term ? ratio : 1;
     const double added = exact_term > term ? 1 : ratio;
@@ -187,7 +178,7 @@ class RowFinisher {
     double rounding =
         2 * exact_rounding<double>(*head_, reach * centring.outlier_norm + plan_->largest_bias);
     if (in_float_) rounding += exact_rounding<float>(*head_, reach * centring.inlier_norm);
-    const double exact_sum = added * exact_->sum(r);
+    const double exact_sum = added * (*exact_)[r].sum;
     errors.sum = kept * errors.sum + exact_sum;
     errors.excess *= kept;
     errors.rounding = kept * errors.rounding + relative_shift(rounding) * exact_sum;
@@ -200,8 +191,9 @@ class RowFinisher {
   Span rows_;
   QueryBlock<float> narrow_;
   QueryBlock<double> wide_;
-  PackedKeys<float> narrow_keys_;
-  PackedKeys<double> wide_keys_;
+  PackedWeights<float> no_weights_;  // only rotary heads have diagonal keys
+  RowTotals narrow_totals_;
+  RowTotals wide_totals_;
   const RowTotals* exact_ = nullptr;
   bool in_float_ = false;
   Buffer<double> output_;

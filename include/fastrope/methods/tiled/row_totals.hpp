@@ -1,81 +1,105 @@
-// The running sums of an online softmax, in double: where the exact kernels' partial sums go.
+// The sums of an online softmax, in double: where the kernel's partial sums go, and where results
+// over different keys meet.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 
 #include "fastrope/detail/buffer.hpp"
-#include "fastrope/methods/head.hpp"
+#include "fastrope/methods/row_output.hpp"
+#include "fastrope/methods/tiled/job.hpp"
 
 namespace fastrope::detail {
 
-/// The exact kernels move their sums to double after at most this many keys, so that rounding
-/// does not grow with n.
-inline constexpr Index keys_per_total = 3072;
+/// A row's sums over some keys, each weight being 2^(logit − reference).
+struct RowSums {
+  double reference = 0;
+  double sum = 0;
+  double dropped = 0;  // sparse: Σ weight · reach, over the keys whose values were left out
+};
 
-/// Stores the log-sum-exp of row i, if that is wanted, and returns the factor that turns its sums,
-/// taken relative to 2^maximum, into its output.
-inline double normalise(const Head& head, Index i, double maximum, double sum) {
-  double factor = sum == 0 ? 0 : 1 / sum;
-  if (head.output.log_sum_exp == nullptr && head.logits.sink == -infinity) return factor;
-  double log_sum = sum == 0 ? head.logits.sink : maximum * ln_2 + std::log(sum);
-  if (sum != 0 && head.logits.sink > -infinity) {
-    factor /= 1 + std::exp(head.logits.sink - log_sum);
-    log_sum = log_add(head.logits.sink, log_sum);
-  }
-  if (head.output.log_sum_exp != nullptr) head.output.log_sum_exp[i] = log_sum;
-  return factor;
-}
-
-/// For each row: the largest base-2 logit, Σ 2^(logit − largest), and that sum weighting the
-/// values.
 class RowTotals {
  public:
   void reset(Index rows, Index dv) {
-    stride_ = dv + 2;
-    data_.zeros(rows * stride_);
+    dv_ = dv;
+    sums_.zeros(rows);
+    values_.zeros(rows * dv);
   }
 
-  double maximum(Index row) const { return data_[row * stride_]; }
-  double sum(Index row) const { return data_[row * stride_ + 1]; }
-  const double* values(Index row) const { return data_.data() + row * stride_ + 2; }
+  const RowSums& operator[](Index row) const { return sums_[row]; }
+  /// Σ weight · value.
+  const double* values(Index row) const { return values_.data() + row * dv_; }
 
+  /// `values` are to be multiplied by `value_gain`.
   template <class Real>
-  [[gnu::noinline]] void add(Index row, double maximum, double sum, const Real* values,
-                             Index step) {
-    if (sum == 0) return;
-    double* const total = data_.data() + row * stride_;
-    double old_share = 1;
-    double new_share = 1;
-    if (total[1] == 0 || maximum > total[0]) {
-      old_share = total[1] == 0 ? 0 : std::exp2(total[0] - maximum);
-      total[0] = maximum;
-    } else {
-      new_share = std::exp2(maximum - total[0]);
-    }
-    total[1] = old_share * total[1] + new_share * sum;
-    for (Index c = 2; c < stride_; ++c, values += step) {
-      total[c] = old_share * total[c] + new_share * static_cast<double>(*values);
-    }
+  void add(const Kernels<Real>& kernels, Index row, const RowSums& more, const Real* values,
+           double value_gain) {
+    if (more.sum == 0) return;
+    const auto [kept, added] = add(sums_[row], more);
+    kernels.blend(values_.data() + row * dv_, kept, values, added * value_gain, dv_);
   }
 
-  void add(Index row, const RowTotals& other) {
-    add(row, other.maximum(row), other.sum(row), other.values(row), 1);
+  void add(const Context& context, Index row, const RowTotals& other) {
+    add(context.kernels<double>(), row, other[row], other.values(row), 1);
   }
 
-  /// Writes row `row` of these as the head's row i. `centre` was taken off the values, or is null.
-  [[gnu::noinline]] void write(Index row, const Head& head, const Context& context, Index i,
-                               const double* centre) {
-    const double factor = normalise(head, i, maximum(row), sum(row));
-    double* const out = data_.data() + row * stride_ + 2;
-    for (Index c = 0; c < head.dv(); ++c) out[c] *= factor;
-    for (Index c = 0; c < head.dv() && centre != nullptr && sum(row) > 0; ++c) out[c] += centre[c];
-    write_rows(context, out, stride_, head.output.rows.rows({i, i + 1}));
+  /// Turns row `row` of these into the head's row i, and writes it. `centre` was taken off the
+  /// values, or is null.
+  void write(Index row, const Head& head, const Context& context, Index i, const double* centre) {
+    const RowSums& sums = sums_[row];
+    const double share = close_row(head, i, shift_of(head, i, sums.reference), sums.sum);
+    double* const out = values_.data() + row * dv_;
+    const auto blend = context.kernels<double>().blend;
+    if (sums.sum > 0)
+      blend(out, share / sums.sum, centre != nullptr ? centre : out, centre != nullptr ? share : 0,
+            dv_);
+    write_rows(context, out, dv_, head.output.rows.rows({i, i + 1}));
   }
 
  private:
-  Buffer<double> data_;
-  Index stride_ = 2;
+  struct Factors {
+    double kept = 1;
+    double added = 1;
+  };
+
+  static Factors add(RowSums& total, const RowSums& more) {
+    Factors factors;
+    if (total.sum == 0 || more.reference > total.reference) {
+      factors.kept = total.sum == 0 ? 0 : std::exp2(total.reference - more.reference);
+      total.reference = more.reference;
+    } else if (more.reference < total.reference) {
+      factors.added = std::exp2(more.reference - total.reference);
+    }
+    total.sum = factors.kept * total.sum + factors.added * more.sum;
+    total.dropped = factors.kept * total.dropped + factors.added * more.dropped;
+    return factors;
+  }
+
+  Buffer<RowSums> sums_;
+  Buffer<double> values_;
+  Index dv_ = 0;
 };
+
+/// Notes what the finished totals of a task say about its accuracy.
+inline void inspect_totals(const TiledTask& task, const RowTotals& totals, const Context& context,
+                           TiledFindings& findings) {
+  const Index dv = task.job->head->dv();
+  for (Index slot = 0; slot < task.slots(); ++slot) {
+    const RowSums& sums = totals[slot];
+    if (sums.sum == 0) continue;
+    findings.top_logit = std::max(findings.top_logit, std::abs(sums.reference) * ln_2);
+    findings.dropped = std::max(findings.dropped, sums.dropped / sums.sum);
+    const double largest =
+        context.kernels<double>().largest_entry({totals.values(slot), dv, 1, dv}, nullptr);
+    // A centred output is no larger than the values, which were all read.
+    TokenBounds::raise(findings.largest_output,
+                       task.job->centre != nullptr ? findings.read.value : largest / sums.sum);
+  }
+}
+
+inline void write_totals(const TiledTask& task, RowTotals& totals, const Context& context) {
+  for (Index slot = 0; slot < task.slots(); ++slot)
+    totals.write(slot, task.head_of(slot), context, task.row_of(slot), task.job->centre);
+}
 
 }  // namespace fastrope::detail

@@ -1,58 +1,102 @@
-// The exact method: packs each key head once, then shares out blocks of queries.
+// The tiled kernel over many jobs: shares out their tasks, and merges those that split their keys.
 #pragma once
 
 #include <algorithm>
 
-#include "fastrope/methods/tiled/wave.hpp"
+#include "fastrope/methods/tiled/query_block.hpp"
+#include "fastrope/methods/tiled/tasks.hpp"
 
 namespace fastrope::detail {
 
-inline constexpr Index queries_per_block = 192;
-
-/// The packed keys, values and weights of a head.
-inline double packed_bytes(const Head& head, double real_bytes) {
-  const Index weights =
-      head.weights.is_rotary ? 0 : (head.lags() + 256) * (head.weights.support->size() + 1);
-  return real_bytes * static_cast<double>((head.n() + 12) * (head.d() + head.dv() + 3) + weights);
-}
-
 /// Bounds the working memory of a head.
-inline double tiled_bytes(const Head& head, double real_bytes, int threads) {
-  return packed_bytes(head, real_bytes) +
-         threads * 16 * static_cast<double>(queries_per_block * (head.d() + 2 * head.dv() + 80));
+inline double tiled_bytes(const Head& head, Index real_bytes, int threads) {
+  const Index weights = head.weights.is_rotary ? 0
+                                               : (head.lags() + 2 * keys_per_block) *
+                                                     (head.weights.support->size() + 1);
+  constexpr Index padding = 256;  // four vectors, or a panel
+  const Index token = real_bytes * (head.d() + head.dv()) + padding;
+  const Index slots = std::min(head.m(), most_slots(head, real_bytes)) + 4 * slots_per_group;
+  const Index totals = 8 * (head.dv() + 3) * (has_few_queries(head, head.m()) ? 16 : 1);
+  const Index worker = slots * (token + totals + 64) + 2 * keys_per_block * token;
+  return static_cast<double>(real_bytes * weights) + threads * static_cast<double>(worker + 65536);
 }
 
-/// Runs jobs that have the same, non-zero, count of rows.
-template <class Real>
-void run_tiled(const TiledJob* jobs, Index count, const Context& context) {
-  if (count == 0) return;
-  const Head& sample = *jobs[0].head;
-  const Index rows = jobs[0].count;
-  const int threads = context.threads_for(
-      static_cast<double>(count * (sample.d() + sample.dv() + 16)) *
-      static_cast<double>(rows + 64) * static_cast<double>(sample.n() + 64) / 8);
-  // A wave packs as many key heads as stay in cache, so that small heads need few barriers.
-  const auto most = static_cast<Index>(
-      std::clamp(threads * 0x1p20 / packed_bytes(sample, sizeof(Real)), 1.0, 64.0 * threads));
-  const FixedArray<QueryBlock<Real>> blocks(threads);
-  TiledWave<Real> waves[2];
-  for (Index turn = 0, taken = 0; turn == 0 || waves[turn % 2].jobs() > 0; ++turn) {
-    const TiledWave<Real>& wave = waves[turn % 2];
-    TiledWave<Real>& next = waves[(turn + 1) % 2];
-    taken += next.take(jobs + taken, count - taken, most);
-    const Index step =
-        std::min(queries_per_block, round_up(ceil_div(rows * wave.jobs() + 1, Index{4} * threads),
-                                             context.kernels<Real>().panel));
-    const Index steps = ceil_div(rows, step);
-    const Index tasks = wave.jobs() * steps;
-    // The last queries come first, as a causal mask makes them the longest. Packing the next wave
-    // comes last, and keeps busy the threads that would wait.
-    context.parallel_for(threads, tasks + next.packing_tasks(), [&](Index task, int worker) {
-      if (task >= tasks) return next.pack(task - tasks, context, blocks[worker].packer);
-      wave.attend(task / steps, Span{0, rows}.piece(steps - 1 - task % steps, step), context,
-                  blocks[worker], worker);
+/// Jobs of one precision, each with at least one row. They must outlive the run.
+class TiledRun {
+ public:
+  /// Writes the output of every job with many queries. The others wait for write().
+  void compute(const TiledJob* jobs, Index count, bool in_double, const Context& context) {
+    jobs_ = jobs;
+    if (count == 0) return;
+    const Index lanes =
+        in_double ? context.kernels<double>().lanes : context.kernels<float>().lanes;
+    TiledTasks planned(jobs, count, context, lanes, in_double ? 8 : 4);
+    tasks_ = std::move(planned.tasks);
+    totals_ = FixedArray<RowTotals>(tasks_.size());
+    findings_.resize(tasks_.size());
+    in_double ? run_tasks<double>(planned.threads, context)
+              : run_tasks<float>(planned.threads, context);
+
+    first_tasks_.resize(count);
+    for (Index at = tasks_.size(); at-- > 0;) first_tasks_[tasks_[at].job - jobs] = at;
+    for (Index job = 0; job < count; ++job) gather(job, context);
+  }
+
+  const TiledFindings& findings(Index job) const { return findings_[first_tasks_[job]]; }
+
+  /// Writes the output of a job, unless that has been done.
+  void write(Index job, const Context& context) const {
+    const Index first = first_tasks_[job];
+    if (waits(tasks_[first])) write_totals(tasks_[first], totals_[first], context);
+  }
+
+ private:
+  static bool waits(const TiledTask& task) {
+    return has_few_queries(*task.job->head, task.job->count);
+  }
+
+  template <class Real>
+  void run_tasks(int threads, const Context& context) {
+    PackedWeights<Real> weights;
+    for (Index at = 0; at < tasks_.size(); ++at) weights.cover(*tasks_[at].job->head);
+    weights.pack(context);
+    const FixedArray<QueryBlock<Real>> blocks(threads);
+    const FixedArray<RowTotals> own_totals(threads);
+    context.parallel_for(threads, tasks_.size(), [&](Index at, int worker) {
+      const TiledTask& task = tasks_[at];
+      QueryBlock<Real>& block = blocks[worker];
+      block.start(task, context, weights, waits(task) ? totals_[at] : own_totals[worker]);
+      block.attend({0, task.job->head->n()}, work_share_of(task));
+      waits(task) ? block.finish() : block.write();
+      findings_[at] = block.findings();
     });
   }
-}
+
+  static double work_share_of(const TiledTask& task) {
+    const TiledJob& job = *task.job;
+    const Index middle = job.row((task.part.begin + task.part.end) / 2);
+    const double mean_keys = (job.head->pairs() + 1) / static_cast<double>(job.head->m());
+    return job.work_share * static_cast<double>(job.head->keys_of(middle).size()) / mean_keys *
+           static_cast<double>(task.part.size()) / static_cast<double>(job.count * task.splits);
+  }
+
+  /// Leaves the findings and the totals of a job with its first task.
+  void gather(Index job, const Context& context) {
+    const Index first = first_tasks_[job];
+    const TiledTask& task = tasks_[first];
+    for (Index at = first + 1; at < tasks_.size() && tasks_[at].job == jobs_ + job; ++at) {
+      findings_[first].cover(findings_[at]);
+      for (Index slot = 0; slot < task.slots() && waits(task); ++slot)
+        totals_[first].add(context, slot, totals_[at]);
+    }
+    if (waits(task)) inspect_totals(task, totals_[first], context, findings_[first]);
+  }
+
+  const TiledJob* jobs_ = nullptr;
+  Buffer<TiledTask> tasks_;
+  Buffer<Index> first_tasks_;
+  FixedArray<RowTotals> totals_;
+  Buffer<TiledFindings> findings_;
+};
 
 }  // namespace fastrope::detail

@@ -1,0 +1,96 @@
+// Products of four rows with many, with a coordinate in each lane. The many are read as they are
+// stored, which pays when there are too few queries to repay transposing them.
+
+/// The even or the odd units of a and then of b, within each group of lanes.
+template <int Unit, int Group, int Odd, class V, int... Lane>
+[[gnu::always_inline]] inline V alternate(V a, V b, std::integer_sequence<int, Lane...>) {
+  constexpr int half = Group / 2;
+  constexpr int count = sizeof...(Lane);
+  return shuffle<(Lane / Group * Group + (Lane % half / Unit * 2 + Odd) * Unit + Lane % Unit +
+                  Lane / half % 2 * count)...>(a, b);
+}
+
+/// A vector whose lane k is the total of sums[First + k], by a tree over `Count` of them. Its first
+/// levels stay within 128 bits, where shuffles are cheapest.
+template <class Real, int First, int Count, int Size>
+[[gnu::always_inline]] inline Vec<Real> totals_of(const Vec<Real> (&sums)[Size]) {
+  if constexpr (First >= Size) {
+    return Vec<Real>{};
+  } else if constexpr (Count == 1) {
+    return sums[First];
+  } else {
+    constexpr int unit = Count <= side<Real> ? 1 : side<Real>;
+    constexpr int group = Count <= side<Real> ? side<Real> : lanes<Real>;
+    constexpr lanes_of<Vec<Real>> all;
+    const Vec<Real> a = totals_of<Real, First, Count / 2>(sums);
+    const Vec<Real> b = totals_of<Real, First + Count / 2, Count / 2>(sums);
+    return alternate<unit, group, 0>(a, b, all) + alternate<unit, group, 1>(a, b, all);
+  }
+}
+
+/// Stores the totals of all the sums, in order.
+template <class Real, int First = 0, int Size>
+[[gnu::always_inline]] inline void store_totals(Real* out, const Vec<Real> (&sums)[Size]) {
+  if constexpr (First < Size) {
+    store(out + First, totals_of<Real, First, lanes<Real>>(sums));
+    store_totals<Real, First + lanes<Real>>(out, sums);
+  }
+}
+
+/// Takes `Tile` rows at a time; a short last tile repeats its last row. If it `Measures`, it
+/// returns for each lane the largest sum of squares that a row has there.
+template <class Real, class Stored, int Tile, bool Measures>
+[[gnu::always_inline]] inline Vec<Real> dots(const Dots<Real> p) {
+  Prefetch ahead = p.ahead != nullptr ? *p.ahead : Prefetch{};
+  Vec<Real> longest{};
+  for (Index first = 0; first < p.count; first += Tile) {
+    ahead.follow(Tile * quad * (p.width / lanes<Real>));
+    Vec<Real> sums[quad * Tile] = {};
+    Vec<Real> squares[Tile] = {};
+    const void* rows[Tile];
+    FASTROPE_UNROLL
+    for (Index j = 0; j < Tile; ++j) rows[j] = p.rows[std::min(first + j, p.count - 1)];
+    for (Index c = 0; c < p.width; c += lanes<Real>) {
+      Vec<Real> columns[Tile];
+      FASTROPE_UNROLL
+      for (Index j = 0; j < Tile; ++j) {
+        columns[j] = load_stored<Real, Stored>(rows[j], p.first + c);
+        if constexpr (Measures) accumulate(squares[j], columns[j], columns[j]);
+      }
+      FASTROPE_UNROLL
+      for (Index r = 0; r < quad; ++r) {
+        const Vec<Real> x = load(p.a + r * p.a_stride + c);
+        FASTROPE_UNROLL
+        for (Index j = 0; j < Tile; ++j) accumulate(sums[r * Tile + j], x, columns[j]);
+      }
+    }
+    FASTROPE_UNROLL
+    for (Index j = 0; j < (Measures ? Tile : 0); ++j)
+      longest = raise_magnitude(longest, squares[j]);
+    Real totals[round_up(quad * Tile + 1, lanes<Real>)];
+    store_totals(totals, sums);
+    FASTROPE_UNROLL
+    for (Index r = 0; r < quad; ++r) {
+      Real* const out = p.out + r * p.out_stride + first;
+      if constexpr (Measures) {
+        const auto row = load_as<Pack<Real, Tile>>(totals + r * Tile);
+        store(out, p.accumulate ? load_as<Pack<Real, Tile>>(out) + row : row);
+      } else {
+        std::memcpy(out, totals + r * Tile, Tile * sizeof(Real));
+      }
+    }
+  }
+  if (p.ahead != nullptr) *p.ahead = ahead;
+  return longest;
+}
+
+template <class Real, class Stored>
+Magnitudes<Real> measuring_dots(const Dots<Real>& p) {
+  const Vec<Real> squares = dots<Real, Stored, panel_vectors, true>(p);
+  return {across<Across::sum>(squares), across<Across::magnitude>(squares)};
+}
+
+template <class Real>
+void plain_dots(const Dots<Real>& p) {
+  dots<Real, Real, 3, false>(p);
+}

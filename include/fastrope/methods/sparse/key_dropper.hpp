@@ -1,0 +1,154 @@
+// What makes the tiled kernel sparse: leaves out the values of keys that matter to no row of a
+// tile.
+//
+// A dropped key keeps its weight a in the row's sum, and counts as having the centre as its value.
+// That moves the output by at most a · reach / sum, where the key's reach is the largest entry of
+// its value less the centre. Each row has an account, and spends at most its allowance times its
+// sum so far. The sum only grows, so the row ends within its allowance: see docs/bound.md.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "fastrope/methods/sparse/bound.hpp"
+#include "fastrope/methods/tiled/running_sums.hpp"
+#include "fastrope/methods/tiled/value_block.hpp"
+
+namespace fastrope::detail {
+
+/// One worker's state.
+template <class Real>
+class KeyDropper {
+ public:
+  void start(const TiledTask& task, const Context& context) {
+    job_ = task.job;
+    context_ = &context;
+    kernels_ = &context.kernels<Real>();
+    pause_ = 0;
+    next_pause_ = 1;
+  }
+
+  /// Whether to look for keys to drop in the next block. Where blocks keep nearly all theirs, it
+  /// looks ever more rarely.
+  bool wants_block() { return pause_-- <= 0; }
+
+  /// For ValueBlock::load to fill.
+  Real* reaches() { return reaches_; }
+
+  /// Returns whether keys can be dropped from the block that `values` holds.
+  bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
+                   const TiledFindings& findings) {
+    const Head& head = *job_->head;
+    if (values.is_in_place()) head.value_bounds.read(*context_, block, head.masks.live, reaches_);
+    allowance_ = static_cast<Real>(
+        sparse_allowance(job_->sparse_tolerance, expected_rounding(findings.read)));
+    even_shares_ = static_cast<Real>(keys_left) / boost;
+    pairs_before_ = findings.pairs;
+    dropped_before_ = findings.dropped_pairs;
+    return allowance_ > 0;
+  }
+
+  /// Adds to a group's sums the values of the keys that it keeps.
+  void add_kept(Span group, const WeightedRows<Real>& all, RunningSums<Real>& sums,
+                const ValueBlock<Real>& values, Prefetch& ahead, TiledFindings& findings) {
+    const Index height = values.is_in_place() ? quad : Strips::wide;
+    for (Index first = 0; first < group.size(); first += height) {
+      WeightedRows<Real> tile = all;
+      tile.weights += first * score_stride;
+      tile.rows = std::min(height, group.size() - first);
+      tile.sums += first * all.sums_stride;
+      tile.picks = picks_;
+      tile.picked = choose(tile, group.begin + first, sums);
+      findings.dropped_pairs += static_cast<double>(tile.rows * (tile.part.size() - tile.picked));
+      if (values.is_in_place()) {
+        // Only now is it known which rows are needed, so the first few are fetched at once.
+        ahead = kept_rows_.fetch(values.addresses(), picks_, tile.picked,
+                                 quad * values.work(tile.picked) / 2);
+        ahead.follow(12 * ahead.work_per_row);
+      }
+      values.add(tile, ahead, findings.read);
+    }
+  }
+
+  void end_block(const TiledFindings& findings) {
+    const bool paid =
+        findings.dropped_pairs - dropped_before_ > 0.12 * (findings.pairs - pairs_before_);
+    pause_ = paid ? 0 : next_pause_ - 1;
+    next_pause_ = paid ? 1 : std::min<Index>(2 * next_pause_, 16);
+  }
+
+ private:
+  /// Most dropped keys cost far less than the threshold, so that starts at this many even shares of
+  /// what a row has left.
+  static constexpr Real boost = 12;
+
+  /// Without a survey, later tokens may be larger than those read so far. If they pass the margin
+  /// here, the head can miss its tolerance, and is then computed again.
+  double expected_rounding(TokenBounds tokens) const {
+    const Head& head = *job_->head;
+    tokens.key_norm *= 1.15;
+    tokens.value = job_->trusts_value_bounds() ? head.value_bounds.largest : 1.15 * tokens.value;
+    if (job_->surveyed != nullptr) tokens = *job_->surveyed;
+    RoundingInputs inputs;
+    inputs.chain = chain_of(*job_, kernels_->lanes);
+    inputs.logit_bound = job_->logit_bound(tokens);
+    inputs.top_logit = inputs.logit_bound;
+    inputs.value = tokens.value;
+    inputs.centred = true;
+    return tiled_rounding<Real>(head, inputs) + storing_error(head, tokens.value);
+  }
+
+  /// Fills in the picks of a tile, and charges its rows for the other keys.
+  Index choose(const WeightedRows<Real>& tile, Index slot, RunningSums<Real>& sums) {
+    using Sums = RunningSums<Real>;
+    constexpr Real highest_price = sizeof(Real) == 4 ? Real{0x1p70F} : Real{0x1p120F};
+    KeyChoice<Real> choice;
+    choice.weights = tile.weights;
+    choice.rows = tile.rows;
+    choice.first = tile.part.begin & -kernels_->lanes;
+    choice.end = (tile.part.end + kernels_->lanes - 1) & -kernels_->lanes;
+    choice.reaches = reaches_;
+    choice.picks = picks_;
+    Real budgets[Strips::wide];
+    sums.sums_of_weights({slot, slot + tile.rows}, budgets);
+    for (Index r = 0; r < tile.rows; ++r) {
+      const Real* const account = sums.account(slot + r);
+      budgets[r] = allowance_ * (budgets[r] + account[Sums::moved_sum]) -
+                   (account[Sums::spent] + account[Sums::moved_spent]);
+      budgets[r] = std::max(budgets[r], Real{0});
+      choice.prices[r] =
+          budgets[r] > 0 ? std::min(even_shares_ / budgets[r], highest_price) : highest_price;
+    }
+    // A row that overspends raises its price. If that does not help, every key is kept.
+    for (int attempt = 0; attempt < 4; ++attempt) {
+      const Index picked = kernels_->choose_keys(choice);
+      bool affordable = true;
+      for (Index r = 0; r < tile.rows; ++r) {
+        if (choice.costs[r] <= budgets[r]) continue;
+        affordable = false;
+        choice.prices[r] *= 3;
+      }
+      if (!affordable) continue;
+      for (Index r = 0; r < tile.rows; ++r) sums.account(slot + r)[Sums::spent] += choice.costs[r];
+      return picked;
+    }
+    std::copy_n(every_key.data() + tile.part.begin, tile.part.size(), picks_);
+    return tile.part.size();
+  }
+
+  const TiledJob* job_ = nullptr;
+  const Context* context_ = nullptr;
+  const Kernels<Real>* kernels_ = nullptr;
+  Index pause_ = 0;  // blocks to pass over
+  Index next_pause_ = 1;
+  Real allowance_ = 0;
+  Real even_shares_ = 1;
+  double pairs_before_ = 0;
+  double dropped_before_ = 0;
+  Real reaches_[keys_per_block];
+  std::int32_t picks_[keys_per_block + 16];
+  RowAddresses kept_rows_;
+};
+
+}  // namespace fastrope::detail

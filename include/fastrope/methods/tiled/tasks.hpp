@@ -1,0 +1,95 @@
+// Cuts the tiled kernel's jobs into tasks of about equal work.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "fastrope/methods/tiled/rounding.hpp"
+#include "fastrope/methods/tiled/visible_keys.hpp"
+
+namespace fastrope::detail {
+
+/// Each task packs the keys for itself, so it should have many slots; but their queries and sums
+/// should stay in the second cache beside a block.
+inline Index most_slots(const Head& head, Index real_bytes) {
+  const Index slots = (Index{384} << 10) / (real_bytes * (head.d() + head.dv() + 32));
+  return std::clamp<Index>(slots / slots_per_group, 8, 128) * slots_per_group;
+}
+
+/// Whether it is the keys, not the rows, that are shared out between threads. The results then
+/// wait in double until all are in, and take no more memory than the values do.
+inline bool has_few_queries(const Head& head, Index rows) {
+  return rows <= 16 || (rows <= 128 && 4 * rows * head.id.heads_per_key <= head.n());
+}
+
+/// Roughly the cycles of a job.
+inline double work_of(const TiledJob& job, Index lanes) {
+  const Head& head = *job.head;
+  const double pairs =
+      head.pairs() * static_cast<double>(job.heads * job.count) / static_cast<double>(head.m());
+  const auto width = static_cast<double>(head.d() + head.dv() + 12);
+  return (pairs / 2 + 5 * static_cast<double>(head.n() + job.heads * job.count)) * width /
+         static_cast<double>(lanes);
+}
+
+struct TiledTasks {
+  Buffer<TiledTask> tasks;
+  int threads = 1;
+
+  /// The tasks of a job are adjacent, and its longest come first.
+  TiledTasks(const TiledJob* jobs, Index count, const Context& context, Index lanes,
+             Index real_bytes) {
+    double work = 0;
+    for (Index at = 0; at < count; ++at) work += work_of(jobs[at], lanes);
+    threads = context.threads_for(work);
+    // Several tasks for each thread even out their speeds, if the tasks are still long.
+    const double each = threads == 1 ? 1 : std::floor(std::clamp(work / threads / 6e5, 1.0, 6.0));
+    const double longest = 1.001 * work / (threads * each);
+    Buffer<Index> pieces(count);
+    Index total = 0;
+    for (Index at = 0; at < count; ++at)
+      total += pieces[at] =
+          pieces_of(jobs[at], count, work_of(jobs[at], lanes) / longest, real_bytes);
+    TiledTask* task = tasks.resize(total);
+    for (Index at = 0; at < count; ++at) {
+      const TiledJob& job = jobs[at];
+      const bool by_keys = has_few_queries(*job.head, job.count);
+      const Index groups = ceil_div(job.count, slots_per_group);
+      const auto row_at = [&](Index piece) {
+        return std::min(piece * groups / pieces[at] * slots_per_group, job.count);
+      };
+      for (Index piece = pieces[at]; piece-- > 0; ++task) {
+        *task = {&job, {0, job.count}};
+        if (by_keys) {
+          task->splits = pieces[at];
+          task->split = pieces[at] - 1 - piece;
+        } else {
+          task->part = {row_at(piece), row_at(piece + 1)};
+        }
+      }
+    }
+  }
+
+ private:
+  /// `wanted` is the job's work over that of the longest task that keeps the threads even.
+  Index pieces_of(const TiledJob& job, Index jobs, double wanted, Index real_bytes) const {
+    const Head& head = *job.head;
+    auto pieces = static_cast<Index>(std::ceil(wanted));
+    Index most = 0;
+    if (has_few_queries(head, job.count)) {
+      // Each split of a sparse job repeats the anchors.
+      const Index shortest = (job.sparse_tolerance > 0 ? 8 : 1) * keys_per_block;
+      most = std::clamp<Index>(job.keys_of({0, job.count}).size() / shortest, 1, most_key_splits);
+    } else {
+      const bool uneven = head.keys_of(0).size() != head.keys_of(head.m() - 1).size();
+      if (uneven && threads > 1 && jobs < 2 * Index{threads})
+        pieces = std::max<Index>(pieces, ceil_div(2 * Index{threads}, jobs));
+      pieces = std::max(pieces, ceil_div(job.heads * job.count, most_slots(head, real_bytes)));
+      most = ceil_div(job.count, 2 * slots_per_group);
+    }
+    while (pieces * jobs < 16 * Index{threads} && pieces * jobs % threads != 0) ++pieces;
+    return std::clamp<Index>(pieces, 1, most);
+  }
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,203 @@
+// The second product: the weights of a block of keys times their values.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
+#include "fastrope/methods/tiled/job.hpp"
+#include "fastrope/methods/tiled/row_addresses.hpp"
+
+namespace fastrope::detail {
+
+/// The rows of a group's weights, and of the sums that their product with the values adds to.
+template <class Real>
+struct WeightedRows {
+  const Real* weights = nullptr;  // entry j is of key j of the block
+  Index rows = 0;
+  Span part;                            // of the block; outside it the weights are 0 or undefined
+  const std::int32_t* picks = nullptr;  // the keys of the part to use; null is all
+  Index picked = 0;
+  Real* sums = nullptr;
+  Index sums_stride = 0;
+};
+
+/// One worker's state.
+template <class Real>
+class ValueBlock {
+ public:
+  /// Columns of sums that the values of a head need.
+  static Index width_of(const Head& head, Index lanes) {
+    return round_up(head.dv(), std::max(lanes, quad));
+  }
+
+  void start(const TiledJob& job, const Context& context) {
+    const double* const centre = job.centre;
+    job_ = &job;
+    context_ = &context;
+    kernels_ = &context.kernels<Real>();
+    const Index dv = job.head->dv();
+    width_ = round_up(dv, kernels_->lanes);
+    // Sparse jobs drop tiny values, and a centre is no smaller than they are.
+    lift_ = job.sparse_tolerance > 0 || centre != nullptr ? Lift::over : Lift::not_yet;
+    centre_.zeros(centre != nullptr ? 2 * width_ : 0);
+    for (Index c = 0; c < dv && centre != nullptr; ++c) {
+      centre_[c] = static_cast<Real>(centre[c]);
+      centre_[width_ + c] = static_cast<Real>(centre[c] - static_cast<double>(centre_[c]));
+    }
+  }
+
+  /// Reads and measures a block, unless it is used in place. If `reaches` is not null and the block
+  /// is read, it gets the largest magnitude of each value, less the centre.
+  void load(Span keys, Real* reaches, TokenBounds& read) {
+    keys_ = keys;
+    const Head& head = *job_->head;
+    const bool sparse = job_->sparse_tolerance > 0;
+    storage_ = &storage_of(*kernels_, head.v.type);
+    in_place_ = job_->reads_in_place() && storage_->dots != nullptr &&
+                (sparse ? job_->trusts_value_bounds() : !starts_tiny(head));
+    by_coordinate_ = !head.v.is_contiguous();
+    if (in_place_ && !by_coordinate_ && head.dv() == width_) {
+      rows_ = addresses_.of(head, head.v, keys);
+    } else if (in_place_ && head.v.row_stride == 1 && head.dv() <= RowAddresses::capacity &&
+               keys.size() % kernels_->lanes == 0 && all_live(head, keys) && !sparse) {
+      by_coordinate_ = true;
+      rows_ = addresses_.of(head.v.rows(keys).transposed());
+    } else {
+      in_place_ = false;
+      return pack(head, reaches, read);
+    }
+    if (lift_ == Lift::on) lift_ = Lift::over;
+  }
+
+  bool is_in_place() const { return in_place_; }
+  /// Whether the block's values are multiplied by 2^lift_exponent.
+  bool is_lifted() const { return lift_ == Lift::on; }
+  const RowAddresses& addresses() const { return addresses_; }
+  /// Vector multiply-adds for one row and this many keys.
+  Index work(Index keys) const { return keys * width_ / kernels_->lanes; }
+
+  void add(const WeightedRows<Real>& to, Prefetch& ahead, TokenBounds& read) const {
+    if (by_coordinate_) return add_by_coordinate(to, ahead, read);
+    WeightedValues<Real> product;
+    product.weights = to.weights;
+    product.rows = to.rows;
+    product.picks = to.picks;
+    product.first = to.picks != nullptr ? 0 : to.part.begin;
+    product.count = to.picks != nullptr ? to.picked : to.part.size();
+    product.packed = panels_.data();
+    product.width = width_;
+    product.sums = to.sums;
+    product.sums_stride = to.sums_stride;
+    product.ahead = &ahead;
+    if (!in_place_) return kernels_->weigh_packed(product);
+    product.in_place = rows_;
+    if (to.picks == nullptr) product.picks = every_key.data() + to.part.begin;
+    for (Index r = 0; r < to.rows; r += quad) {
+      product.weights = to.weights + r * score_stride;
+      product.sums = to.sums + r * to.sums_stride;
+      TokenBounds::raise(read.value, static_cast<double>(storage_->weigh_in_place(product)));
+    }
+  }
+
+ private:
+  /// Values so small that their products could be subnormal, and so slow, are scaled up. That ends
+  /// for good at the first block which does not need it, as each change costs a rounding.
+  enum class Lift { not_yet, on, over };
+  static constexpr Real tiny = sizeof(Real) == 4 ? Real{0x1p-40F} : Real{0x1p-100F};
+
+  /// Only speed depends on this, so a few entries of the first value stand for the block.
+  bool starts_tiny(const Head& head) const {
+    double size = 0;
+    for (Index c = 0; c < std::min<Index>(head.dv(), 4) && size < tiny; ++c)
+      size = std::max(size, std::abs(element(head.v, keys_.begin, c)));
+    return size > 0 && size < tiny;
+  }
+
+  /// Columns `first` on of the packed values, as far as one panel goes.
+  WorkingRows<Real> panel_at(Index first) {
+    const Index panel = kernels_->panel;
+    return {panels_.data() + first * keys_per_block, panel, keys_.size(),
+            std::min(panel, width_ - first)};
+  }
+
+  Real largest_entry(Real* each) {
+    double largest = 0;
+    for (Index first = 0; first < width_; first += kernels_->panel) {
+      const WorkingRows<Real> rows = panel_at(first);
+      TokenBounds::raise(
+          largest, kernels_->largest_entry({rows.data, rows.stride, rows.count, rows.width}, each));
+    }
+    return static_cast<Real>(largest);
+  }
+
+  void pack(const Head& head, Real* reaches, TokenBounds& read) {
+    const Index panel = kernels_->panel;
+    const Index dv = head.dv();
+    panels_.resize(std::max(round_up(dv, panel), panel) * keys_per_block);
+    for (Index first = 0; first < dv; first += panel) {
+      const WorkingRows<Real> rows = panel_at(first);
+      const Span columns{first, std::min(first + panel, dv)};
+      if (columns.size() < rows.width)
+        std::memset(rows.data, 0, to_size(rows.count * panel) * sizeof(Real));
+      read_rows(*context_, head.v.rows(keys_).columns(columns), rows.data, panel);
+      clear_dead_rows(head, keys_, rows.data, panel);
+    }
+    if (reaches != nullptr) std::fill_n(reaches, keys_per_block, Real{0});
+    const Real largest = largest_entry(centre_.empty() ? reaches : nullptr);
+    TokenBounds::raise(read.value, largest);
+    if (largest < tiny && largest > 0 && lift_ != Lift::over) lift_ = Lift::on;
+    if (!(largest < tiny) && lift_ == Lift::on) lift_ = Lift::over;
+    for (Index first = 0; first < dv; first += panel) {
+      if (is_lifted()) kernels_->lift(panel_at(first));
+      // The centre is in two parts, as it may not fit one number.
+      for (Index at = first; at < centre_.size(); at += width_)
+        kernels_->subtract(panel_at(first), centre_.data() + at);
+    }
+    if (reaches != nullptr && !centre_.empty()) largest_entry(reaches);
+
+    // Values that would leave half the lanes empty get a key in each lane instead.
+    by_coordinate_ = 2 * dv <= kernels_->lanes && dv > 0 && reaches == nullptr;
+    if (!by_coordinate_) return;
+    storage_ = &storage_of(*kernels_);
+    Real* const columns = columns_.zeros(dv * score_stride);
+    kernels_->transpose({panels_.data(), panel, keys_.size(), dv}, columns, score_stride);
+    rows_ = addresses_.of({columns, scalar_type_of<Real>(), dv, keys_per_block, score_stride, 1});
+  }
+
+  void add_by_coordinate(const WeightedRows<Real>& to, Prefetch& ahead, TokenBounds& read) const {
+    Dots<Real> dots;
+    dots.a_stride = score_stride;
+    dots.rows = rows_;
+    dots.count = job_->head->dv();
+    dots.first = to.part.begin & -kernels_->lanes;
+    dots.width = ((to.part.end + kernels_->lanes - 1) & -kernels_->lanes) - dots.first;
+    dots.out_stride = to.sums_stride;
+    dots.accumulate = true;
+    dots.ahead = &ahead;
+    for (Index r = 0; r < to.rows; r += quad) {
+      dots.a = to.weights + r * score_stride + dots.first;
+      dots.out = to.sums + r * to.sums_stride;
+      const Real squares = storage_->dots(dots).squared_entry;
+      if (in_place_) TokenBounds::raise(read.value, norm_from_squares(squares, dots.width));
+    }
+  }
+
+  const TiledJob* job_ = nullptr;
+  const Context* context_ = nullptr;
+  const Kernels<Real>* kernels_ = nullptr;
+  Index width_ = 0;  // dv in whole vectors
+  Buffer<Real> centre_;
+  Lift lift_ = Lift::not_yet;
+
+  Span keys_;
+  bool in_place_ = false;
+  bool by_coordinate_ = false;  // rows_ are of coordinates, each contiguous over the keys
+  Buffer<Real> panels_;
+  Buffer<Real> columns_;
+  const StorageKernels<Real>* storage_ = nullptr;
+  const void* const* rows_ = nullptr;
+  RowAddresses addresses_;
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,99 @@
+// Which keys the slots of a task see, by causality, the windows and the masks' tiles.
+#pragma once
+
+#include <algorithm>
+
+#include "fastrope/detail/buffer.hpp"
+#include "fastrope/methods/tiled/job.hpp"
+
+namespace fastrope::detail {
+
+/// Slots whose scores are computed together: whole strips, and whole quads.
+inline constexpr Index slots_per_group = 12;
+
+/// One query of one head.
+struct Slot {
+  const Head* head;
+  Index row;
+  Span keys;  // that causality and the windows leave it; none if the masks hide them all
+};
+
+class VisibleKeys {
+ public:
+  void start(const TiledTask& task) {
+    const TiledJob& job = *task.job;
+    const Head& first = *job.head;
+    has_masks_ = first.masks.any();
+    changes_logits_ = first.has_terms() || first.logits.soft_cap > 0;
+    // A key this far under a row's largest term has a weight below the least that is kept, whatever
+    // its logit. Only a survey has made sure that such a key is finite.
+    faint_ = job.surveyed != nullptr && first.logits.bias == nullptr
+                 ? 2.01 * job.logit_bound(*job.surveyed) + 700
+                 : infinity;
+    slots_.resize(task.slots());
+    groups_.resize(ceil_div(task.slots(), slots_per_group));
+    Index at = 0;
+    for (const Head* head = job.head; head != job.head + job.heads; ++head) {
+      for (Index part = task.part.begin; part < task.part.end; ++part, ++at) {
+        const Index i = job.row(part);
+        const Span keys = head->sees_keys(i) ? head->keys_of(i) : Span{};
+        slots_[at] = {head, i, keys};
+        Group& group = groups_[at / slots_per_group];
+        if (at % slots_per_group == 0) group = {{}, keys, infinity};
+        group.to_any = group.to_any.joined(keys);
+        group.to_all = group.to_all.within(keys);
+        if (keys.size() > 0)
+          group.least_offset = std::min(group.least_offset, head->masks.offset(i));
+      }
+    }
+  }
+
+  const Slot& slot(Index at) const { return slots_[at]; }
+  Index groups() const { return groups_.size(); }
+  Span group(Index number) const { return Span{0, slots_.size()}.piece(number, slots_per_group); }
+
+  /// The part of `keys` from the first to the last that a slot of the group may see.
+  Span to_group(Index number, Span keys) const {
+    keys = keys.within(groups_[number].to_any);
+    if (!has_masks_ || keys.size() == 0) return keys;
+    Span seen;
+    const MaskTile* last = nullptr;
+    const Span slots = group(number);
+    const double least_term = groups_[number].least_offset - faint_;
+    for (Index at = slots.begin; at < slots.end; ++at) {
+      const MaskSummary& summary = slots_[at].head->masks.summary;
+      const MaskTile* const tiles = summary.tiles_of(slots_[at].row);
+      if (tiles != last) seen = seen.joined(summary.seen_within(slots_[at].row, keys, least_term));
+      last = tiles;
+    }
+    return seen;
+  }
+
+  /// The same for any slot of the task.
+  Span to_any(Span keys) const {
+    Span seen;
+    for (Index number = groups(); number-- > 0 && seen.size() < keys.size();)
+      seen = seen.joined(to_group(number, keys));
+    return seen;
+  }
+
+  /// Whether every slot of the group sees all these keys, with nothing done to their logits.
+  bool is_plain(Index number, Span keys) const {
+    return !changes_logits_ && groups_[number].to_all.within(keys).size() == keys.size();
+  }
+
+ private:
+  struct Group {
+    Span to_any;
+    Span to_all;
+    double least_offset;  // of its masks
+  };
+
+  Buffer<Slot> slots_;
+  Buffer<Group> groups_;
+  bool has_masks_ = false;
+  bool changes_logits_ = false;
+  double faint_ = infinity;
+};
+
+}  // namespace fastrope::detail
