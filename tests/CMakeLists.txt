@@ -26,6 +26,7 @@ add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
   attention/test_merge.cpp attention/test_rotate.cpp
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
+  attention/test_serving_mixes.cpp
   engine/test_key_analysis.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "fastrope/attention/batched.hpp"
+#include "fastrope/attention/cache.hpp"
 #include "fastrope/attention/linear_attention.hpp"
 #include "fastrope/attention/rope_attention.hpp"
 #include "fastrope/attention/rotate.hpp"
@@ -15,5 +16,6 @@
 #include "fastrope/operators/block_toeplitz.hpp"
 #include "fastrope/operators/circulant.hpp"
 #include "fastrope/operators/lag_mask.hpp"
+#include "fastrope/position/axes.hpp"
 #include "fastrope/position/ready_made.hpp"
 #include "fastrope/position/scaling.hpp"

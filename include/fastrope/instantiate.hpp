@@ -8,6 +8,7 @@
 #endif
 
 #include "fastrope/attention/definitions/batched.hpp"
+#include "fastrope/attention/definitions/cache.hpp"
 #include "fastrope/attention/definitions/linear_attention.hpp"
 #include "fastrope/attention/definitions/rotate.hpp"
 #include "fastrope/attention/definitions/streaming.hpp"

@@ -13,7 +13,8 @@ namespace fastrope {
 /// Writes D⁻¹AV of every head to `output`, choosing the method head by head.
 ///
 /// Q is (batch, Hq, m, d), K is (batch, Hkv, n, d), V is (batch, Hkv, n, dv) and `output` is
-/// (batch, Hq, m, dv), each of any floating-point element type. Query head h uses key head
+/// (batch, Hq, m, dv), each of any floating-point element type; K and V may also be in q8_0.
+/// Options can pack the batch, or spread K and V over pages. Query head h uses key head
 /// ⌊h / (Hq/Hkv)⌋. `weights` is a Rotary or a RelativeWeights. `output` may share memory with the
 /// inputs. Costs at most O(mn(d + dv)) a head.
 ///

@@ -81,6 +81,9 @@ Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Qu
   detail::require_finite_entries("V", v);
   if constexpr (rotary) {
     detail::require_between("the rotary size", weights.size(), 0, Q.cols());
+    detail::require_between("the first rotating coordinate", weights.first_coordinate(), 0,
+                            Q.cols() - weights.size());
+    detail::require_one_axis(weights, "linear_rope_attention");
     report.terms = Q.cols();
     report.reason = "linear attention with rotary weights is a running sum over the rotated keys";
   } else {

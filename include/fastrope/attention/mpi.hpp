@@ -79,6 +79,7 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
   detail::Slice<Scalar> slice;
   team.together([&] {
     detail::check_distributed_options(options);
+    detail::require_one_axis(rope, "distributed_rope_attention");
     if (Q.rows() != K.rows())
       detail::fail("Q has ", Q.rows(), " rows (tokens); a slice needs as many as K, ", K.rows());
     slice = {Q.derived(), K.derived(), V.derived()};

@@ -12,7 +12,7 @@ namespace fastrope {
 
 /// Writes each token of `input`, turned to its position and multiplied by the attention factor, to
 /// `output`, which has the same shape and may be the same buffer. Token j is at first_position + j.
-/// Costs O(d) a token.
+/// Either view may be in q8_0. Costs O(d) a token.
 ///
 /// Throws InvalidArgument, before anything is written, for shapes that do not fit, a NaN or an
 /// infinity in the input, or a result that the output's element type cannot hold.
@@ -20,7 +20,8 @@ FASTROPE_ENTRY void rotate(const ConstTensorView& input, const TensorView& outpu
                            const Rotary& rope, Index first_position = 0,
                            const Threading& threading = {});
 
-/// The same at explicit positions: one for each token, or batch · tokens of them.
+/// The same at explicit positions: one for each token, or batch · tokens of them, for each of the
+/// rope's axes in turn.
 FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& output,
                               const Rotary& rope, const std::vector<Index>& positions,
                               const Threading& threading = {});
@@ -31,7 +32,7 @@ FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView
                                   const Rotary& rope, Index distance,
                                   const Threading& threading = {});
 
-/// The same by explicit distances: one for each token, or batch · tokens of them.
+/// The same by explicit distances, listed as the positions of rotate_at are.
 FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView& output,
                                   const Rotary& rope, const std::vector<Index>& distances,
                                   const Threading& threading = {});

@@ -21,7 +21,8 @@ inline void refuse_options(std::string_view caller,
 
 /// Refuses the options that hold something for each token or each head, or describe a cache.
 inline void refuse_array_options(std::string_view caller, const Options& options) {
-  refuse_options(caller, {{"key_lengths", !options.key_lengths.empty()},
+  refuse_options(caller, {{"page_table", !options.page_table.empty()},
+                          {"key_lengths", !options.key_lengths.empty()},
                           {"mask", options.mask.has_value()},
                           {"additive_mask", options.additive_mask.has_value()},
                           {"lag_bias", options.lag_bias.has_value()},
@@ -30,7 +31,10 @@ inline void refuse_array_options(std::string_view caller, const Options& options
                           {"key_positions", !options.key_positions.empty()},
                           {"keys_rotated", options.keys_rotated},
                           {"value_bound", options.value_bound.has_value()},
-                          {"value_bounds", options.value_bounds.has_value()}});
+                          {"value_bounds", options.value_bounds.has_value()},
+                          {"query_starts", !options.query_starts.empty()},
+                          {"key_starts", !options.key_starts.empty()},
+                          {"query_lengths", !options.query_lengths.empty()}});
 }
 
 /// A soft cap of 0 is none.

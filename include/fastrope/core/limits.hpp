@@ -13,6 +13,8 @@ inline constexpr Index coordinates = Index{1} << 16;
 inline constexpr Index heads = Index{1} << 24;
 /// Magnitude of a position, an offset or a lag.
 inline constexpr Index position = Index{1} << 48;
+/// Axes that a token has a position on.
+inline constexpr Index axes = 16;
 /// Degree of a polynomial.
 inline constexpr int degree = 48;
 /// Half-width of the interval on which a polynomial stands in for exp.

@@ -50,7 +50,7 @@ struct Options {
   std::vector<double> sink_logits{};
 
   /// Positions that Rotary turns the queries by, in place of i + query_offset: m of them, or
-  /// batch · m. They do not change the lags of masks and biases.
+  /// batch · m, for each of its axes in turn. They do not change the lags of masks and biases.
   std::vector<Index> query_positions{};
   /// The same for keys, in place of j: n of them, or batch · n.
   std::vector<Index> key_positions{};
@@ -78,6 +78,20 @@ struct Options {
   /// The same promise for each value, as bound_values() writes it, which lets more keys be dropped.
   /// Floating point, of shape (batch, key heads, n, 1); any of the extents may be 1, to repeat it.
   std::optional<ConstTensorView> value_bounds{};
+
+  /// Packs sequences into a batch of one: sequence s has the tokens of Q and of the output from
+  /// query_starts[s] up to query_starts[s + 1]. The starts go from 0 to the number of tokens. Each
+  /// sequence is a problem of its own, and stands for a batch entry in lengths and reports.
+  std::vector<Index> query_starts{};
+  /// The same for K and V.
+  std::vector<Index> key_starts{};
+  /// One for each sequence, which takes it as its m. Later queries are padding: they are never
+  /// read, and their rows are zeros.
+  std::vector<Index> query_lengths{};
+  /// The pages of each sequence in order: row-major, sequences × the most pages of any. K, V and
+  /// value_bounds then have the shape (pages, heads, tokens of a page, coordinates), and
+  /// key_lengths is required. Entries past a sequence's length are never read.
+  std::vector<Index> page_table{};
 };
 
 namespace detail {

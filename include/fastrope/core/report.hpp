@@ -73,7 +73,9 @@ struct Result {
   Eigen::VectorXd log_sum_exp_residual{};
 };
 
-/// What a batched call returns beside its output. May gain members at its end.
+/// What a batched call returns beside its output. May gain members at its end. With packed queries,
+/// there are reports for each sequence, and the log-sum-exps follow Q: row i of head h is at
+/// h · (all tokens) + i.
 struct BatchResult {
   std::vector<Report> reports;  ///< Query head h of batch entry b is at b · heads + h.
   Eigen::VectorXd log_sum_exp;  ///< As in Result; row i of that head is at (b · heads + h) · m + i.

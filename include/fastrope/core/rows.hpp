@@ -14,32 +14,97 @@
 
 namespace fastrope::detail {
 
+/// Rows that are stored a page at a time. Slot s is row s % rows of page table[s / rows].
+struct Pages {
+  const Index* table = nullptr;
+  Index rows = 0;
+  Index stride = 0;  // between pages, in elements
+};
+
+/// With `pages`, row j is in slot first_slot + j, `data` is in page 0, and `row_stride` holds only
+/// within a page. In q8_0, `data` and address() are those of the block that holds the entry.
 template <class Void>
 struct BasicRows {
   Void* data = nullptr;
   ScalarType type = ScalarType::float64;
+  std::int32_t first_in_block = 0;  // in q8_0: where column 0 is within its block
   Index count = 0;
   Index width = 0;
   Index row_stride = 0;
   Index column_stride = 0;
+  const Pages* pages = nullptr;
+  Index first_slot = 0;
+
+  BasicRows() = default;
+  BasicRows(Void* start, ScalarType element, Index row_count, Index column_count, Index row_step,
+            Index column_step)
+      : data(start),
+        type(element),
+        count(row_count),
+        width(column_count),
+        row_stride(row_step),
+        column_stride(column_step) {}
 
   Void* address(Index row, Index column) const {
-    using Byte = std::conditional_t<std::is_const_v<Void>, const char, char>;
-    if (data == nullptr) return nullptr;
-    return static_cast<Byte*>(data) + (row * row_stride + column * column_stride) * bytes_of(type);
+    return moved((is_paged() ? paged_offset(row) : row * row_stride) + column * column_stride);
   }
 
   BasicRows rows(Span span) const {
     BasicRows part = *this;
     part.count = span.size();
-    if (part.count > 0) part.data = address(span.begin, 0);
+    if (is_paged()) {
+      part.first_slot += span.begin;
+    } else if (part.count > 0) {
+      part.data = moved(span.begin * row_stride);
+    }
     return part;
   }
 
-  BasicRows columns(Span span) const { return transposed().rows(span).transposed(); }
+  BasicRows columns(Span span) const {
+    BasicRows part = *this;
+    part.width = span.size();
+    if (part.width > 0) part.data = moved(span.begin * column_stride);
+    if (type == ScalarType::q8_0)
+      part.first_in_block =
+          static_cast<std::int32_t>((first_in_block + span.begin) % Q8Block::size);
+    return part;
+  }
+
+  /// Only of rows that are neither paged nor in q8_0.
   BasicRows transposed() const { return {data, type, width, count, column_stride, row_stride}; }
 
+  bool is_paged() const { return pages != nullptr; }
   bool is_contiguous() const { return column_stride == 1 || width <= 1; }
+  /// Whether transposed() may be called, and gives contiguous rows.
+  bool has_contiguous_columns() const { return row_stride == 1 && !is_paged(); }
+
+  /// Calls visit(run, first) for each run of rows that are evenly spaced, and so not paged.
+  template <class Visit>
+  void for_each_run(const Visit& visit) const {
+    BasicRows run = *this;
+    run.pages = nullptr;
+    const Index* page = is_paged() ? pages->table + first_slot / pages->rows : nullptr;
+    Index skipped = is_paged() ? first_slot % pages->rows : 0;
+    for (Index first = 0; first < count; first += run.count, skipped = 0) {
+      if (page != nullptr) {
+        run.data = moved(*page++ * pages->stride + skipped * row_stride);
+        run.count = std::min(pages->rows - skipped, count - first);
+      }
+      visit(run, first);
+    }
+  }
+
+ private:
+  Void* moved(Index elements) const {
+    using Byte = std::conditional_t<std::is_const_v<Void>, const char, char>;
+    if (data == nullptr) return nullptr;
+    return static_cast<Byte*>(data) + bytes_of(type, first_in_block + elements);
+  }
+
+  [[gnu::noinline]] Index paged_offset(Index row) const {
+    const Index slot = first_slot + row;
+    return pages->table[slot / pages->rows] * pages->stride + slot % pages->rows * row_stride;
+  }
 };
 
 using Rows = BasicRows<const void>;
@@ -69,6 +134,10 @@ BasicRows<Void> head_of(const BasicTensorView<Void>& view, Index batch, Index he
     return *static_cast<const bool*>(rows.address(row, column))
                ? 0
                : -std::numeric_limits<double>::infinity();
+  if (rows.type == ScalarType::q8_0) {
+    const Q8Block& block = *static_cast<const Q8Block*>(rows.address(row, column));
+    return to_double(block.scale) * block.values[(rows.first_in_block + column) % Q8Block::size];
+  }
   return visit_floating(rows.type, rows.address(row, column),
                         [](const auto* at) { return to_double(*at); });
 }
@@ -128,6 +197,7 @@ inline bool convert_rows(const Context& context, const Rows& from, const OutputR
   StoredRows rows{from.data, from.row_stride, from.count, from.width};
   if (from.row_stride == from.width && to.row_stride == from.width)
     rows = {from.data, 0, 1, from.count * from.width};
+  rows.first_in_block = from.first_in_block;
   if (to.type == ScalarType::float32) {
     storage_of(context.kernels<float>(), from.type)
         .convert(rows, static_cast<float*>(to.data), to.row_stride);
@@ -143,10 +213,15 @@ inline bool convert_rows(const Context& context, const Rows& from, const OutputR
 }
 
 /// Copies between any two element types and layouts of one shape. What no one kernel does goes in
-/// two steps, a tile at a time.
+/// two steps, a tile at a time. Only `from` may be paged or in q8_0.
 [[gnu::noinline]] inline void copy_rows(const Context& context, const Rows& from,
                                         const OutputRows& to) {
   if (from.count == 0 || from.width == 0) return;
+  if (from.is_paged()) {
+    return from.for_each_run([&](const Rows& run, Index first) {
+      copy_rows(context, run, to.rows({first, first + run.count}));
+    });
+  }
   const bool along_rows = from.is_contiguous() && to.is_contiguous();
   if (along_rows && convert_rows(context, from, to)) return;
   if (from.type == to.type) return rearrange(context, from, to);

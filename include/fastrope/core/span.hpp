@@ -19,6 +19,8 @@ struct Span {
     if (size() == 0 || other.size() == 0) return size() == 0 ? other : *this;
     return {std::min(begin, other.begin), std::max(end, other.end)};
   }
+  /// The indices that are so far from the beginning.
+  Span part(Span offsets) const { return {begin + offsets.begin, begin + offsets.end}; }
   /// Piece `index` of pieces of length `step`.
   Span piece(Index index, Index step) const {
     return {begin + index * step, std::min(end, begin + (index + 1) * step)};

@@ -48,9 +48,10 @@ constexpr Strides dense_strides(const Shape& shape, Layout layout) {
 inline ElementType checked_element_type(const void* data, ElementType type) {
   require_between("the view's element type", static_cast<Index>(type), 0,
                   static_cast<Index>(last_scalar_type));
-  const auto excess = reinterpret_cast<std::uintptr_t>(data) & to_size(bytes_of(type) - 1);
+  const Index alignment = type == ElementType::q8_0 ? Index{alignof(Q8Block)} : bytes_of(type);
+  const auto excess = reinterpret_cast<std::uintptr_t>(data) & to_size(alignment - 1);
   if (excess != 0) {
-    fail("the view's data is at an address of ", excess, " modulo ", bytes_of(type),
+    fail("the view's data is at an address of ", excess, " modulo ", alignment,
          "; it must be aligned for ", traits_of(type).name);
   }
   return type;
@@ -60,6 +61,9 @@ inline ElementType checked_element_type(const void* data, ElementType type) {
 
 /// Use it as ConstTensorView or TensorView. Elements are float, double, Eigen::half,
 /// Eigen::bfloat16 or, for a mask, bool. The buffer must outlive the calls that are given the view.
+///
+/// Keys and values may also be in Q8Blocks. Extents and strides then count numbers, not blocks:
+/// the coordinates are adjacent, and their number and the other strides are multiples of 32.
 template <class Void>
 class BasicTensorView {
  public:

@@ -3,15 +3,26 @@
 
 #include <Eigen/Core>
 #include <cmath>
+#include <cstdint>
 #include <type_traits>
 
 #include "fastrope/detail/config.hpp"
 
 namespace fastrope {
 
-/// What a view holds: float, double, Eigen::half, Eigen::bfloat16 or bool. May gain values at its
-/// end.
-enum class ElementType { float32, float64, float16, bfloat16, boolean };
+/// What a view holds: float, double, Eigen::half, Eigen::bfloat16, bool or the numbers of Q8Block.
+/// May gain values at its end.
+enum class ElementType { float32, float64, float16, bfloat16, boolean, q8_0 };
+
+/// ggml's block_q8_0, byte for byte: 32 neighbouring coordinates, each scale · values[c].
+struct Q8Block {
+  static constexpr Index size = 32;
+
+  Eigen::half scale;
+  std::int8_t values[size];
+};
+
+static_assert(sizeof(Q8Block) == 34);
 
 }  // namespace fastrope
 
@@ -19,7 +30,7 @@ namespace fastrope::detail {
 
 using ScalarType = ElementType;
 
-inline constexpr ScalarType last_scalar_type = ScalarType::boolean;
+inline constexpr ScalarType last_scalar_type = ScalarType::q8_0;
 
 template <class T>
 constexpr ScalarType scalar_type_of() {
@@ -32,15 +43,24 @@ constexpr ScalarType scalar_type_of() {
     return ScalarType::float16;
   } else if constexpr (std::is_same_v<Plain, Eigen::bfloat16>) {
     return ScalarType::bfloat16;
+  } else if constexpr (std::is_same_v<Plain, Q8Block>) {
+    return ScalarType::q8_0;
   } else {
     static_assert(std::is_same_v<Plain, bool>,
-                  "fastrope reads float, double, Eigen::half, Eigen::bfloat16 and, in masks, bool");
+                  "fastrope reads float, double, Eigen::half, Eigen::bfloat16 and, in masks, bool; "
+                  "a cache may also hold Q8Block");
     return ScalarType::boolean;
   }
 }
 
+/// Of one element, and for q8_0 without its share of the scale.
 constexpr Index bytes_of(ScalarType type) {
-  return (0x12284 >> (4 * static_cast<int>(type))) & 0xF;  // one digit a type, the first lowest
+  return (0x112284 >> (4 * static_cast<int>(type))) & 0xF;  // one digit a type, the first lowest
+}
+
+/// The distance to the element that is `count` further on or, for q8_0, to its block.
+constexpr Index bytes_of(ScalarType type, Index count) {
+  return type == ScalarType::q8_0 ? (count >> 5) * Index{sizeof(Q8Block)} : count * bytes_of(type);
 }
 
 template <class Real>
@@ -63,6 +83,8 @@ constexpr ScalarTraits traits_of(ScalarType type) {
       return {"half", 0x1.001p-11, 0x1p-24, 65504};
     case ScalarType::bfloat16:
       return {"bfloat16", 0x1.001p-8, 0x1p-133, 0x1.fep127};
+    case ScalarType::q8_0:  // Never the type of a result whose error is bounded.
+      return {"q8_0", 1, 0x1p-24, 127 * 65504};
     default:
       return {"bool", 0, 0, 1};
   }
@@ -106,6 +128,7 @@ T from_double(double value) {
 /// Whether `value` rounds to a finite number of a floating-point type.
 inline bool can_hold(ScalarType type, double value) {
   if (std::abs(value) <= traits_of(type).largest) return true;
+  if (type == ScalarType::q8_0) return false;
   return visit_floating(type, static_cast<void*>(nullptr), [value](auto* typed) {
     return std::isfinite(to_double(from_double<std::remove_pointer_t<decltype(typed)>>(value)));
   });

@@ -165,7 +165,7 @@ inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView&
   const StagedOutput staged(output, overlaps);
   BatchResult result{std::vector<Report>(to_size(call.heads().size())), {}};
   if (options.log_sum_exp) {
-    const Index rows = call.heads().size() * shape.tokens;
+    const Index rows = shape.batch * shape.heads * shape.tokens;
     result.log_sum_exp.resize(rows);
     result.log_sum_exp_residual.resize(rows);
     std::fill_n(result.log_sum_exp_residual.data(), rows, 0.0);

@@ -1,4 +1,4 @@
-// Resolves a call's views and options, once, into one Head for each query head.
+// Resolves a call's views and options, once, into one Head for each query head of each sequence.
 #pragma once
 
 #include <algorithm>
@@ -6,6 +6,7 @@
 
 #include "fastrope/engine/checks.hpp"
 #include "fastrope/engine/mask_scan.hpp"
+#include "fastrope/engine/sequences.hpp"
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::detail {
@@ -18,29 +19,22 @@ class Call {
   /// and V are not looked at. The heads have no output yet.
   Call(const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
        const AnyWeights& weights, const Options& options, const Context& context)
-      : weights_(checked(Q, K, V, weights, options)),
-        heads_(Q.shape().batch * Q.shape().heads),
-        all_queries_(Q.shape().tokens) {
-    const Index per_entry = Q.shape().heads;
-    for (Index at = 0; at < heads_.size(); ++at) {
-      Head& head = heads_[at];
-      head.id.batch = at / per_entry;
-      head.id.query_head = at % per_entry;
-      head.id.heads_per_key = per_entry / K.shape().heads;
-      head.id.key_head = head.id.query_head / head.id.heads_per_key;
-      head.q = head_of(Q, head.id.batch, head.id.query_head);
-      head.k = head_of(K, head.id.batch, head.id.key_head);
-      head.v = head_of(V, head.id.batch, head.id.key_head);
-      head.output.rows.type = head.q.type;
-      head.output.wants_log_sum = options.log_sum_exp;
-      const Visible visible = cut_to_visible(head, options);
-      resolve_weights(head, visible, options);
-      resolve_logits(head, options);
-      resolve_masks(head, visible, options);
+      : weights_(checked(Q, K, V, weights)),
+        sequences_(Q.shape(), K.shape(), options),
+        queries_(Q.shape()),
+        key_pages_(sequences_.pages_of(K)),
+        value_pages_(sequences_.pages_of(V)) {
+    check_options(options, queries_, sequences_.key_shape(), weights);
+    check_value_bounds(options, K.shape());
+    heads_ = FixedArray<Head>(sequences_.count() * queries_.heads);
+    Index most_keys = 0;
+    for (Index at = 0; at < heads_.size(); at += queries_.heads) {
+      resolve_sequence(at / queries_.heads, Q, K, V, options);
+      most_keys = std::max(most_keys, heads_[at].n());
     }
     if (weights.rotary == nullptr) resolve_support();
     if (heads_.size() > 0 && (options.mask || options.additive_mask))
-      masks_.run(heads_, K.shape().tokens, context);
+      masks_.run(heads_, most_keys, context);
     if (options.value_bound || options.value_bounds) resolve_value_bounds(options, context);
   }
 
@@ -48,6 +42,7 @@ class Call {
   Call& operator=(const Call&) = delete;
 
   const FixedArray<Head>& heads() const { return heads_; }
+  const Sequences& sequences() const { return sequences_; }
 
   /// Gives the heads their support, which the tiled kernel can do without if they are rotary.
   void resolve_support() {
@@ -56,81 +51,112 @@ class Call {
     for (Index at = 0; at < heads_.size(); ++at) heads_[at].weights.support = &support_;
   }
 
-  /// `result` has an entry for each row of each head, or none.
+  /// `result` has an entry for each row of the output, or none.
   void write_to(const TensorView& output, BatchResult& result) {
     for (Index at = 0; at < heads_.size(); ++at) {
       Head& head = heads_[at];
-      const Index first = head.id.first_query;
+      const Placement queries = sequences_.queries(head.id.batch);
+      const Index first = queries.tokens.begin + head.id.first_query;
       head.output.rows =
-          head_of(output, head.id.batch, head.id.query_head).rows({first, first + head.m()});
+          head_of(output, queries.batch, head.id.query_head).rows({first, first + head.m()});
       if (result.log_sum_exp.size() == 0) continue;
-      head.output.log_sum_exp = result.log_sum_exp.data() + at * all_queries_ + first;
-      head.output.log_sum_residual = result.log_sum_exp_residual.data() + at * all_queries_ + first;
+      const Index row = first_row_of(queries, head) + first;
+      head.output.log_sum_exp = result.log_sum_exp.data() + row;
+      head.output.log_sum_residual = result.log_sum_exp_residual.data() + row;
     }
   }
 
   /// The queries that were cut off get zeros, and their sink as their log-sum-exp.
   void write_blind_rows(const TensorView& output, BatchResult& result,
                         const Context& context) const {
+    Buffer<float> zeros;
     for (Index at = 0; at < heads_.size(); ++at) {
       const Head& head = heads_[at];
-      if (head.m() == all_queries_) continue;
-      const OutputRows rows = head_of(output, head.id.batch, head.id.query_head);
-      Buffer<float> zeros;
+      const Placement queries = sequences_.queries(head.id.batch);
+      const Span room{queries.tokens.begin, queries.room_end};
+      if (head.m() == room.size()) continue;
+      const OutputRows rows = head_of(output, queries.batch, head.id.query_head);
       zeros.zeros(rows.width);
-      const Index first = head.id.first_query;
-      for (const Span blind : {Span{0, first}, Span{first + head.m(), all_queries_}}) {
+      const Index first = room.begin + head.id.first_query;
+      for (const Span blind : {Span{room.begin, first}, Span{first + head.m(), room.end}}) {
         write_rows(context, zeros.data(), 0, rows.rows(blind));
         if (result.log_sum_exp.size() > 0)
-          std::fill_n(result.log_sum_exp.data() + at * all_queries_ + blind.begin, blind.size(),
-                      head.logits.sink);
+          std::fill_n(result.log_sum_exp.data() + first_row_of(queries, head) + blind.begin,
+                      blind.size(), head.logits.sink);
       }
     }
   }
 
  private:
-  /// What is left of a head, in the caller's indices.
+  /// What is left of a sequence, as parts of a batch entry of Q and of one of the keys' shape.
   struct Visible {
-    Span queries;
-    Span keys;
+    Placement queries;
+    Placement keys;
     Index query_offset = 0;
-    Index stored_keys = 0;
   };
 
   static const AnyWeights& checked(const ConstTensorView& Q, const ConstTensorView& K,
-                                   const ConstTensorView& V, const AnyWeights& weights,
-                                   const Options& options) {
+                                   const ConstTensorView& V, const AnyWeights& weights) {
     check_view("Q", Q);
-    check_view("K", K);
-    check_view("V", V);
+    check_view("K", K, Holds::cache);
+    check_view("V", V, Holds::cache);
     check_shapes(Q.shape(), K.shape(), V.shape(), weights);
-    check_options(options, Q.shape(), K.shape(), weights);
     return weights;
   }
 
-  static Visible cut_to_visible(Head& head, const Options& options) {
-    const Index m = head.m();
-    const Index n =
-        options.key_lengths.empty() ? head.n() : options.key_lengths[to_size(head.id.batch)];
+  /// Where a head's batch entry of Q starts among the log-sum-exps.
+  Index first_row_of(const Placement& queries, const Head& head) const {
+    return (queries.batch * queries_.heads + head.id.query_head) * queries_.tokens;
+  }
+
+  /// Each head starts as a copy of the one before it.
+  void resolve_sequence(Index sequence, const ConstTensorView& Q, const ConstTensorView& K,
+                        const ConstTensorView& V, const Options& options) {
+    Head* const heads = &heads_[sequence * queries_.heads];
+    heads->id.batch = sequence;
+    heads->id.heads_per_key = queries_.heads / K.shape().heads;
+    heads->output.rows.type = type_of(Q);
+    heads->output.wants_log_sum = options.log_sum_exp;
+    const Visible visible = cut_to_visible(*heads, options);
+    resolve_weights(*heads, visible, options);
+    for (Index h = 0, key_head = 0; h < queries_.heads; ++h) {
+      Head& head = heads[h];
+      if (h > 0) head = heads[h - 1];
+      head.id.query_head = h;
+      head.q = head_of(Q, visible.queries.batch, h).rows(visible.queries.tokens);
+      if (h == key_head * head.id.heads_per_key) {
+        const Placement& keys = visible.keys;
+        head.k = sequences_.key_rows(K, key_pages_, keys.batch, key_head, keys.tokens);
+        head.v = sequences_.key_rows(V, value_pages_, keys.batch, key_head, keys.tokens);
+        head.id.key_head = key_head++;
+      }
+      resolve_logits(head, options);
+      resolve_masks(head, visible, options);
+    }
+  }
+
+  Visible cut_to_visible(Head& head, const Options& options) const {
+    Visible visible{sequences_.queries(head.id.batch), sequences_.keys(head.id.batch)};
+    const Index m = visible.queries.tokens.size();
+    const Index n = visible.keys.tokens.size();
     const VisibleLags lags(m, n, options);
-    Visible visible;
     visible.query_offset = lags.offset;
-    visible.stored_keys = head.n();
+    Span queries;
+    Span keys;
     if (lags.count > 0) {
       const Index lowest = lags.first - lags.offset;  // of i − j
       const Index highest = lowest + lags.count - 1;
-      visible.keys = Span{-highest, m - lowest}.within({0, n});
-      visible.queries = Span{lowest, n + highest}.within({0, m});
-      const Index shift = visible.keys.begin - visible.queries.begin;
+      keys = Span{-highest, m - lowest}.within({0, n});
+      queries = Span{lowest, n + highest}.within({0, m});
+      const Index shift = keys.begin - queries.begin;
       head.band.lowest = lowest + shift;
       head.band.highest = highest + shift;
       head.band.offset = lags.offset - shift;
     }
-    head.id.first_query = visible.queries.begin;
-    head.id.first_key = visible.keys.begin;
-    head.q = head.q.rows(visible.queries);
-    head.k = head.k.rows(visible.keys);
-    head.v = head.v.rows(visible.keys);
+    head.id.first_query = queries.begin;
+    head.id.first_key = keys.begin;
+    visible.queries.tokens = visible.queries.tokens.part(queries);
+    visible.keys.tokens = visible.keys.tokens.part(keys);
     return visible;
   }
 
@@ -138,17 +164,45 @@ class Call {
     return {head.band.lowest + head.band.offset, head.band.highest + head.band.offset};
   }
 
+  /// Tokens at `first` and on, unless `list` has positions for a batch of this many `tokens`.
+  TokenPositions positions_of(Index first, const std::vector<Index>& list, Index tokens,
+                              const Placement& place) const {
+    if (list.empty()) return {weights_.rotary, first};
+    const Index per_axis = length(list) / weights_.rotary->axes();
+    const Index entry = per_axis == tokens ? 0 : place.batch * tokens;
+    return {weights_.rotary, first, list.data() + entry + place.tokens.begin, per_axis};
+  }
+
+  /// The positions of rotated keys turn nothing. But by default the queries end at position n − 1,
+  /// and keys that end elsewhere show that this is not what the caller means.
+  void check_rotated_key_positions(Index sequence, const Options& options) const {
+    if (options.key_positions.empty() || !options.query_positions.empty() || options.query_offset)
+      return;
+    const Placement keys = sequences_.keys(sequence);
+    const Index n = keys.tokens.size();
+    const TokenPositions at =
+        positions_of(0, options.key_positions, sequences_.key_shape().tokens, keys);
+    for (Index axis = 0; axis < weights_.rotary->axes() && n > 0 && at.rotates(); ++axis) {
+      const Index* const ids = at.ids + axis * at.axis_stride;
+      const Index newest = *std::max_element(ids, ids + n);
+      if (newest == n - 1) continue;
+      fail("options.key_positions end at ", newest, " in batch entry ", sequence,
+           ", but with options.keys_rotated they cannot move the keys, and the queries end at ",
+           n - 1, " by default; pass options.query_positions too");
+    }
+  }
+
   void resolve_weights(Head& head, const Visible& visible, const Options& options) const {
-    const auto ids_of = [&](const std::vector<Index>& ids, Index tokens, Index first) {
-      if (ids.empty()) return static_cast<const Index*>(nullptr);
-      return ids.data() + (length(ids) == tokens ? 0 : head.id.batch * tokens) + first;
-    };
     HeadWeights& weights = head.weights;
     weights.is_rotary = weights_.rotary != nullptr;
-    weights.queries = {weights_.rotary, visible.query_offset + visible.queries.begin,
-                       ids_of(options.query_positions, all_queries_, visible.queries.begin)};
-    weights.keys = {options.keys_rotated ? nullptr : weights_.rotary, visible.keys.begin,
-                    ids_of(options.key_positions, visible.stored_keys, visible.keys.begin)};
+    weights.queries = positions_of(visible.query_offset + head.id.first_query,
+                                   options.query_positions, queries_.tokens, visible.queries);
+    weights.keys = positions_of(head.id.first_key, options.key_positions,
+                                sequences_.key_shape().tokens, visible.keys);
+    if (options.keys_rotated) {
+      check_rotated_key_positions(head.id.batch, options);
+      weights.keys.rope = nullptr;
+    }
     if (weights.is_rotary) return;
     const Index first = weights_.first_lag;
     const LagRange needed = lags_of(head);
@@ -174,15 +228,16 @@ class Call {
 
   static void resolve_masks(Head& head, const Visible& visible, const Options& options) {
     const auto part_of = [&](const ConstTensorView& mask) {
-      return head_of(mask, head.id.batch, head.id.query_head)
-          .rows(visible.queries)
-          .columns(visible.keys);
+      return head_of(mask, visible.queries.batch, head.id.query_head)
+          .rows(visible.queries.tokens)
+          .columns(visible.keys.tokens);
     };
     if (options.mask) head.masks.boolean = part_of(*options.mask);
     if (options.additive_mask) head.masks.additive = part_of(*options.additive_mask);
   }
 
   void resolve_value_bounds(const Options& options, const Context& context) {
+    if (options.value_bounds) bound_pages_ = sequences_.pages_of(*options.value_bounds);
     for (Index at = 0; at < heads_.size(); ++at) {
       Head& head = heads_[at];
       ValueBounds& bounds = head.value_bounds;
@@ -193,9 +248,9 @@ class Call {
         continue;
       }
       const Span keys{head.id.first_key, head.id.first_key + head.n()};
-      bounds.each =
-          head_of(*options.value_bounds, head.id.batch, head.id.key_head).rows(keys).transposed();
-      bounds.each.row_stride = 0;
+      const Placement all = sequences_.keys(head.id.batch);
+      bounds.each = sequences_.key_rows(*options.value_bounds, bound_pages_, all.batch,
+                                        head.id.key_head, all.tokens.part(keys));
       for (Index first = 0; first < head.n(); first += keys_per_block) {
         double block[keys_per_block];
         bounds.read(context, Span{first, head.n()}.piece(0, keys_per_block), head.masks.live,
@@ -214,9 +269,13 @@ class Call {
   }
 
   const AnyWeights& weights_;
+  Sequences sequences_;
+  Shape queries_;
+  Pages key_pages_;
+  Pages value_pages_;
+  Pages bound_pages_;
   SupportGraph support_;
   FixedArray<Head> heads_;
-  Index all_queries_;
   MaskScan masks_;
 };
 

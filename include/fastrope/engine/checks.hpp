@@ -45,10 +45,35 @@ inline std::array<Axis, 4> axes_of(const ConstTensorView& view) {
            {"coordinates", shape.coordinates, strides.coordinate}}};
 }
 
-/// `widest` limits the last axis.
-inline void check_view(const char* name, const ConstTensorView& view, bool boolean = false,
-                       Index widest = limits::coordinates) {
-  const std::array<Index, 4> most{limits::heads, limits::heads, limits::tokens, widest};
+/// What a view is for, which decides its limits and its element types.
+enum class Holds {
+  numbers,  // floating point
+  cache,    // those or q8_0, in batch entries or in pages
+  boolean_mask,
+  additive_mask,
+};
+
+inline void check_blocks(const char* name, const ConstTensorView& view) {
+  const Shape& shape = view.shape();
+  if (shape.coordinates % Q8Block::size != 0)
+    fail(name, " has ", shape.coordinates, " coordinates; q8_0 needs a multiple of 32");
+  const std::array<Axis, 4> axes = axes_of(view);
+  for (const Axis& axis : axes) {
+    const bool is_last = &axis == &axes.back();
+    if (axis.extent <= 1 || (is_last ? axis.stride == 1 : axis.stride % Q8Block::size == 0))
+      continue;
+    fail(name, "'s stride between ", axis.name, " is ", axis.stride, "; q8_0 needs ",
+         is_last ? "1" : "a multiple of 32");
+  }
+}
+
+inline void check_view(const char* name, const ConstTensorView& view,
+                       Holds holds = Holds::numbers) {
+  const bool boolean = holds == Holds::boolean_mask;
+  const bool is_mask = boolean || holds == Holds::additive_mask;
+  const Index most_heads = holds == Holds::cache ? limits::tokens : limits::heads;
+  const std::array<Index, 4> most{most_heads, limits::heads, limits::tokens,
+                                  is_mask ? limits::tokens : limits::coordinates};
   std::size_t at = 0;
   for (const Axis& axis : axes_of(view)) {
     const Index limit = most[at++];
@@ -63,13 +88,15 @@ inline void check_view(const char* name, const ConstTensorView& view, bool boole
     }
   }
   const Index heads = view.shape().batch * view.shape().heads;
-  if (heads > limits::heads)
-    fail<LimitExceeded>(name, " has ", heads, " heads in all; the limit is ", limits::heads);
+  if (heads > most_heads)
+    fail<LimitExceeded>(name, " has ", heads, " heads in all; the limit is ", most_heads);
   if (view.data() == nullptr && !is_empty(view.shape())) {
     fail(name, " is a null pointer with shape ", describe(view.shape()),
          "; only an empty view may be null");
   }
-  if ((type_of(view) == ScalarType::boolean) != boolean) {
+  const bool in_blocks = type_of(view) == ScalarType::q8_0;
+  if (in_blocks && holds == Holds::cache) return check_blocks(name, view);
+  if (in_blocks || (type_of(view) == ScalarType::boolean) != boolean) {
     fail(name, " holds ", traits_of(type_of(view)).name, "; it must hold ",
          boolean ? "bool" : "floating-point numbers");
   }
@@ -82,8 +109,9 @@ inline void check_same(const char* name, Index value, const char* what, const ch
 }
 
 /// Each axis, by rising stride, must step over all the smaller ones.
-inline void check_output(const char* name, const ConstTensorView& output, const Shape& expected) {
-  check_view(name, output);
+inline void check_output(const char* name, const ConstTensorView& output, const Shape& expected,
+                         Holds holds = Holds::numbers) {
+  check_view(name, output, holds);
   const Shape& shape = output.shape();
   if (shape.batch != expected.batch || shape.heads != expected.heads ||
       shape.tokens != expected.tokens || shape.coordinates != expected.coordinates) {
@@ -105,10 +133,19 @@ inline void check_output(const char* name, const ConstTensorView& output, const 
   }
 }
 
+/// `owner` is the tokens' name in the possessive.
+inline void check_rotary_fits(const Rotary& rope, const char* owner, Index coordinates) {
+  if (rope.first_coordinate() + rope.size() <= coordinates) return;
+  fail("the rotary size is ", rope.size(),
+       rope.first_coordinate() > 0 ? text(", from coordinate ", rope.first_coordinate()) : "",
+       rope.first_coordinate() > 0 ? "; it must end within " : "; it must be at most ", owner, " ",
+       coordinates, " coordinates");
+}
+
+/// The batch is left to Sequences.
 inline void check_shapes(const Shape& q, const Shape& k, const Shape& v,
                          const AnyWeights& weights) {
-  check_same("K", k.batch, "batch entries", "Q", q.batch);
-  check_same("V", v.batch, "batch entries", "Q", q.batch);
+  check_same("V", v.batch, "batch entries", "K", k.batch);
   check_same("V", v.heads, "heads", "K", k.heads);
   check_same("V", v.tokens, "rows (tokens)", "K", k.tokens);
   check_same("K", k.coordinates, "columns (coordinates)", "Q", q.coordinates);
@@ -118,32 +155,37 @@ inline void check_shapes(const Shape& q, const Shape& k, const Shape& v,
   if (weights.rotary == nullptr) {
     check_same("Q", q.coordinates, "columns (coordinates)", "the weights' dimension",
                weights.dimension);
-  } else if (weights.rotary->size() > q.coordinates) {
-    fail("the rotary size is ", weights.rotary->size(), "; it must be at most Q's ", q.coordinates,
-         " coordinates");
+  } else {
+    check_rotary_fits(*weights.rotary, "Q's", q.coordinates);
   }
+}
+
+inline void check_entry(const char* name, const std::vector<Index>& entries, std::size_t i,
+                        Index low, Index high) {
+  if (entries[i] < low || entries[i] > high)
+    fail(name, "[", i, "] is ", entries[i], "; it must lie in [", low, ", ", high, "]");
 }
 
 inline void check_entries(const char* name, const std::vector<Index>& entries, Index low,
                           Index high) {
-  for (std::size_t i = 0; i < entries.size(); ++i) {
-    if (entries[i] < low || entries[i] > high)
-      fail(name, "[", i, "] is ", entries[i], "; it must lie in [", low, ", ", high, "]");
-  }
+  for (std::size_t i = 0; i < entries.size(); ++i) check_entry(name, entries, i, low, high);
 }
 
 inline void check_positions(const char* name, const std::vector<Index>& positions,
-                            const Shape& shape) {
-  if (length(positions) != shape.tokens && length(positions) != shape.batch * shape.tokens) {
+                            const Shape& shape, Index axes) {
+  const Index each = length(positions) / axes;
+  if (length(positions) % axes != 0 ||
+      (each != shape.tokens && each != shape.batch * shape.tokens)) {
     fail(name, " has ", positions.size(), " entries; it needs one for each of ", shape.tokens,
-         " tokens, or that many for each of ", shape.batch, " batch entries");
+         " tokens, or that many for each of ", shape.batch, " batch entries",
+         axes > 1 ? text(", on each of the rope's ", axes, " axes") : "");
   }
   check_entries(name, positions, -limits::position, limits::position);
 }
 
 inline void check_mask(const char* name, const ConstTensorView& mask, bool boolean, const Shape& q,
                        Index n) {
-  check_view(name, mask, boolean, limits::tokens);
+  check_view(name, mask, boolean ? Holds::boolean_mask : Holds::additive_mask);
   const Shape& shape = mask.shape();
   if ((shape.batch != 1 && shape.batch != q.batch) ||
       (shape.heads != 1 && shape.heads != q.heads) ||
@@ -168,23 +210,7 @@ inline void check_value_bounds(const Options& options, const Shape& k) {
   }
 }
 
-/// The positions of rotated keys turn nothing. But by default the queries end at position n − 1,
-/// and keys that end elsewhere show that this is not what the caller means.
-inline void check_rotated_key_positions(const Options& options, const Shape& k) {
-  if (!options.query_positions.empty() || options.query_offset) return;
-  for (Index batch = 0; batch < k.batch; ++batch) {
-    const Index n = options.key_lengths.empty() ? k.tokens : options.key_lengths[to_size(batch)];
-    const Index* const positions =
-        options.key_positions.data() +
-        (length(options.key_positions) == k.tokens ? 0 : batch * k.tokens);
-    const Index newest = n > 0 ? *std::max_element(positions, positions + n) : -1;
-    if (newest == n - 1) continue;
-    fail("options.key_positions end at ", newest, " in batch entry ", batch,
-         ", but with options.keys_rotated they cannot move the keys, and the queries end at ",
-         n - 1, " by default; pass options.query_positions too");
-  }
-}
-
+/// `k` is Sequences::key_shape().
 inline void check_options(const Options& options, const Shape& q, const Shape& k,
                           const AnyWeights& weights) {
   require_non_negative("options.tolerance", options.tolerance);
@@ -193,10 +219,6 @@ inline void check_options(const Options& options, const Shape& q, const Shape& k
   require_finite("options.scale", options.scale.value_or(1));
   check_lag_options(options);
   require_non_negative("options.soft_cap", options.soft_cap.value_or(0));
-  check_value_bounds(options, k);
-  if (!options.key_lengths.empty())
-    check_same("options.key_lengths", length(options.key_lengths), "entries", "the batch", q.batch);
-  check_entries("options.key_lengths", options.key_lengths, 0, k.tokens);
   if (options.mask) check_mask("options.mask", *options.mask, true, q, k.tokens);
   if (options.additive_mask)
     check_mask("options.additive_mask", *options.additive_mask, false, q, k.tokens);
@@ -209,13 +231,11 @@ inline void check_options(const Options& options, const Shape& q, const Shape& k
     if (options.sink_logits[h] < std::numeric_limits<double>::infinity()) continue;
     fail("options.sink_logits[", h, "] is ", options.sink_logits[h], "; it must be finite or -inf");
   }
+  const Index axes = weights.rotary != nullptr ? weights.rotary->axes() : 1;
   if (!options.query_positions.empty())
-    check_positions("options.query_positions", options.query_positions, q);
+    check_positions("options.query_positions", options.query_positions, q, axes);
   if (!options.key_positions.empty())
-    check_positions("options.key_positions", options.key_positions, k);
-  if (weights.rotary != nullptr && weights.rotary->size() > 0 && options.keys_rotated &&
-      !options.key_positions.empty())
-    check_rotated_key_positions(options, k);
+    check_positions("options.key_positions", options.key_positions, k, axes);
   if (weights.rotary == nullptr && (options.keys_rotated || !options.query_positions.empty() ||
                                     !options.key_positions.empty())) {
     fail("options.",

@@ -14,8 +14,11 @@
 namespace fastrope::detail {
 
 inline void check_part(const char* name, const BatchResult& part, const Shape& shape) {
-  check_same(name, length(part.reports), "reports", "the output has heads",
-             shape.batch * shape.heads);
+  const Index reports = length(part.reports);
+  const bool is_packed =
+      shape.batch == 1 && shape.heads > 0 && reports > 0 && reports % shape.heads == 0;
+  if (!is_packed)
+    check_same(name, reports, "reports", "the output has heads", shape.batch * shape.heads);
   if (part.log_sum_exp.size() != shape.batch * shape.heads * shape.tokens) {
     fail(name, ".log_sum_exp has ", part.log_sum_exp.size(), " entries; it needs one for each of ",
          shape.batch * shape.heads * shape.tokens, " rows (set options.log_sum_exp)");
@@ -143,6 +146,8 @@ inline void merge_heads(const TensorView& output, BatchResult& result,
   check_output("the output", output, shape);
   check_part("result", result, shape);
   check_part("other_result", other_result, shape);
+  check_same("other_result", length(other_result.reports), "reports", "result",
+             length(result.reports));
   const Options defaults;
   const Context context(defaults);
   const ScalarType type = type_of(output);
@@ -179,7 +184,10 @@ inline void merge_heads(const TensorView& output, BatchResult& result,
           std::max(sizes.residuals, std::abs(first.residual) + std::abs(second.residual));
       sizes.merged_residual = std::max(sizes.merged_residual, std::abs(shares.total.residual));
     }
-    merge_reports(merged.reports[to_size(at)], other_result.reports[to_size(at)], sizes, type);
+    // Packed sequences have a report each, and the sizes over the whole head bound those of each.
+    for (Index report = at; report < length(merged.reports); report += shape.batch * shape.heads)
+      merge_reports(merged.reports[to_size(report)], other_result.reports[to_size(report)], sizes,
+                    type);
   }
 
   staged.commit(context);

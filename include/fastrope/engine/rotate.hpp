@@ -4,12 +4,12 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <utility>
 #include <vector>
 
 #include "fastrope/engine/checks.hpp"
+#include "fastrope/engine/quantise.hpp"
 #include "fastrope/engine/staged_output.hpp"
 #include "fastrope/methods/head.hpp"
 #include "fastrope/position/rotator.hpp"
@@ -22,6 +22,7 @@ struct BatchPositions {
   const Index* list = nullptr;  // overrides `first`
   Index batch_step = 0;
   Index token_step = 0;
+  Index axis_step = 0;
 
   static BatchPositions constant(const char* name, Index position) {
     require_between(name, position, -limits::position, limits::position);
@@ -35,17 +36,18 @@ struct BatchPositions {
   }
 
   static BatchPositions listed(const char* name, const std::vector<Index>& entries,
-                               const Shape& shape) {
-    check_positions(name, entries, shape);
+                               const Shape& shape, const Rotary& rope) {
+    check_positions(name, entries, shape, rope.axes());
     BatchPositions positions;
     positions.list = entries.data();
-    positions.batch_step = length(entries) == shape.tokens ? 0 : shape.tokens;
+    positions.axis_step = length(entries) / rope.axes();
+    positions.batch_step = positions.axis_step == shape.tokens ? 0 : shape.tokens;
     positions.token_step = 1;
     return positions;
   }
 
-  Index at(Index batch, Index token) const {
-    const Index offset = batch * batch_step + token * token_step;
+  Index at(Index axis, Index batch, Index token) const {
+    const Index offset = axis * axis_step + batch * batch_step + token * token_step;
     return list != nullptr ? list[offset] : first + offset;
   }
 };
@@ -97,16 +99,19 @@ class RotationWorker {
   const double* turn(const Context& context, const ConstTensorView& input, const TokenRun& run,
                      const Rotary& rope, const BatchPositions& positions) {
     const Rows rows = run.of(input);
-    std::array<Index, TokenRun::longest> ids;
-    for (Index j = 0; j < rows.count; ++j)
-      ids[to_size(j)] = positions.at(run.batch, run.tokens.begin + j);
+    Index* const ids = ids_.resize(rope.axes() * rows.count);
+    for (Index axis = 0; axis < rope.axes(); ++axis) {
+      for (Index j = 0; j < rows.count; ++j)
+        ids[axis * rows.count + j] = positions.at(axis, run.batch, run.tokens.begin + j);
+    }
     double* const turned = turned_.resize(rows.count * rows.width);
-    rotator_.read(context, rows, {&rope, 0, ids.data()}, {0, rows.count}, turned, rows.width);
+    rotator_.read(context, rows, {&rope, 0, ids, rows.count}, {0, rows.count}, turned, rows.width);
     return turned;
   }
 
  private:
   Rotator<double> rotator_;
+  Buffer<Index> ids_;
   Buffer<double> turned_;
   Buffer<float> floats_;
   float largest_ = 0;
@@ -115,11 +120,9 @@ class RotationWorker {
 inline void check_rotation(const ConstTensorView& input, const TensorView& output,
                            const Rotary& rope, const Threading& threading) {
   const Shape& shape = input.shape();
-  check_view("the input", input);
-  check_output("the output", output, shape);
-  if (rope.size() > shape.coordinates)
-    fail("the rotary size is ", rope.size(), "; it must be at most the input's ", shape.coordinates,
-         " coordinates");
+  check_view("the input", input, Holds::cache);
+  check_output("the output", output, shape, Holds::cache);
+  check_rotary_fits(rope, "the input's", shape.coordinates);
   require_between("threading.threads", threading.threads, 0, limits::threads);
 }
 
@@ -207,7 +210,7 @@ inline void rotate_heads(const ConstTensorView& input, const TensorView& output,
   context.parallel_for(threads, TokenRun::count(shape), [&](Index task, int worker) {
     const TokenRun run = TokenRun::numbered(task, shape);
     const double* const turned = workers[worker].turn(context, from, run, rope, at);
-    write_rows(context, turned, shape.coordinates, run.of(to));
+    store_rows(context, turned, run.of(to));
   });
   staged.commit(context);
 }

@@ -20,9 +20,10 @@ inline bool may_overlap(const ConstTensorView& a, const ConstTensorView& b) {
     std::uintptr_t high = low;
     for (const Axis& axis : axes_of(view)) {
       (axis.stride < 0 ? low : high) +=
-          to_size(axis.stride * (axis.extent - 1) * bytes_of(type_of(view)));
+          to_size(bytes_of(type_of(view), axis.stride * (axis.extent - 1)));
     }
-    return std::pair{low, high + to_size(bytes_of(type_of(view)))};
+    const bool in_blocks = type_of(view) == ScalarType::q8_0;
+    return std::pair{low, high + (in_blocks ? sizeof(Q8Block) : to_size(bytes_of(type_of(view))))};
   };
   if (is_empty(a.shape()) || is_empty(b.shape())) return false;
   const auto [a_low, a_high] = range(a);
@@ -42,8 +43,8 @@ class StagedOutput {
   StagedOutput(const TensorView& output, bool needed) : output_(output), target_(output) {
     if (!needed) return;
     const Shape& shape = output.shape();
-    void* const memory = memory_.resize(shape.batch * shape.heads * shape.tokens *
-                                        shape.coordinates * bytes_of(type_of(output)));
+    void* const memory = memory_.resize(
+        bytes_of(type_of(output), shape.batch * shape.heads * shape.tokens * shape.coordinates));
     target_ = TensorView(memory, type_of(output), shape, Layout::heads_first);
   }
 
@@ -58,7 +59,7 @@ class StagedOutput {
       if (to.is_contiguous()) {
         for (Index row = 0; row < to.count; ++row)
           std::memcpy(to.address(row, 0), from.address(row, 0),
-                      to_size(to.width * bytes_of(to.type)));
+                      to_size(bytes_of(to.type, to.width)));
       } else {
         copy_rows(context, from, to);
       }

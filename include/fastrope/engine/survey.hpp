@@ -83,7 +83,8 @@ class SurveyedMatrix {
   template <class Real>
   double measure_as(const Context& context, Span span) const {
     const Kernels<Real>& kernels = context.kernels<Real>();
-    const bool in_place = rows_.type == scalar_type_of<Real>() && rows_.is_contiguous();
+    const bool in_place =
+        rows_.type == scalar_type_of<Real>() && rows_.is_contiguous() && !rows_.is_paged();
     Buffer<Real> copy;
     double found = 0;
     for (Span run{span.begin, span.begin}; run.begin < span.end; run.begin = run.end) {

@@ -19,11 +19,11 @@ inline constexpr double ln_2 = 0.6931471805599453;
 
 /// Which of the caller's heads this is.
 struct HeadId {
-  Index batch = 0;
+  Index batch = 0;  // the sequence, which is the batch entry unless sequences are packed
   Index query_head = 0;
   Index key_head = 0;
   Index heads_per_key = 1;  // this many neighbouring query heads share a key head
-  Index first_query = 0;    // the caller's indices of query 0 and key 0; see Call
+  Index first_query = 0;    // the indices of query 0 and key 0 in their sequence; see Call
   Index first_key = 0;
 };
 

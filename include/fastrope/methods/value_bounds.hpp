@@ -9,7 +9,7 @@ namespace fastrope::detail {
 
 struct ValueBounds {
   double largest = -1;  // of the bounds; negative if there are none
-  Rows each;            // one row with a column for each key, or null if `largest` is for all
+  Rows each;            // a row for each key, or null if `largest` is for all
 
   bool any() const { return largest >= 0; }
 
@@ -17,7 +17,7 @@ struct ValueBounds {
   template <class Real>
   void read(const Context& context, Span keys, const bool* live, Real* out) const {
     if (each.data != nullptr) {
-      read_rows(context, each.columns(keys), out, 0);
+      read_rows(context, each.rows(keys), out, 1);
     } else {
       std::fill_n(out, keys.size(), static_cast<Real>(largest));
     }

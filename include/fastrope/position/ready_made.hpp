@@ -2,9 +2,9 @@
 // and xPos.
 //
 // Each covers the lags first_lag, …, last_lag for heads of d coordinates, and takes the pairing,
-// frequencies and attention factor from `rope`; coordinates from rope.size() on pass through. Each
-// costs O(d) a lag, and throws InvalidArgument if d < rope.size(), last_lag < first_lag − 1 or a
-// parameter is out of range.
+// frequencies and attention factor from `rope`; the other coordinates pass through. Each
+// costs O(d) a lag, and throws InvalidArgument if the rope has several axes or does not fit d,
+// last_lag < first_lag − 1 or a parameter is out of range.
 #pragma once
 
 #include <algorithm>
@@ -22,7 +22,8 @@ namespace detail {
 template <class Scalar, class Distance, class Gain>
 RelativeWeights<Scalar> tabulate_turns(const Rotary& rope, Index d, Index first_lag, Index last_lag,
                                        const Distance& distance, const Gain& gain) {
-  require_between("the head size d", d, rope.size(), limits::coordinates);
+  require_between("the head size d", d, rope.first_coordinate() + rope.size(), limits::coordinates);
+  require_one_axis(rope, "a table by lag");
   require_between("first_lag", first_lag, -limits::position, limits::position);
   require_between("last_lag", last_lag, first_lag - 1,
                   std::min(first_lag + 2 * limits::tokens, limits::position));
@@ -31,7 +32,7 @@ RelativeWeights<Scalar> tabulate_turns(const Rotary& rope, Index d, Index first_
   Support support;
   typename RelativeWeights<Scalar>::Table table(last_lag - first_lag + 1, d + rope.size());
   for (Index pair = 0; pair < pairs; ++pair) {
-    const auto [a, b] = pair_coordinates(rope.pairing(), pairs, pair);
+    const auto [a, b] = pair_coordinates(rope, pair);
     support.insert(support.end(), {{a, a}, {a, b}, {b, a}, {b, b}});
     for (Index row = 0; row < table.rows(); ++row) {
       const auto lag = static_cast<double>(first_lag + row);
@@ -45,7 +46,8 @@ RelativeWeights<Scalar> tabulate_turns(const Rotary& rope, Index d, Index first_
       table(row, 4 * pair + 2) = static_cast<Scalar>(-size * turn.sin);
     }
   }
-  for (Index a = rope.size(); a < d; ++a) support.emplace_back(a, a);
+  for (Index a = 0; a < rope.first_coordinate(); ++a) support.emplace_back(a, a);
+  for (Index a = rope.first_coordinate() + rope.size(); a < d; ++a) support.emplace_back(a, a);
   table.rightCols(d - rope.size()).setOnes();
   return {d, std::move(support), first_lag, table};
 }

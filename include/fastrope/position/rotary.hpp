@@ -1,6 +1,7 @@
 // Rotary position embedding: which coordinates pair up, and how fast each pair turns.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <memory>
 #include <utility>
@@ -56,9 +57,24 @@ inline void write_turns(Pairing pairing, const std::vector<double>& frequencies,
   }
 }
 
+/// Leaves the pairs of the other axes as they are, in a row such as write_turns makes.
+template <class Real>
+void keep_axis(Pairing pairing, const std::vector<Index>& pair_axes, Index axis, Real* turns) {
+  const Index pairs = length(pair_axes);
+  for (Index pair = 0; pair < pairs; ++pair) {
+    if (pair_axes[to_size(pair)] == axis) continue;
+    const auto [first, second] = pair_coordinates(pairing, pairs, pair);
+    turns[first] = turns[second] = 1;
+    turns[2 * pairs + first] = turns[2 * pairs + second] = 0;
+  }
+}
+
 struct TurnTables {
   std::vector<double> frequencies;
-  Buffer<double> units;  // the turns of positions 0, 1, …, 63
+  Index axes = 1;
+  std::vector<Index> pair_axes;
+  /// The turns of positions 0, 1, …, 63. With several axes, those of each axis alone follow.
+  Buffer<double> units;
   Buffer<float> units_in_float;
   Buffer<double> tens;  // of positions 0, 64, …, 63 · 64
 };
@@ -68,10 +84,15 @@ inline const TurnTables& turn_tables(const Rotary& rope);
 /// The same turns, sharing their tables, for tokens that carry the attention factor already.
 inline Rotary without_attention_factor(Rotary rope);
 
+/// The same pairs and axes, turning at other rates.
+inline Rotary with_frequencies(const Rotary& rope, std::vector<double> frequencies,
+                               double attention_factor);
+
 }  // namespace detail
 
-/// Turns pair p of the token at position s by s · frequencies()[p]. Coordinates from size() on
-/// pass through. Immutable, cheap to copy and safe to share between threads.
+/// Turns pair p of the token at position s by s · frequencies()[p]. The size() coordinates from
+/// first_coordinate() on rotate, and the others pass through. Immutable, cheap to copy and safe
+/// to share between threads.
 class Rotary {
  public:
   /// The first `size` coordinates rotate, pair p with frequency base^(−2p/size). Size 0 is plain
@@ -90,18 +111,57 @@ class Rotary {
   /// Plain attention: no coordinate rotates.
   static Rotary none() { return from_frequencies({}, Pairing::half_split); }
 
+  /// The same rope on the coordinates from `first` on: DeepSeek's latent attention has 512 before
+  /// its 64 that rotate. Throws InvalidArgument if `first` is negative or past the limit.
+  Rotary starting_at(Index first) const {
+    detail::require_between("the first rotating coordinate", first, 0,
+                            limits::coordinates - size());
+    Rotary moved = *this;
+    moved.first_coordinate_ = first;
+    return moved;
+  }
+
+  /// The same rope for tokens with a position on each of `count` axes, of which pair p takes that
+  /// on axis_of_pair[p]. position/axes.hpp has the usual choices. Throws InvalidArgument unless
+  /// 1 ≤ count ≤ limits::axes and each pair has an axis in [0, count).
+  Rotary with_axes(Index count, std::vector<Index> axis_of_pair) const {
+    detail::require_between("the number of axes", count, 1, limits::axes);
+    if (axis_of_pair.size() != frequencies().size()) {
+      detail::fail("axis_of_pair has ", axis_of_pair.size(), " entries; it needs one for each of ",
+                   frequencies().size(), " rotating pairs");
+    }
+    for (std::size_t p = 0; p < axis_of_pair.size(); ++p) {
+      if (axis_of_pair[p] >= 0 && axis_of_pair[p] < count) continue;
+      detail::fail("axis_of_pair[", p, "] is ", axis_of_pair[p], "; it must lie in [0, ", count - 1,
+                   "]");
+    }
+    Rotary split = *this;
+    split.tabulate(frequencies(), count, std::move(axis_of_pair));
+    return split;
+  }
+
   Index size() const { return 2 * detail::length(data_->frequencies); }
   Pairing pairing() const { return pairing_; }
   const std::vector<double>& frequencies() const { return data_->frequencies; }
   double attention_factor() const { return attention_factor_; }
   /// The base of the frequencies, or 0 if they were supplied or scaled.
   double base() const { return base_; }
+  Index first_coordinate() const { return first_coordinate_; }
+  /// How many positions a token has.
+  Index axes() const { return data_->axes; }
+  /// The axis of each pair.
+  const std::vector<Index>& pair_axes() const { return data_->pair_axes; }
 
  private:
   Rotary(Pairing pairing, std::vector<double> frequencies, double attention_factor, double base)
       : pairing_(pairing), attention_factor_(attention_factor), base_(base) {
     detail::require_between("pairing", static_cast<Index>(pairing), 0, 1);
     detail::require_positive("attention_factor", attention_factor);
+    std::vector<Index> pair_axes(frequencies.size());
+    tabulate(std::move(frequencies), 1, std::move(pair_axes));
+  }
+
+  void tabulate(std::vector<double> frequencies, Index count, std::vector<Index> axis_of_pair) {
     const Index rotating = 2 * detail::length(frequencies);
     detail::require_between("the rotary size", rotating, 0, limits::coordinates);
     for (std::size_t p = 0; p < frequencies.size(); ++p) {
@@ -110,16 +170,23 @@ class Rotary {
     }
     auto tables = std::make_shared<detail::TurnTables>();
     const Index entries = detail::turn_base * 2 * rotating;
-    double* const units = tables->units.resize(entries);
+    double* const units = tables->units.resize(count > 1 ? (count + 1) * entries : entries);
     double* const tens = tables->tens.resize(entries);
     for (Index digit = 0; digit < detail::turn_base; ++digit) {
       const Index row = digit * 2 * rotating;
-      detail::write_turns(pairing, frequencies, digit, units + row);
-      detail::write_turns(pairing, frequencies, digit * detail::turn_base, tens + row);
+      detail::write_turns(pairing_, frequencies, digit, units + row);
+      detail::write_turns(pairing_, frequencies, digit * detail::turn_base, tens + row);
+      for (Index axis = 0; axis < count && count > 1; ++axis) {
+        double* const alone = units + (axis + 1) * entries + row;
+        std::copy_n(units + row, 2 * rotating, alone);
+        detail::keep_axis(pairing_, axis_of_pair, axis, alone);
+      }
     }
-    float* const rounded = tables->units_in_float.resize(entries);
-    for (Index at = 0; at < entries; ++at) rounded[at] = static_cast<float>(units[at]);
+    float* const rounded = tables->units_in_float.resize(tables->units.size());
+    for (Index at = 0; at < tables->units.size(); ++at) rounded[at] = static_cast<float>(units[at]);
     tables->frequencies = std::move(frequencies);
+    tables->axes = count;
+    tables->pair_axes = std::move(axis_of_pair);
     data_ = std::move(tables);
   }
 
@@ -138,10 +205,13 @@ class Rotary {
 
   friend const detail::TurnTables& detail::turn_tables(const Rotary& rope);
   friend Rotary detail::without_attention_factor(Rotary rope);
+  friend Rotary detail::with_frequencies(const Rotary& rope, std::vector<double> frequencies,
+                                         double attention_factor);
 
   Pairing pairing_;
   double attention_factor_;
   double base_;
+  Index first_coordinate_ = 0;
   std::shared_ptr<const detail::TurnTables> data_;
 };
 
@@ -153,5 +223,30 @@ inline Rotary detail::without_attention_factor(Rotary rope) {
   rope.attention_factor_ = 1;
   return rope;
 }
+
+inline Rotary detail::with_frequencies(const Rotary& rope, std::vector<double> frequencies,
+                                       double attention_factor) {
+  require_positive("attention_factor", attention_factor);
+  Rotary changed = rope;
+  changed.attention_factor_ = attention_factor;
+  changed.base_ = 0;
+  changed.tabulate(std::move(frequencies), rope.axes(), rope.pair_axes());
+  return changed;
+}
+
+namespace detail {
+
+/// The two coordinates of a token that make a pair.
+inline std::pair<Index, Index> pair_coordinates(const Rotary& rope, Index pair) {
+  const auto [first, second] = pair_coordinates(rope.pairing(), rope.size() / 2, pair);
+  return {rope.first_coordinate() + first, rope.first_coordinate() + second};
+}
+
+/// For a `caller` whose tokens are a sequence, with no positions of their own.
+inline void require_one_axis(const Rotary& rope, const char* caller) {
+  if (rope.axes() > 1) fail("the rope has ", rope.axes(), " axes; ", caller, " supports only one");
+}
+
+}  // namespace detail
 
 }  // namespace fastrope

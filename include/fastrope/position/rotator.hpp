@@ -15,9 +15,12 @@ namespace fastrope::detail {
 struct TokenPositions {
   const Rotary* rope = nullptr;
   Index first = 0;
-  const Index* ids = nullptr;  // overrides `first`
+  const Index* ids = nullptr;  // overrides `first`, which is the same on every axis
+  Index axis_stride = 0;       // between the ids of two axes
 
-  Index operator[](Index token) const { return ids != nullptr ? ids[token] : first + token; }
+  Index on_axis(Index axis, Index token) const {
+    return ids != nullptr ? ids[axis * axis_stride + token] : first + token;
+  }
   bool rotates() const { return rope != nullptr && rope->size() > 0; }
   /// At most the factor by which turning lengthens a token.
   double gain() const { return rope != nullptr ? std::max(1.0, rope->attention_factor()) : 1; }
@@ -72,10 +75,21 @@ class Rotator {
             Real* out, Index stride) {
     read_rows(context, tokens.rows(span), out, stride);
     if (!at.rotates()) return;
+    if (at.ids == nullptr || at.rope->axes() == 1)
+      return turn(context, at, all_axes, span, out, stride);
+    // A pass multiplies the pairs of the other axes by exactly 1, so it adds no rounding to them.
+    for (Index axis = 0; axis < at.rope->axes(); ++axis) turn(context, at, axis, span, out, stride);
+  }
+
+ private:
+  static constexpr Index all_axes = -1;
+
+  [[gnu::noinline]] void turn(const Context& context, const TokenPositions& at, Index axis,
+                              Span span, Real* out, Index stride) {
     const Rotary& rope = *at.rope;
     const Real* turns[2 * turn_base];
     Rotation<Real> rotation;
-    rotation.rows = {out, stride, 0, rope.size()};
+    rotation.rows = {out + rope.first_coordinate(), stride, 0, rope.size()};
     rotation.interleaved = rope.pairing() == Pairing::interleaved;
     rotation.turns = turns;
     WorkingRows<Real>& waiting = rotation.rows;
@@ -83,21 +97,27 @@ class Rotator {
       if (waiting.count > 0) context.kernels<Real>().rotate(rotation);
       waiting.data += std::exchange(waiting.count, 0) * stride;
     };
-    const Real* const digits = last_digits(rope);
+    const Real* const digits = last_digits(rope) + (axis + 1) * turn_base * 2 * waiting.width;
+    const Index kinds = rope.axes() > 1 ? rope.axes() + 1 : 1;  // of turns for one position
     for (Index token = span.begin; token < span.end; ++token) {
-      const Index position = at[token];
+      const Index position = at.on_axis(std::max<Index>(axis, 0), token);
       const Index digit = position & (turn_base - 1);
       const Index rest = (position - digit) / turn_base;
-      const Real* rest_turns = rests_.find(rest);
+      const Index number = rest * kinds + axis + 1;
+      const Real* rest_turns = rests_.find(number);
       if (rest_turns == nullptr || waiting.count == turn_base) rotate_waiting();
-      if (rest_turns == nullptr) rest_turns = compute_rest(rope, rest);
+      if (rest_turns == nullptr) {
+        Real* const fresh = rests_.insert(number, 2 * waiting.width);
+        compute_rest(rope, rest, fresh);
+        if (axis != all_axes) keep_axis(rope.pairing(), rope.pair_axes(), axis, fresh);
+        rest_turns = fresh;
+      }
       turns[2 * waiting.count] = digits + digit * 2 * waiting.width;
       turns[2 * waiting.count++ + 1] = rest_turns;
     }
     rotate_waiting();
   }
 
- private:
   static const Real* last_digits(const Rotary& rope) {
     if constexpr (std::is_same_v<Real, float>) {
       return turn_tables(rope).units_in_float.data();
@@ -107,7 +127,7 @@ class Rotator {
   }
 
   /// The turns of position 64 · rest, times the attention factor.
-  const Real* compute_rest(const Rotary& rope, Index rest) {
+  void compute_rest(const Rotary& rope, Index rest, Real* turns) {
     const Index size = rope.size();
     const Index digit = rest & (turn_base - 1);
     const Index top = (rest - digit) / turn_base;
@@ -119,16 +139,14 @@ class Rotator {
     }
     const double* const tens = turn_tables(rope).tens.data() + digit * 2 * size;
     const double gain = rope.attention_factor();
-    Real* const turns = rests_.insert(rest, 2 * size);
     for (Index c = 0, s = size; c < size; ++c, ++s) {
       turns[c] = static_cast<Real>(gain * (high[c] * tens[c] - high[s] * tens[s]));
       turns[s] = static_cast<Real>(gain * (high[s] * tens[c] + high[c] * tens[s]));
     }
-    return turns;
   }
 
   TurnCache<double> highs_;  // by position / 4,096
-  TurnCache<Real> rests_;    // by position / 64
+  TurnCache<Real> rests_;    // by position / 64, and by axis
 };
 
 }  // namespace fastrope::detail

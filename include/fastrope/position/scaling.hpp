@@ -113,8 +113,7 @@ Rotary retuned(const Rotary& rope, double attention_factor, const Multiplier& mu
   require_positive("attention_factor", attention_factor);
   std::vector<double> frequencies = rope.frequencies();
   for (std::size_t p = 0; p < frequencies.size(); ++p) frequencies[p] *= multiplier(p);
-  return Rotary::from_frequencies(std::move(frequencies), rope.pairing(),
-                                  rope.attention_factor() * attention_factor);
+  return with_frequencies(rope, std::move(frequencies), rope.attention_factor() * attention_factor);
 }
 
 /// 1 for share ≤ 0, 1/factor for share ≥ 1, and linear between.

@@ -19,7 +19,7 @@ FASTROPE_ENTRY void rotate_at(const ConstTensorView& input, const TensorView& ou
                               const Rotary& rope, const std::vector<Index>& positions,
                               const Threading& threading) {
   detail::check_rotation(input, output, rope, threading);
-  const auto listed = detail::BatchPositions::listed("positions", positions, input.shape());
+  const auto listed = detail::BatchPositions::listed("positions", positions, input.shape(), rope);
   detail::rotate_heads(input, output, rope, listed, threading);
 }
 
@@ -34,7 +34,7 @@ FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView
                                   const Rotary& rope, const std::vector<Index>& distances,
                                   const Threading& threading) {
   detail::check_rotation(input, output, rope, threading);
-  const auto listed = detail::BatchPositions::listed("distances", distances, input.shape());
+  const auto listed = detail::BatchPositions::listed("distances", distances, input.shape(), rope);
   detail::rotate_heads(input, output, detail::without_attention_factor(rope), listed, threading);
 }
 

@@ -46,12 +46,35 @@ template <class Stored>
 #endif
 }
 
+/// Signed bytes as floats.
+[[gnu::always_inline]] inline Vec<float> widen(const std::int8_t* from) {
+  using Integers = Pack<std::int32_t, lanes<float>>;
+#if defined(FASTROPE_USE_AVX512)
+  const auto wide = bit_cast<Integers>(_mm512_maskz_cvtepi8_epi32(0xFFFF, load_as<__m128i>(from)));
+#elif defined(FASTROPE_USE_AVX2)
+  const auto wide =
+      bit_cast<Integers>(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(load_as<long long>(from))));
+#else
+  const auto wide = bit_cast<Integers>(spread(from) << 24) >> 24;
+#endif
+  return __builtin_convertvector(wide, Vec<float>);
+}
+
+/// A block's scale in every lane.
+[[gnu::always_inline]] inline Vec<float> scale_of(const Q8Block& block) {
+  const auto halves = Pack<std::uint16_t, lanes<float>>{} + load_as<std::uint16_t>(&block.scale);
+  return widen(reinterpret_cast<const Half*>(&halves));
+}
+
 /// The vector that starts at a column of a stored row: of the same type, or of floats from a
-/// narrower one.
+/// narrower one. In q8_0 the column is a multiple of the lanes, and the product is exact.
 template <class Real, class Stored>
 [[gnu::always_inline]] inline Vec<Real> load_stored(const void* row, Index column) {
   if constexpr (std::is_same_v<Real, Stored>) {
     return load(static_cast<const Real*>(row) + column);
+  } else if constexpr (std::is_same_v<Stored, Q8Block>) {
+    const Q8Block& block = static_cast<const Q8Block*>(row)[to_size(column) / Q8Block::size];
+    return scale_of(block) * widen(block.values + to_size(column) % Q8Block::size);
   } else {
     return widen(static_cast<const Stored*>(row) + column);
   }
@@ -95,6 +118,28 @@ void convert(const StoredRows& source, Real* out, Index out_stride) {
       std::memcpy(rest, from + c, to_size(rows.width - c) * sizeof(Stored));
       convert_vector<step>(rest, converted);
       std::memcpy(to + c, converted, to_size(rows.width - c) * sizeof(Real));
+    }
+  }
+}
+
+/// As convert, from q8_0. Blocks are whole, so a vector may be read beyond the columns wanted.
+template <class Real>
+void dequantise(const StoredRows& source, Real* out, Index out_stride) {
+  constexpr Index step = lanes<float>;
+  const StoredRows rows = source;
+  const Index first = rows.first_in_block;
+  const Index end = first + rows.width;
+  for (Index j = 0; j < rows.count; ++j, out += out_stride) {
+    const Q8Block* const row = static_cast<const Q8Block*>(rows.data) + j * (rows.stride >> 5);
+    for (Index c = first & -step; c < end; c += step) {
+      const Vec<float> numbers = load_stored<float, Q8Block>(row, c);
+      if (c >= first && c + step <= end) {
+        const auto converted = __builtin_convertvector(numbers, Pack<Real, step>);
+        std::memcpy(out + (c - first), &converted, sizeof converted);
+      } else {
+        for (Index at = std::max(c, first); at < std::min(c + step, end); ++at)
+          out[at - first] = numbers[at - c];
+      }
     }
   }
 }

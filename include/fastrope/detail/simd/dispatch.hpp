@@ -12,6 +12,7 @@
 #include <type_traits>
 #include <utility>
 
+#include "fastrope/detail/scalar_type.hpp"
 #include "fastrope/detail/simd/instruction_set.hpp"
 #include "fastrope/detail/simd/kernels.hpp"
 

@@ -59,6 +59,7 @@ struct StoredRows {
   Index stride;
   Index count;
   Index width;
+  Index first_in_block = 0;  // in q8_0: where column 0 is within the block at `data`
 };
 
 /// The same, to be changed in place.
@@ -265,7 +266,7 @@ struct Kernels {
                 Index count) = nullptr;
 
   /// Indexed by ScalarType.
-  std::array<StorageKernels<Real>, 5> storage{};
+  std::array<StorageKernels<Real>, 6> storage{};
 };
 
 }  // namespace fastrope::detail

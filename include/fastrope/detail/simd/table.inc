@@ -17,9 +17,11 @@ template <class Real, class Stored>
 constexpr StorageKernels<Real> storage_kernels() {
   constexpr bool widens = sizeof(Real) == 4 && sizeof(Stored) == 2;
   StorageKernels<Real> kernels;
-  kernels.convert = convert<Real, Stored>;
+  constexpr bool quantised = std::is_same_v<Stored, Q8Block>;
+  if constexpr (quantised) kernels.convert = dequantise<Real>;
+  if constexpr (!quantised) kernels.convert = convert<Real, Stored>;
   if constexpr (widens) kernels.narrow = narrow<Stored>;
-  if constexpr (widens || std::is_same_v<Real, Stored>) {
+  if constexpr (widens || (quantised && sizeof(Real) == 4) || std::is_same_v<Real, Stored>) {
     kernels.dots = measuring_dots<Real, Stored>;
     kernels.weigh_in_place = weigh_in_place<Real, Stored>;
   }
@@ -52,8 +54,8 @@ constexpr Kernels<Real> make_table() {
   kernels.longest_column = longest_column<Real>;
   kernels.blend = blend<Real>;
   kernels.storage = {storage_kernels<Real, float>(), storage_kernels<Real, double>(),
-                     storage_kernels<Real, Half>(), storage_kernels<Real, Bfloat>(),
-                     storage_kernels<Real, bool>()};
+                     storage_kernels<Real, Half>(),  storage_kernels<Real, Bfloat>(),
+                     storage_kernels<Real, bool>(),  storage_kernels<Real, Q8Block>()};
   return kernels;
 }
 

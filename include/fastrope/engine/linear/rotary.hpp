@@ -42,7 +42,7 @@ inline void write_sizes(const Rotary& rope, const double* token, Index d, double
   for (Index c = 0; c < d; ++c) sizes[c] = std::abs(token[c]);
   const Index pairs = rope.size() / 2;
   for (Index pair = 0; pair < pairs; ++pair) {
-    const auto [first, second] = pair_coordinates(rope.pairing(), pairs, pair);
+    const auto [first, second] = pair_coordinates(rope, pair);
     sizes[first] = sizes[second] = sizes[first] + sizes[second];
   }
 }

@@ -61,6 +61,7 @@ inline void check_agreement(MpiTeam& team, Index d, Index dv, ScalarType type, c
       {"the number of columns of Q", number(d)},
       {"the number of columns of V", number(dv)},
       {"the rotary size", number(rope.size())},
+      {"the rope's first coordinate", number(rope.first_coordinate())},
       {"the rope's pairing", number(static_cast<int>(rope.pairing()))},
       {"the rope's attention factor", rope.attention_factor()},
       {"a checksum of the rope's frequencies", number(frequencies.value() >> 12)},

@@ -40,7 +40,8 @@ struct StreamModel {
         {"d", static_cast<double>(d)},
         {"dv", static_cast<double>(dv)},
         {"the rotary size", static_cast<double>(rope.size())},
-        {"the pairing (0 is interleaved)", rope.pairing() == Pairing::interleaved ? 0 : 1},
+        {"the pairing (0 is interleaved) plus twice the first rotating coordinate",
+         static_cast<double>(static_cast<Index>(rope.pairing()) + 2 * rope.first_coordinate())},
         {"the attention factor", rope.attention_factor()},
         {"scale", scale},
         {"query_norm", options.query_norm},
@@ -66,7 +67,8 @@ struct StreamModel {
 
  private:
   double checked_scale() const {
-    require_between("d", d, rope.size(), limits::coordinates);
+    require_between("d", d, rope.first_coordinate() + rope.size(), limits::coordinates);
+    require_one_axis(rope, "a stream");
     require_between("dv", dv, 0, limits::coordinates);
     require_positive("options.query_norm", options.query_norm);
     require_positive("options.key_norm", options.key_norm);

@@ -18,7 +18,7 @@ inline Buffer<long double> naive_tokens(const Rows& rows, const TokenPositions& 
     const Index pairs = at.rope != nullptr ? at.rope->size() / 2 : 0;
     for (Index p = 0; p < pairs; ++p) {
       // A position times a frequency has more digits than long double: keep the rest.
-      const auto position = static_cast<double>(at[j]);
+      const auto position = static_cast<double>(at.on_axis(at.rope->pair_axes()[to_size(p)], j));
       const double frequency = at.rope->frequencies()[to_size(p)];
       const double angle = position * frequency;
       const long double rest = std::fma(position, frequency, -angle);
@@ -27,7 +27,7 @@ inline Buffer<long double> naive_tokens(const Rows& rows, const TokenPositions& 
                                   rest;
       const long double cos = at.rope->attention_factor() * std::cos(reduced);
       const long double sin = at.rope->attention_factor() * std::sin(reduced);
-      const auto [a, b] = pair_coordinates(at.rope->pairing(), pairs, p);
+      const auto [a, b] = pair_coordinates(*at.rope, p);
       const long double first = x[a];
       x[a] = first * cos - x[b] * sin;
       x[b] = first * sin + x[b] * cos;

@@ -32,10 +32,12 @@ class RowAddresses {
   /// Of rows that are contiguous and at most as many as the capacity.
   const void* const* of(const Rows& rows) {
     count_ = rows.count;
-    bytes_ = rows.width * bytes_of(rows.type);
-    const Index stride = rows.row_stride * bytes_of(rows.type);
-    const char* row = static_cast<const char*>(rows.data);
-    for (Index j = 0; j < rows.count; ++j) addresses_[j] = row + j * stride;
+    bytes_ = bytes_of(rows.type, rows.width);
+    const Index stride = bytes_of(rows.type, rows.row_stride);
+    rows.for_each_run([&](const Rows& run, Index first) {
+      const char* const row = static_cast<const char*>(run.data);
+      for (Index j = 0; j < run.count; ++j) addresses_[first + j] = row + j * stride;
+    });
     return addresses_;
   }
 
@@ -55,7 +57,7 @@ class RowAddresses {
     if (keys.size() == 0) return {};
     if (tokens.is_contiguous()) {
       of(head, tokens, keys);
-    } else if (tokens.row_stride == 1 && tokens.width <= capacity) {
+    } else if (tokens.has_contiguous_columns() && tokens.width <= capacity) {
       of(tokens.rows(keys).transposed());
     } else {
       return {};

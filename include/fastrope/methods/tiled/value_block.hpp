@@ -59,8 +59,9 @@ class ValueBlock {
     by_coordinate_ = !head.v.is_contiguous();
     if (in_place_ && !by_coordinate_ && head.dv() == width_) {
       rows_ = addresses_.of(head, head.v, keys);
-    } else if (in_place_ && head.v.row_stride == 1 && head.dv() <= RowAddresses::capacity &&
-               keys.size() % kernels_->lanes == 0 && all_live(head, keys) && !sparse) {
+    } else if (in_place_ && head.v.has_contiguous_columns() &&
+               head.dv() <= RowAddresses::capacity && keys.size() % kernels_->lanes == 0 &&
+               all_live(head, keys) && !sparse) {
       by_coordinate_ = true;
       rows_ = addresses_.of(head.v.rows(keys).transposed());
     } else {
