@@ -119,6 +119,7 @@ void add_fast_benchmarks() {
   add_speedup("normal16", 18, false, Method::low_rank);
   add_speedup("bounded64", 16, false, Method::low_rank);
   add_speedup("general4", 18, false, Method::fft);
+  add_speedup("general8", 18, false, Method::fft);
   add("term_by_term/general4", over_term_by_term);
   const auto add_growth = [](const std::string& name, Index n, bool causal, Method method) {
     add("tenfold/" + name + (causal ? "_causal" : ""), [=](auto& counters) {

@@ -58,14 +58,15 @@ struct Workload {
   fastrope::Report run(Method method, Tokens& output) const { return run(method, 0, n(), output); }
 };
 
-inline Workload general4(Index n, bool causal) {
-  Workload workload(n, 4, 0.5, false, causal);
+/// 2 × 2 blocks down the diagonal: I/2 plus entries uniform on ±0.25, drawn anew for each lag.
+inline Workload with_general_weights(Index n, Index d, bool causal) {
+  Workload workload(n, d, 0.5, false, causal);
   fastrope::Support support;
-  for (Index entry = 0; entry < 8; ++entry)
+  for (Index entry = 0; entry < 2 * d; ++entry)
     support.emplace_back(entry / 2, entry / 4 * 2 + entry % 2);
-  Eigen::MatrixXf table = support::Random(4).uniform<float>(2 * n - 1, 8, 0.25);
-  for (const Index diagonal : {0, 3, 4, 7}) table.col(diagonal).array() += 0.5F;
-  workload.general.emplace(4, support, 1 - n, table);
+  Eigen::MatrixXf table = support::Random(4).uniform<float>(2 * n - 1, 2 * d, 0.25);
+  for (Index c = 0; c < d; ++c) table.col(2 * c + c % 2).array() += 0.5F;
+  workload.general.emplace(d, support, 1 - n, table);
   workload.v = signs(workload.k);
   return workload;
 }
@@ -74,7 +75,9 @@ inline Workload workload(const std::string& name, Index n, bool causal = false) 
   if (name == "bounded8") return {n, 8, 1, false, causal};
   if (name == "normal16") return {n, 16, 0.3, true, causal};
   if (name == "bounded64") return {n, 64, 0.25, false, causal};
-  if (name == "general4") return general4(n, causal);
+  for (const Index d : {2, 4, 8}) {
+    if (name == "general" + std::to_string(d)) return with_general_weights(n, d, causal);
+  }
   if (name != "llm64" && name != "llm128") throw std::invalid_argument("no workload " + name);
   Workload exact(n, name == "llm64" ? 64 : 128, 1, true, causal);
   exact.options.tolerance = 0;

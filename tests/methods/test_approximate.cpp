@@ -112,6 +112,44 @@ TEST_CASE("fft takes any support, windows, offsets and biases by lag", "[approxi
   }
 }
 
+TEST_CASE("fft keeps the tolerance in short segments under a window", "[approximate]") {
+  support::Random random(11);
+  Problem problem(random, 9000, 9000, 4, 2, 0.6);
+  problem.use_general(random, support::blocks(4), 9000);
+  problem.options = {true, 2e-3};
+  problem.options.left_window = 150;
+  problem.options.log_sum_exp = true;
+  const support::Expected expected = problem.expected(support::some_rows(9000, 200));
+  CHECK(expected.averaging_error > 0.02);
+  // Two threads take segments of their own, and three share each one.
+  for (const int threads : {2, 3}) {
+    problem.options.threads = threads;
+    for (const bool in_float : {true, false}) {
+      const auto result = problem.run(Method::fft, in_float);
+      check_guarantee(result, expected, 2e-3);
+      CHECK(result.report.exact_rows < 300);
+    }
+  }
+}
+
+TEST_CASE("fft takes float where the bound allows, in less memory", "[approximate]") {
+  support::Random random(12);
+  Problem problem(random, 3000, 3000, 4, 2, 0.5);
+  problem.use_general(random, support::blocks(4), 3000);
+  problem.options = {false, 2e-3, Method::fft};
+  const Eigen::MatrixXf q = problem.q.cast<float>();
+  const Eigen::MatrixXf k = problem.k.cast<float>();
+  const Eigen::MatrixXf v = problem.v.cast<float>();
+  const auto narrow = fastrope::plan_attention(q, k, v, problem.general.value(), problem.options);
+  const auto wide = fastrope::plan_attention(problem.q, problem.k, problem.v,
+                                             problem.general.value(), problem.options);
+  CHECK((narrow.degree == wide.degree && narrow.memory < wide.memory * 3 / 4));
+  const support::Expected expected = problem.expected(support::some_rows(3000, 100));
+  const auto result = problem.run<float>(Method::fft);
+  check_guarantee(result, expected, 2e-3);
+  CHECK((result.report.exact_rows < 30 && expected.averaging_error > 0.02));
+}
+
 TEST_CASE("both expansions take every way of rotating, and ignore padding", "[approximate]") {
   support::Random random(4);
   for (int draw = 0; draw < 12; ++draw) {
@@ -157,8 +195,8 @@ TEST_CASE("grouped fft agrees with the paper's algorithm term by term", "[approx
 
 TEST_CASE("fft works within a memory limit, and refuses one too small", "[approximate]") {
   support::Random random(6);
-  Problem problem(random, 1500, 1500, 4, 4, 0.8);
-  problem.use_general(random, support::blocks(4), 1500);
+  Problem problem(random, 4000, 4000, 4, 4, 0.8);
+  problem.use_general(random, support::blocks(4), 4000);
   fastrope::Options& options = problem.options;
   options = {false, 1e-3, Method::fft};
   options.threads = 2;
@@ -167,7 +205,7 @@ TEST_CASE("fft works within a memory limit, and refuses one too small", "[approx
                                     options)
         .memory;
   };
-  const support::Expected expected = problem.expected(support::some_rows(1500, 50));
+  const support::Expected expected = problem.expected(support::some_rows(4000, 50));
   CHECK(expected.averaging_error > 0.02);
   options.memory_limit = memory() * 6 / 10;
   CHECK(memory() <= options.memory_limit);

@@ -1,6 +1,7 @@
 // Block matrices of Toeplitz matrices: their products, the bound on those, and their tiles.
 #include <cmath>
 #include <limits>
+#include <vector>
 
 #include "fastrope/operators/block_toeplitz.hpp"
 #include "support/catch.hpp"
@@ -81,11 +82,82 @@ TEMPLATE_TEST_CASE("a block product and its transpose are within their bounds", 
     const BlockToeplitz<TestType> matrix = blocks.matrix();
     CHECK(max_error(matrix.dense(), dense) == 0);
     const auto least =
-        static_cast<std::size_t>(6 * (shape.rows + shape.cols + 24)) * sizeof(TestType);
+        static_cast<std::size_t>(6 * (shape.rows + shape.cols + 600)) * sizeof(TestType);
     for (const std::size_t limit : {fastrope::limits::default_memory, 2 * least, least}) {
       check_product(matrix, dense, random.uniform<TestType>(dense.cols(), 3), limit);
       check_product(matrix.transpose(), dense.transpose(),
                     random.uniform<TestType>(dense.rows(), 2, 0.1), limit);
+    }
+  }
+}
+
+/// Hands a product to the multiplier, and keeps the bound that comes with each entry.
+template <class Scalar>
+struct OneVector final : fastrope::detail::BlockVectors<Scalar> {
+  Matrix<Scalar> x;
+  Eigen::VectorXd values;
+  Eigen::VectorXd magnitudes;
+
+  double write_input(Index, Index, fastrope::detail::Span entries, Scalar* out) const override {
+    std::copy_n(x.data() + entries.begin, entries.size(), out);
+    return fastrope::detail::norm_bound(out, entries.size());
+  }
+  void add_output(const fastrope::detail::ProductPiece<Scalar>& piece) override {
+    for (Index i = piece.rows.begin; i < piece.rows.end; ++i) {
+      values(i) += piece.value(i, 0);
+      magnitudes(i) += piece.magnitude(0);
+    }
+  }
+};
+
+struct OnInstructionSet : fastrope::detail::CallingThread {
+  fastrope::InstructionSet set = fastrope::InstructionSet::portable;
+  fastrope::InstructionSet instruction_set() const { return set; }
+};
+
+TEMPLATE_TEST_CASE("transforms of every radix and narrow bands keep the bound", "[kernels]", float,
+                   double) {
+  using fastrope::InstructionSet;
+  support::Random random(65);
+  // Full blocks, with transforms twice as long as their side; then bands in several segments.
+  std::vector<BlockToeplitzShape> shapes;
+  for (const Index n : {256, 512, 768, 1024, 1280, 1536, 2048, 2560, 4096, 12288})
+    shapes.push_back({1, 1, n, n, 1 - n, n - 1});
+  shapes.insert(shapes.end(), {{1, 1, 9001, 9001, 0, 40},
+                               {1, 1, 9001, 7000, -300, 200},
+                               {1, 1, 9001, 13000, -3000, -2990},
+                               {1, 1, 9001, 9001, 700, 701}});
+  for (const BlockToeplitzShape& shape : shapes) {
+    const fastrope::detail::Segments segments(shape.rows, shape.cols, shape.first_lag,
+                                              shape.last_lag);
+    CHECK((shape.rows == 9001 ? segments.count() >= 3 : segments.length() == 2 * shape.rows));
+    Blocks<TestType> blocks(random, shape);
+    OneVector<TestType> vector;
+    vector.x = random.uniform<TestType>(shape.cols, 1);
+    for (const auto set :
+         {InstructionSet::portable, InstructionSet::avx2, InstructionSet::avx512}) {
+      if (!fastrope::is_supported(set)) continue;
+      CAPTURE(shape.rows, shape.first_lag, to_string(set));
+      vector.values = vector.magnitudes = Eigen::VectorXd::Zero(shape.rows);
+      OnInstructionSet runner;
+      runner.set = set;
+      fastrope::detail::BlockMultiplier<TestType, OnInstructionSet>(runner, 1, 3)
+          .multiply(blocks.matrix(), 1, vector);
+      const double rounding =
+          fastrope::detail::convolution_rounding<TestType>(segments.length(), 3);
+      bool within_bounds = true;
+      for (Index i = 0; i < shape.rows; i += shape.rows == 9001 && shape.lags() < 50 ? 1 : 131) {
+        long double exact = 0;
+        for (Index j = std::max<Index>(i - shape.last_lag, 0);
+             j < std::min(i - shape.first_lag + 1, shape.cols); ++j) {
+          exact +=
+              static_cast<long double>(blocks.generators(i - j - shape.first_lag)) * vector.x(j);
+        }
+        within_bounds =
+            within_bounds && std::abs(vector.values(i) - exact) <= rounding * vector.magnitudes(i);
+      }
+      CHECK(within_bounds);
+      CHECK(rounding * vector.magnitudes.maxCoeff() < 0.1 * vector.values.cwiseAbs().maxCoeff());
     }
   }
 }
@@ -96,7 +168,7 @@ TEST_CASE("a block is transformed once for all columns, unless memory is short",
   const Eigen::MatrixXd x = random.uniform(200, 5);
   const Eigen::MatrixXd roomy = blocks.matrix() * x;
   CHECK(blocks.writes == 6);
-  CHECK(max_error(blocks.matrix().multiply(x, 9000).values, roomy) < 1e-13);
+  CHECK(max_error(blocks.matrix().multiply(x, 25000).values, roomy) < 1e-13);
   CHECK(blocks.writes == 6 + 6 * 5);
   check_throws<fastrope::LimitExceeded>([&] { blocks.matrix().multiply(x, 8000); },
                                         {"memory_limit is 8000"});

@@ -1,10 +1,6 @@
 // Real Fourier transforms: by FFTW if FASTROPE_USE_FFTW is 1, else by Eigen's own FFT.
 #pragma once
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
-
 #include <complex>
 #include <initializer_list>
 #include <limits>
@@ -14,6 +10,7 @@
 #include <string>
 
 #include "fastrope/detail/fft_plans.hpp"
+#include "fastrope/detail/huge_pages.hpp"
 
 #if defined(FASTROPE_USE_FFTW) && FASTROPE_USE_FFTW
 #include "fastrope/detail/fft_fftw.hpp"
@@ -41,17 +38,6 @@ inline constexpr Index max_fft_length = fft_backend::max_length;
     if (candidate < best) best = candidate;
   }
   return best;
-}
-
-/// Asks for huge pages behind a fresh array of 4 MiB or more. That spares it thousands of page
-/// faults, and the long strides of an out-of-cache transform most of their TLB misses.
-inline void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
-#ifdef MADV_HUGEPAGE
-  constexpr std::size_t page = std::size_t{2} << 20;
-  if (bytes >= 2 * page && std::align(page, page, start, bytes) != nullptr) {
-    madvise(start, bytes / page * page, MADV_HUGEPAGE);  // Only a hint, so failure is harmless.
-  }
-#endif
 }
 
 /// Uninitialised reals or complex numbers, aligned for RealFft. Throws std::bad_alloc.

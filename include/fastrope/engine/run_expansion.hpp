@@ -15,7 +15,7 @@ namespace fastrope::detail {
 inline void run_expansion(const ExpansionJob& expansion, double logit_bound, Report& report) {
   const auto& [head, plan, values, context] = expansion;
   FinishedRows finished(expansion);
-  report.error_bound = report.method == Method::fft ? GroupedFft(expansion).run(finished)
+  report.error_bound = report.method == Method::fft ? run_fft(expansion, finished)
                                                     : run_low_rank(expansion, finished);
   const double in_float = exact_row_bound<float>(head, values, logit_bound);
   const bool narrow = plan.allows_float && in_float <= plan.tolerance;

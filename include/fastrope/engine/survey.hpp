@@ -177,7 +177,7 @@ inline Buffer<Survey> survey_heads(const FixedArray<Head>& heads, const bool* do
     }
     if (!head.weights.is_rotary &&
         (number == 0 || heads[pending[number - 1]].id.batch != head.id.batch))
-      weights = weight_norms(*head.weights.support, head.weights.table);
+      weights = weight_norms(context, *head.weights.support, head.weights.table);
     TokenBounds tokens;
     tokens.query_norm = found[SurveyedMatrix::queries] * head.weights.queries.gain();
     tokens.key_norm = found[SurveyedMatrix::keys] * head.weights.keys.gain();

@@ -1,15 +1,15 @@
 // The product of a block matrix of Toeplitz matrices with vectors, with the transforms shared.
 //
-// For A × B blocks and C vectors it takes B · C transforms of the input, one of each block that is
-// not zero, and A · C inverses. If their spectra do not fit, the product is cut into tiles, which
-// repeat some transforms.
+// For A × B blocks and C vectors it takes one transform of each block that is not zero, and for
+// each segment B · C transforms of the input and A · C inverses. If their spectra do not fit, the
+// product is cut into tiles, which repeat some transforms.
 #pragma once
 
 #include <algorithm>
 
-#include "fastrope/core/span.hpp"
-#include "fastrope/detail/buffer.hpp"
-#include "fastrope/operators/convolution.hpp"
+#include "fastrope/detail/threads/task_queue.hpp"
+#include "fastrope/operators/block_layout.hpp"
+#include "fastrope/operators/block_vectors.hpp"
 
 namespace fastrope {
 
@@ -18,70 +18,53 @@ class BlockToeplitz;
 
 namespace detail {
 
-/// The most rows in a ProductPiece.
-inline constexpr Index rows_per_piece = 1024;
-
-/// An addend of some rows and columns of one block row of a product.
-template <class Scalar>
-struct ProductPiece {
-  Index block_row;
-  Span rows;  // within the block
-  Span columns;
-  /// values[c][i − first_lag] belongs to row i and to column columns.begin + c.
-  const Scalar* const* values;
-  Index first_lag;
-  /// For each column, Σ ‖generator‖₂ · ‖input‖₂: times convolution_rounding(), it bounds the error.
-  const double* magnitudes;
-
-  Scalar value(Index row, Index column) const {
-    return values[column - columns.begin][row - first_lag];
-  }
-  double magnitude(Index column) const { return magnitudes[column - columns.begin]; }
-};
-
-/// The input and the output of a product, neither of which need be in memory as a whole.
-template <class Scalar>
-class BlockVectors {
- public:
-  /// Writes the part of input `column` that one block column multiplies, and returns a bound on its
-  /// 2-norm. May be called on several threads at once, and more than once.
-  virtual double write_input(Index block_col, Index column, Scalar* out) const = 0;
-
-  /// The product is the sum of the pieces. Pieces with a row in common come one after another, in
-  /// an order that does not depend on timing. Rows before the first lag are zero, and in no piece.
-  virtual void add_output(const ProductPiece<Scalar>& piece) = 0;
-
- protected:
-  ~BlockVectors() = default;
-};
-
 /// Stands in for a Context where a product runs on the calling thread and reports no progress. The
 /// operators then need none of the attention kernels that a Context brings with it.
 struct CallingThread {
-  template <class Body>
-  void parallel_for(int /*threads*/, Index tasks, const Body& body) const {
+  static void parallel_for(int /*threads*/, Index tasks, TaskRef body) {
     for (Index task = 0; task < tasks; ++task) body(task, 0);
   }
-  void advance(double /*share*/) const {}
+  static void advance(double /*share*/) {}
+  static InstructionSet instruction_set() { return best_instruction_set(); }
 };
+
+/// Those of one input, one block and one result.
+inline constexpr double fewest_spectra = 3;
+/// The room that the twiddles and their making take, in spectra.
+inline constexpr double spectra_for_twiddles = 2;
+/// Entries between two spectra, which keep them in different sets of the cache.
+inline constexpr Index spectrum_padding = 80;
+
+/// With what is kept beside it.
+inline double bytes_per_spectrum(Index length, std::size_t scalar_bytes) {
+  return static_cast<double>(scalar_bytes * to_size(length + spectrum_padding) + 16);
+}
 
 /// Keeps its buffers from one product to the next. `Runner` is Context or CallingThread.
 template <class Scalar, class Runner>
 class BlockMultiplier {
  public:
-  /// Those of one input, one block and one result.
-  static constexpr double fewest_spectra = 3;
-
-  static double bytes_per_spectrum(Index length) {
-    return sizeof(Scalar) * static_cast<double>(length + 16);
-  }
-
-  /// Holds at most `most_spectra` spectra, or fewest_spectra, and two more for each thread.
+  /// Holds at most `most_spectra` spectra, or fewest_spectra, and the twiddles.
   BlockMultiplier(const Runner& runner, int threads, double most_spectra)
       : runner_(runner),
+        kernels_(spectrum_kernels<Scalar>(runner.instruction_set())),
         threads_(threads),
         most_spectra_(static_cast<Index>(std::clamp(most_spectra, fewest_spectra, 0x1p20))),
-        convolvers_(threads) {}
+        fft_(kernels_) {}
+
+  /// Makes room for products of up to this size, which spares them growing one after another.
+  void reserve(const Segments& segments, const TileSize& whole) {
+    size_ = whole.fitted(segments.count(), threads_, most_spectra_);
+    fft_.prepare(segments.length());
+    const Index stride = segments.length() + spectrum_padding;
+    if (memory_.size() < size_.spectra() * stride) {
+      memory_ = {};
+      resize_on_huge_pages(memory_, size_.spectra() * stride);
+    }
+    spectra_.resize(size_.spectra());
+    norms_.resize(size_.spectra());
+    for (Index slot = 0; slot < size_.spectra(); ++slot) spectra_[slot] = room_of(slot);
+  }
 
   /// Multiplies `columns` vectors by a matrix that has entries, and reports `work_share` of the
   /// call as done. Returns the most pieces that one entry of the product came in, over all block
@@ -89,154 +72,164 @@ class BlockMultiplier {
   Index multiply(const BlockToeplitz<Scalar>& matrix, Index columns, BlockVectors<Scalar>& vectors,
                  double work_share = 0) {
     const auto& shape = matrix.shape();
-    const Index length =
-        convolution_length(shape.rows, shape.cols, shape.first_lag, shape.last_lag);
-    if (length != length_) spectra_ = {};
-    length_ = length;
-    for (Index worker = 0; worker < threads_; ++worker) convolvers_[worker].prepare(length);
-
-    const Tile whole{{0, shape.block_rows}, {0, shape.block_cols}, {0, columns}};
-    const TileSize size = largest_tile(whole);
-    reserve(size);
-    const Index row_tiles = ceil_div(shape.block_rows, size.block_rows);
-    const Index col_tiles = ceil_div(shape.block_cols, size.block_cols);
-    const Index tiles = row_tiles * col_tiles * ceil_div(columns, size.columns);
+    const Segments segments(shape.rows, shape.cols, shape.first_lag, shape.last_lag);
+    reserve(segments, {shape.block_rows, shape.block_cols, columns});
+    const Index row_tiles = ceil_div(shape.block_rows, size_.block_rows);
+    const Index col_tiles = ceil_div(shape.block_cols, size_.block_cols);
+    const Index tiles = row_tiles * col_tiles * ceil_div(columns, size_.columns);
     for (Index at = 0; at < tiles; ++at) {
-      const Tile tile{whole.block_rows.piece(at % row_tiles, size.block_rows),
-                      whole.block_cols.piece(at / row_tiles % col_tiles, size.block_cols),
-                      whole.columns.piece(at / row_tiles / col_tiles, size.columns)};
-      transform(matrix, vectors, tile);
-      convolve(tile);
-      hand_over(vectors, tile, {std::max<Index>(shape.first_lag, 0), shape.rows}, shape.first_lag);
-      runner_.advance(work_share / static_cast<double>(tiles));
+      tile_.block_rows = Span{0, shape.block_rows}.piece(at % row_tiles, size_.block_rows);
+      tile_.block_cols =
+          Span{0, shape.block_cols}.piece(at / row_tiles % col_tiles, size_.block_cols);
+      tile_.columns = Span{0, columns}.piece(at / row_tiles / col_tiles, size_.columns);
+      tile_.has_new_inputs = segments.count() > 1 || tile_.block_rows.begin == 0;
+      transform_generators(matrix);
+      spread(static_cast<int>(size_.teams), segments.count(), [&](Index index, int team) {
+        Work work{segments[index], size_.teams == 1 ? threads_ : 1, 0, 0};
+        work.inputs = size_.generators() + team * (size_.inputs() + size_.results());
+        work.results = work.inputs + size_.inputs();
+        if (tile_.has_new_inputs) split_inputs(work, vectors);
+        multiply_leaves(work);
+        join_results(work);
+        hand_over(work, vectors);
+        runner_.advance(work_share / static_cast<double>(tiles * segments.count()));
+      });
     }
     return shape.block_rows * col_tiles;
   }
 
  private:
-  using Spectrum = FftBuffer<std::complex<Scalar>>;
-
-  /// The part of a product whose spectra are in memory together.
   struct Tile {
     Span block_rows;
     Span block_cols;
     Span columns;
+    bool has_new_inputs = true;  // else their spectra are there from the tile before
+
+    Index inputs() const { return block_cols.size() * columns.size(); }
+    Index results() const { return block_rows.size() * columns.size(); }
   };
 
-  struct TileSize {
-    Index block_rows;
-    Index block_cols;
-    Index columns;
-
-    Index inputs() const { return block_cols * columns; }
-    Index generators() const { return block_rows * block_cols; }
-    Index results() const { return block_rows * columns; }
-    Index spectra() const { return inputs() + generators() + results(); }
+  /// One segment of the tile, with the threads and the first slots that it has to itself.
+  struct Work {
+    Segments::Segment segment;
+    int threads;
+    Index inputs;
+    Index results;
   };
 
-  /// Fewer block rows cost only parallelism, so they go first. Fewer of the others repeat work.
-  TileSize largest_tile(const Tile& whole) const {
-    TileSize size{std::min<Index>(whole.block_rows.size(), threads_), whole.block_cols.size(),
-                  whole.columns.size()};
-    while (size.spectra() > most_spectra_) {
-      Index& halved = size.block_rows > 1              ? size.block_rows
-                      : size.block_cols > size.columns ? size.block_cols
-                                                       : size.columns;
-      halved = (halved + 1) / 2;
-    }
-    return size;
+  Scalar* room_of(Index slot) {
+    return memory_.data() + slot * (2 * fft_.points() + spectrum_padding);
   }
 
-  void reserve(const TileSize& size) {
-    if (spectra_.size() < size.spectra()) {
-      spectra_ = FixedArray<Spectrum>(size.spectra());
-      for (Index at = 0; at < spectra_.size(); ++at) spectra_[at] = Spectrum(convolvers_[0].bins());
-    }
-    generators_at_ = size.inputs();
-    results_at_ = size.inputs() + size.generators();
-    norms_.resize(size.spectra());
-    results_.resize(size.results());
+  void spread(int threads, Index tasks, TaskRef body) const {
+    if (threads == 1) return CallingThread::parallel_for(1, tasks, body);
+    runner_.parallel_for(threads, tasks, body);
   }
 
-  /// The inputs' spectra stay from the first block rows to the last.
-  void transform(const BlockToeplitz<Scalar>& matrix, const BlockVectors<Scalar>& vectors,
-                 const Tile& tile) {
-    const Index block_cols = tile.block_cols.size();
-    const Index columns = tile.columns.size();
-    const Index inputs = tile.block_rows.begin == 0 ? block_cols * columns : 0;
-    const Index generators = tile.block_rows.size() * block_cols;
-    runner_.parallel_for(threads_, inputs + generators, [&](Index task, int worker) {
-      Convolver<Scalar>& convolver = convolvers_[worker];
-      if (task < inputs) {
-        norms_[task] = vectors.write_input(tile.block_cols.begin + task / columns,
-                                           tile.columns.begin + task % columns, convolver.signal());
-        return convolver.transform_input(0, matrix.shape().cols, spectra_[task].data());
-      }
-      const Index block = task - inputs;
-      const Index slot = generators_at_ + block;
-      norms_[slot] =
-          matrix.write_block_(tile.block_rows.begin + block / block_cols,
-                              tile.block_cols.begin + block % block_cols, convolver.signal());
+  void pad_and_split(Scalar* signal, Index count) const {
+    std::fill(signal + count, signal + 2 * fft_.points(), Scalar{0});
+    fft_.split(signal);
+  }
+
+  void transform_generators(const BlockToeplitz<Scalar>& matrix) {
+    const Index block_cols = tile_.block_cols.size();
+    spread(threads_, tile_.block_rows.size() * block_cols, [&](Index slot, int) {
+      Scalar* const signal = room_of(slot);
+      norms_[slot] = matrix.write_block_(tile_.block_rows.begin + slot / block_cols,
+                                         tile_.block_cols.begin + slot % block_cols, signal);
+      spectra_[slot] = norms_[slot] == 0 ? nullptr : signal;
       if (norms_[slot] == 0) return;
-      convolver.transform_generator(convolver.signal(), matrix.shape().lags(),
-                                    spectra_[slot].data());
+      pad_and_split(signal, matrix.shape().lags());
+      for (Index leaf = 0; leaf < fft_.leaves(); ++leaf) fft_.forward_leaf(signal, leaf);
     });
   }
 
-  /// For each block row and column: F⁻¹ Σ over the block columns of F generator ∘ F input.
-  void convolve(const Tile& tile) {
-    constexpr Index cached_bins = 1024;
-    const Index block_cols = tile.block_cols.size();
-    const Index columns = tile.columns.size();
-    runner_.parallel_for(threads_, tile.block_rows.size() * columns, [&](Index task, int worker) {
-      Convolver<Scalar>& convolver = convolvers_[worker];
-      const Index first_generator = generators_at_ + task / columns * block_cols;
-      double magnitude = 0;
-      for (Index piece = 0; piece < ceil_div(convolver.bins(), cached_bins); ++piece) {
-        const Span bins = Span{0, convolver.bins()}.piece(piece, cached_bins);
-        std::fill_n(convolver.product() + bins.begin, bins.size(), Scalar{0});
-        for (Index block_col = 0; block_col < block_cols; ++block_col) {
-          const Index generator = first_generator + block_col;
-          const Index input = block_col * columns + task % columns;
-          if (norms_[generator] == 0) continue;
-          if (piece == 0) magnitude += norms_[generator] * norms_[input];
-          convolver.template multiply<true>(spectra_[generator].data(), spectra_[input].data(),
-                                            bins.begin, bins.end);
+  void split_inputs(const Work& work, const BlockVectors<Scalar>& vectors) {
+    const Index columns = tile_.columns.size();
+    spread(work.threads, tile_.inputs(), [&](Index input, int) {
+      Scalar* const signal = spectra_[work.inputs + input];
+      norms_[work.inputs + input] =
+          vectors.write_input(tile_.block_cols.begin + input / columns,
+                              tile_.columns.begin + input % columns, work.segment.cols, signal);
+      pad_and_split(signal, work.segment.cols.size());
+    });
+  }
+
+  /// For each block row and column: Σ over the block columns of F generator ∘ F input, with the
+  /// lower levels of the transforms before and after it, while a leaf is in the cache.
+  void multiply_leaves(const Work& work) {
+    constexpr Index leaves_per_task = 4;
+    const Index columns = tile_.columns.size();
+    spread(work.threads, ceil_div(fft_.leaves(), leaves_per_task), [&](Index task, int) {
+      const Span leaves = Span{0, fft_.leaves()}.piece(task, leaves_per_task);
+      SpectrumProduct<Scalar> product;
+      product.input_step = columns;
+      product.terms = tile_.block_cols.size();
+      product.count = fft_.leaf_points();
+      product.gain = 1 / static_cast<Scalar>(fft_.points());
+      for (Index column = 0; column < columns; ++column) {
+        Scalar* const* const inputs = spectra_.data() + work.inputs + column;
+        for (Index term = 0; term < product.terms && tile_.has_new_inputs; ++term) {
+          for (Index leaf = leaves.begin; leaf < leaves.end; ++leaf)
+            fft_.forward_leaf(inputs[term * columns], leaf);
+        }
+        product.inputs = inputs;
+        for (Index row = 0; row < tile_.block_rows.size(); ++row) {
+          product.generators = spectra_.data() + row * product.terms;
+          product.out = {spectra_[work.results + row * columns + column], fft_.points()};
+          for (Index leaf = leaves.begin; leaf < leaves.end; ++leaf) {
+            product.first = leaf * product.count;
+            kernels_.multiply_spectra(product);
+            fft_.inverse_leaf(product.out.data, leaf);
+          }
         }
       }
-      auto* const result = reinterpret_cast<Scalar*>(spectra_[results_at_ + task].data());
-      convolver.invert(result);
-      results_[task] = result;
-      norms_[results_at_ + task] = magnitude;
     });
   }
 
-  /// The first lag is entry 0 of a generator, so row i of a convolution is at i − first_lag.
-  void hand_over(BlockVectors<Scalar>& vectors, const Tile& tile, Span rows, Index first_lag) {
-    runner_.parallel_for(threads_, ceil_div(rows.size(), rows_per_piece), [&](Index task, int) {
+  void join_results(const Work& work) {
+    const Index block_cols = tile_.block_cols.size();
+    const Index columns = tile_.columns.size();
+    spread(work.threads, tile_.results(), [&](Index result, int) {
+      fft_.join(spectra_[work.results + result]);
+      double magnitude = 0;
+      for (Index block_col = 0; block_col < block_cols; ++block_col) {
+        const double generator = norms_[result / columns * block_cols + block_col];
+        if (generator == 0) continue;
+        magnitude += generator * norms_[work.inputs + block_col * columns + result % columns];
+      }
+      norms_[work.results + result] = magnitude;
+    });
+  }
+
+  void hand_over(const Work& work, BlockVectors<Scalar>& vectors) {
+    const Span rows = work.segment.rows;
+    spread(work.threads, ceil_div(rows.size(), rows_per_piece), [&](Index task, int) {
       ProductPiece<Scalar> piece{};
       piece.rows = rows.piece(task, rows_per_piece);
-      piece.columns = tile.columns;
-      piece.first_lag = first_lag;
-      for (Index at = 0; at < tile.block_rows.size(); ++at) {
-        piece.block_row = tile.block_rows.begin + at;
-        piece.values = results_.data() + at * tile.columns.size();
-        piece.magnitudes = norms_.data() + results_at_ + at * tile.columns.size();
+      piece.columns = tile_.columns;
+      piece.origin = work.segment.origin;
+      for (Index row = 0; row < tile_.block_rows.size(); ++row) {
+        const Index slot = work.results + row * tile_.columns.size();
+        piece.block_row = tile_.block_rows.begin + row;
+        piece.values = spectra_.data() + slot;
+        piece.magnitudes = norms_.data() + slot;
         vectors.add_output(piece);
       }
     });
   }
 
   const Runner& runner_;
+  const SpectrumKernels<Scalar>& kernels_;
   int threads_;
   Index most_spectra_;
-  Index length_ = 0;
-  FixedArray<Convolver<Scalar>> convolvers_;
-  FixedArray<Spectrum> spectra_;  // of a tile's inputs, then its generators, then room for results
-  Buffer<double> norms_;          // beside each of those; of a result, its magnitude
-  Buffer<const Scalar*> results_;
-  Index generators_at_ = 0;
-  Index results_at_ = 0;
+  NegacyclicFft<Scalar> fft_;
+  TileSize size_;
+  Tile tile_;  // the one being worked on
+  Buffer<Scalar> memory_;
+  /// By slot: the generators, null if zero, and then each team's inputs and results.
+  Buffer<Scalar*> spectra_;
+  Buffer<double> norms_;  // beside each of those; of a result, its magnitude
 };
 
 }  // namespace detail

@@ -11,6 +11,7 @@
 #include <utility>
 
 #include "fastrope/operators/block_multiplier.hpp"
+#include "fastrope/operators/convolution_rounding.hpp"
 #include "fastrope/operators/storage.hpp"
 
 namespace fastrope {
@@ -155,31 +156,37 @@ class BlockToeplitz {
   friend BlockToeplitz detail::unchecked_block_toeplitz<Scalar>(const BlockToeplitzShape&,
                                                                 detail::BlockWriter<Scalar>);
 
-  /// Reads a stored input, and adds up a stored product and its magnitudes.
+  /// Reads a stored input, and adds up a stored product and the magnitude of each of its entries.
   struct StoredVectors final : detail::BlockVectors<Scalar> {
     StoredVectors(const BlockToeplitzShape& of, const Eigen::Ref<const Matrix>& input, Product& out)
-        : shape(of), x(input), product(out) {}
+        : shape(of), x(input), product(out) {
+      magnitudes.zeros(out.values.size());
+    }
 
-    double write_input(Index block_col, Index column, Scalar* out) const override {
-      std::copy_n(x.col(column).data() + block_col * shape.cols, shape.cols, out);
+    double write_input(Index block_col, Index column, detail::Span entries,
+                       Scalar* out) const override {
+      std::copy_n(x.col(column).data() + block_col * shape.cols + entries.begin, entries.size(),
+                  out);
       // Underflow in its transform costs no more than the rounding of an input this much longer.
       const double underflow =
           4 * static_cast<double>(shape.rows + shape.cols) * std::numeric_limits<Scalar>::min();
-      return detail::norm_bound(out, shape.cols) + underflow;
+      return detail::norm_bound(out, entries.size()) + underflow;
     }
 
     void add_output(const detail::ProductPiece<Scalar>& piece) override {
       for (Index column = piece.columns.begin; column < piece.columns.end; ++column) {
-        for (Index i = piece.rows.begin; i < piece.rows.end; ++i)
-          product.values(piece.block_row * shape.rows + i, column) += piece.value(i, column);
-        if (piece.rows.end == shape.rows)
-          product.error_bounds(piece.block_row, column) += piece.magnitude(column);
+        const Index top = column * product.values.rows() + piece.block_row * shape.rows;
+        for (Index i = piece.rows.begin; i < piece.rows.end; ++i) {
+          product.values(top + i) += piece.value(i, column);
+          magnitudes[top + i] += piece.magnitude(column);
+        }
       }
     }
 
     const BlockToeplitzShape& shape;
     const Eigen::Ref<const Matrix>& x;
     Product& product;
+    detail::Buffer<double> magnitudes;
   };
 
   BlockToeplitz(detail::BlockWriter<Scalar> write_block, const BlockToeplitzShape& shape)
@@ -207,11 +214,12 @@ class BlockToeplitz {
     if (product.values.size() == 0 || x.size() == 0 || shape_.lags() == 0) return product;
 
     const Index length =
-        detail::convolution_length(shape_.rows, shape_.cols, shape_.first_lag, shape_.last_lag);
-    const double each = Multiplier::bytes_per_spectrum(length);
-    const double spectra = static_cast<double>(memory_limit) / each - 2;  // less the thread's own
-    if (spectra < Multiplier::fewest_spectra) {
-      detail::fail<LimitExceeded>("the product needs ", (Multiplier::fewest_spectra + 2) * each,
+        detail::Segments(shape_.rows, shape_.cols, shape_.first_lag, shape_.last_lag).length();
+    const double each = detail::bytes_per_spectrum(length, sizeof(Scalar));
+    const double spectra = static_cast<double>(memory_limit) / each - detail::spectra_for_twiddles;
+    if (spectra < detail::fewest_spectra) {
+      detail::fail<LimitExceeded>("the product needs ",
+                                  (detail::fewest_spectra + detail::spectra_for_twiddles) * each,
                                   " bytes; memory_limit is ", memory_limit);
     }
     const detail::CallingThread runner;
@@ -219,7 +227,11 @@ class BlockToeplitz {
     Multiplier(runner, 1, spectra).multiply(*this, x.cols(), vectors);
     detail::require_finite_product(product.values);
 
-    // An entry is a sum over the block columns, and two roundings scale a generator.
+    for (Index block = 0; block < product.error_bounds.size(); ++block) {
+      const double* const magnitudes = vectors.magnitudes.data() + block * shape_.rows;
+      product.error_bounds(block) = *std::max_element(magnitudes, magnitudes + shape_.rows);
+    }
+    // An entry is a sum over the block columns, and two roundings scale it.
     const auto block_cols = static_cast<double>(shape_.block_cols);
     product.error_bounds *= detail::convolution_rounding<Scalar>(length, block_cols + 2);
     // A result that underflows is off by up to the smallest number, whatever its size. Those in a

@@ -1,4 +1,4 @@
-// Convolution by FFT, and the bound on its rounding. Every Toeplitz product goes through here.
+// Cyclic convolution on the FFT back end: the product with one circulant or Toeplitz matrix.
 #pragma once
 
 #include <algorithm>
@@ -8,7 +8,7 @@
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/detail/fft.hpp"
-#include "fastrope/detail/scalar_type.hpp"
+#include "fastrope/operators/convolution_rounding.hpp"
 
 namespace fastrope::detail {
 
@@ -16,33 +16,6 @@ namespace fastrope::detail {
 /// first_lag ≤ i − j ≤ last_lag, is a block of a circulant: no lag wraps round onto another entry.
 inline Index convolution_length(Index rows, Index cols, Index first_lag, Index last_lag) {
   return fast_fft_length(std::max({rows - first_lag, cols + last_lag, rows, cols}));
-}
-
-/// An entry of a convolution by FFT is off by at most this times the 2-norms of its two operands.
-/// `other_roundings` counts those that the caller adds. The model is stated in docs/bound.md.
-template <class Real>
-double convolution_rounding(Index length, double other_roundings) {
-  return unit_roundoff<Real> * (16 * std::log2(static_cast<double>(length)) + other_roundings);
-}
-
-/// At least the 2-norm of the entries, even if their squares overflow or underflow. Not finite if
-/// an entry is not.
-template <class Real>
-double norm_bound(const Real* entries, Index count) {
-  constexpr double slack = 1 + 0x1p-19;  // for the rounding of up to 2³³ additions
-  double squares = 0;
-  for (Index i = 0; i < count; ++i) squares += double{entries[i]} * double{entries[i]};
-  if (std::isnan(squares) || (squares > 1e-200 && squares < 1e200))
-    return std::sqrt(squares) * slack;
-  double largest = 0;
-  for (Index i = 0; i < count; ++i) largest = std::max(largest, std::abs(double{entries[i]}));
-  if (largest == 0) return 0;
-  squares = 0;
-  for (Index i = 0; i < count; ++i) {
-    const double scaled = double{entries[i]} / largest;
-    squares += scaled * scaled;
-  }
-  return largest * std::sqrt(squares) * slack;
 }
 
 /// One thread's plan and buffers for products with circulants: Circ(g) · x = F⁻¹ (Fg ∘ Fx).

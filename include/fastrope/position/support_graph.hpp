@@ -82,38 +82,58 @@ struct WeightNorms {
   double absolute = 1;  // on the same norm of the matrix of |entries|
 };
 
+/// The square of the norm of the component that starts at entry s, which is at most 2 × 2.
+inline double squared_norm_of_2x2(const SupportGraph& graph, Index s, const Rows& table,
+                                  Index lag) {
+  double block[2][2] = {};
+  for (Index e = s; e >= 0; e = graph.labels[e].next)
+    block[graph.labels[e].query == s ? 0 : 1][graph.labels[e].key == s ? 0 : 1] =
+        element(table, lag, e);
+  const double twice = std::hypot(block[0][0] + block[1][1], block[0][1] - block[1][0]) +
+                       std::hypot(block[0][0] - block[1][1], block[0][1] + block[1][0]);
+  return twice * twice / 4;
+}
+
 /// The norm of a block-diagonal matrix is that of its largest block. Blocks up to 2 × 2 have a
 /// closed form; others take the smaller of Frobenius's norm and √(‖W‖₁ ‖W‖∞).
 /// `table` has a row for each lag and a column for each entry.
-inline WeightNorms weight_norms(const SupportGraph& graph, const Rows& table) {
-  double spectral = 1e-300;  // squares, above what underflow could hide
+inline WeightNorms weight_norms(const Context& context, const SupportGraph& graph,
+                                const Rows& table) {
+  constexpr Index step = 128;  // lags at once; loops of a fixed length become vector code
+  double spectral = 1e-300;    // squares, above what underflow could hide
   double absolute = 1e-300;
-  Buffer<double> sums;
-  sums.zeros(2 * graph.size());
+  Index d = 0;
+  for (Index e = 0; e < graph.size(); ++e)
+    d = std::max({d, graph.entries[e].query + 1, graph.entries[e].key + 1});
+  Buffer<double> sums(2 * d * step);  // along each row of W, and then down each column
   for (Index s = 0; s < graph.size(); ++s) {
     const SupportGraph::Component shape = graph.component_at(s);
-    for (Index lag = 0; lag < table.count && shape.entries > 0; ++lag) {
-      double block[2][2] = {};
-      double frobenius = 0;
-      double row = 0;
-      double column = 0;
+    for (Index first = 0; first < table.count && shape.entries > 0; first += step) {
+      const Rows lags = table.rows(Span{first, table.count}.piece(0, step));
+      double weights[step] = {};
+      double frobenius[step] = {};
+      double largest[2][step] = {};
       for (Index e = s; e >= 0; e = graph.labels[e].next) {
-        const SupportGraph::Labels& at = graph.labels[e];
-        const double w = element(table, lag, e);
-        if (at.query == e) sums[2 * e] = 0;
-        if (at.key == e) sums[2 * e + 1] = 0;
-        block[at.query == s ? 0 : 1][at.key == s ? 0 : 1] = w;
-        frobenius += w * w;
-        row = std::max(row, sums[2 * at.query] += std::abs(w));
-        column = std::max(column, sums[2 * at.key + 1] += std::abs(w));
+        read_rows(context, lags.columns({e, e + 1}).transposed(), weights, step);
+        for (Index r = 0; r < step; ++r) frobenius[r] += weights[r] * weights[r];
+        for (const Index side : {0, 1}) {
+          const SupportEntry& entry = graph.entries[e];
+          double* const sum = sums.data() + (side == 0 ? entry.query : d + entry.key) * step;
+          if ((side == 0 ? graph.labels[e].query : graph.labels[e].key) == e)
+            std::fill_n(sum, step, 0.0);
+          for (Index r = 0; r < step; ++r) {
+            const double total = sum[r] += std::abs(weights[r]);
+            largest[side][r] = total > largest[side][r] ? total : largest[side][r];
+          }
+        }
       }
-      const double bound = std::min(frobenius, row * column);
-      absolute = std::max(absolute, bound);
-      if (bound <= spectral) continue;
-      const double closed = std::hypot(block[0][0] + block[1][1], block[0][1] - block[1][0]) +
-                            std::hypot(block[0][0] - block[1][1], block[0][1] + block[1][0]);
-      const bool has_closed_form = shape.queries <= 2 && shape.keys <= 2;
-      spectral = std::max(spectral, has_closed_form ? closed * closed / 4 : bound);
+      for (Index r = 0; r < lags.count; ++r) {
+        const double bound = std::min(frobenius[r], largest[0][r] * largest[1][r]);
+        absolute = std::max(absolute, bound);
+        if (bound <= spectral) continue;
+        const bool is_2x2 = shape.queries <= 2 && shape.keys <= 2;
+        spectral = std::max(spectral, is_2x2 ? squared_norm_of_2x2(graph, s, lags, r) : bound);
+      }
     }
   }
   return {std::sqrt(spectral) * (1 + 0x1p-20), std::sqrt(absolute) * (1 + 0x1p-20)};

@@ -11,6 +11,7 @@
 #include "fastrope/detail/simd/exp.inc"
 #include "fastrope/detail/simd/softmax.inc"
 #include "fastrope/detail/simd/choose.inc"
+#include "fastrope/detail/simd/spectrum.inc"
 // clang-format on
 
 template <class Real, class Stored>

@@ -21,15 +21,14 @@ class GeneralAttention final : BlockVectors<double> {
         dv_(call.v.width),
         first_lag_(call.lags.first - call.lags.offset),
         last_lag_(first_lag_ + call.lags.count - 1),
-        length_(convolution_length(call.q.count, call.k.count, first_lag_, last_lag_)),
+        length_(Segments(call.q.count, call.k.count, first_lag_, last_lag_).length()),
         support_(weights, call.q.width),
         groups_(support_, 1),
         table_(head_of(weights.table, 0, 0)
                    .rows({call.lags.first - weights.first_lag,
                           call.lags.first - weights.first_lag + call.lags.count})),
-        multiplier_(
-            call.context, 1,
-            Multiplier::fewest_spectra + spare_bytes / Multiplier::bytes_per_spectrum(length_)) {
+        multiplier_(call.context, 1,
+                    fewest_spectra + spare_bytes / bytes_per_spectrum(length_, sizeof(double))) {
     sums_.zeros(call.q.count * (dv_ + 1));
     gauges_.assign(call.q.count * gauges_per_row, {});
     largest_values_.zeros(call.k.count);
@@ -98,14 +97,15 @@ class GeneralAttention final : BlockVectors<double> {
   }
 
   /// A column of K times one of [V, 1], or without signs times one of [1, the largest value].
-  double write_input(Index block_col, Index column, double* out) const override {
+  double write_input(Index block_col, Index column, Span keys, double* out) const override {
     const Index coordinate = entry_of(group_.betas[to_size(block_col)]).key;
     const bool is_ones = column == (without_signs_ ? 0 : dv_);
-    for (Index j = 0; j < call_.k.count; ++j) {
-      out[j] = signed_or_not(element(call_.k, j, coordinate));
-      if (!is_ones) out[j] *= without_signs_ ? largest_values_[j] : element(call_.v, j, column);
+    for (Index j = keys.begin; j < keys.end; ++j) {
+      double& entry = out[j - keys.begin];
+      entry = signed_or_not(element(call_.k, j, coordinate));
+      if (!is_ones) entry *= without_signs_ ? largest_values_[j] : element(call_.v, j, column);
     }
-    return norm_bound(out, call_.k.count);
+    return norm_bound(out, keys.size());
   }
 
   /// Adds a column of Q times the piece.

@@ -72,25 +72,27 @@ inline constexpr double per_prefix_entry = 6.4;
 inline constexpr double per_causal_row = 870;
 }  // namespace low_rank
 
-/// Fit it on Method::fft, with transforms both shorter and longer than the caches hold.
+/// Fit it on Method::fft less its plan, in float and in double, with and without a window, and with
+/// transforms both shorter and longer than the caches hold.
 namespace fft {
-/// One point of a transform, for each doubling of its length.
-inline constexpr double per_point_and_level = 2.5;
-/// Transforms of up to 2 to this power points stay in the caches.
-inline constexpr double cached_levels = 15;
-/// What each further doubling adds for each point.
-inline constexpr double per_point_and_uncached_level = 11;
+/// A vector: one entry of a transform, for each doubling of its length.
+inline constexpr double per_point_and_level = 3.4;
+/// Transforms of up to this size stay in the caches, together with the others of their group.
+inline constexpr double cached_bytes = 32768;
+/// What each further doubling adds for each byte.
+inline constexpr double per_byte_and_uncached_level = 0.15;
 /// Starting a transform.
-inline constexpr double per_transform = 16000;
-/// One point of a product of two spectra.
-inline constexpr double per_product_point = 4;
-/// One pass over one lag of a term's generator. A term takes its degree and `extra_passes`.
-inline constexpr double per_lag_and_pass = 7;
-inline constexpr double extra_passes = 3;
+inline constexpr double per_transform = 400;
+/// A vector: one entry of a product of two spectra.
+inline constexpr double per_product_point = 12;
+/// A vector: one lag of one factor of a term's generator.
+inline constexpr double per_lag_and_factor = 4;
+/// One row's coefficients for one α, and adding their products to its sums.
+inline constexpr double per_row_and_alpha = 50;
 /// Enumerating and grouping one monomial.
-inline constexpr double per_term = 2000;
+inline constexpr double per_term = 1000;
 /// Centring a token, and bounding and writing its row.
-inline constexpr PerToken token{18, 580};
+inline constexpr PerToken token{4, 100};
 }  // namespace fft
 
 }  // namespace fastrope::detail::cost_table

@@ -73,7 +73,7 @@ class Costs {
 
   /// Without the rows that miss.
   Cost of(const Expansion& expansion, Index outliers) const {
-    return expansion.method == Method::fft ? fft(expansion.degree, outliers)
+    return expansion.method == Method::fft ? fft(expansion, outliers)
                                            : low_rank(expansion, outliers);
   }
 
@@ -84,15 +84,14 @@ class Costs {
     return keys_per_sum * std::clamp<Index>(std::lround(best / keys_per_sum), 1, 16);
   }
 
-  /// What fft takes if it may: the spectra of its largest block.
-  double fft_memory(int degree) const {
-    const SupportGraph& support = *head_.weights.support;
-    const FftMemory memory(head_, monomial_count(support.size(), degree), context_.threads());
-    const double betas = most_betas_of_a_group(support, degree);
-    const double key_spectra = betas * columns_;
-    const double spectra_per_alpha = betas + columns_;
-    const double spectra = key_spectra + context_.threads() * spectra_per_alpha;
-    return std::min(context_.memory_limit(), memory.fixed + spectra * memory.spectrum);
+  /// What fft takes if it may: the spectra of its largest group.
+  double fft_memory(const Expansion& expansion) const {
+    const Index terms = monomial_count(head_.weights.support->size(), expansion.degree);
+    const FftMemory memory(head_, terms, expansion.in_double);
+    const TileSize tile = largest_group(head_, expansion.degree)
+                              .fitted(segments_of(head_).count(), context_.threads(), 1 << 20);
+    return std::min(context_.memory_limit(),
+                    memory.fixed + static_cast<double>(tile.spectra()) * memory.spectrum);
   }
 
  private:
@@ -122,25 +121,28 @@ class Costs {
   }
 
   /// `bytes` is the least it can run in.
-  Cost fft(int degree, Index outliers) const {
+  Cost fft(const Expansion& expansion, Index outliers) const {
     namespace table = cost_table::fft;
-    const Index terms = monomial_count(head_.weights.support->size(), degree);
-    const GroupCounts counts(*head_.weights.support, degree);
-    const auto points = static_cast<double>(convolution_length(head_));
-    const double levels = std::log2(points);
-    const double uncached_levels = std::max(levels - table::cached_levels, 0.0);
-    const double transform = points * (table::per_point_and_level * levels +
-                                       table::per_point_and_uncached_level * uncached_levels) +
+    const Index terms = monomial_count(head_.weights.support->size(), expansion.degree);
+    const GroupCounts counts(*head_.weights.support, expansion.degree);
+    const Segments segments = segments_of(head_);
+    const auto length = static_cast<double>(segments.length());
+    const double vectors = length / lanes(expansion.in_double);
+    const double bytes = length * (expansion.in_double ? 8 : 4);
+    const double uncached_levels = std::max(std::log2(bytes / table::cached_bytes), 0.0);
+    const double transform = table::per_point_and_level * vectors * std::log2(length) +
+                             table::per_byte_and_uncached_level * bytes * uncached_levels +
                              table::per_transform;
-    const double transforms = (counts.alphas + counts.betas) * columns_ + counts.pairs;
-    const double products = table::per_product_point * counts.pairs * columns_ * points;
-    const double generator = static_cast<double>(head_.lags()) * table::per_lag_and_pass *
-                                 (degree + table::extra_passes) +
+    const double inputs = columns_ * static_cast<double>(segments.count());
+    const double transforms = (counts.alphas + counts.betas) * inputs + counts.pairs;
+    const double products = table::per_product_point * counts.pairs * inputs * vectors;
+    const double generator = table::per_lag_and_factor * static_cast<double>(head_.lags()) *
+                                 (expansion.degree + 1) / lanes(expansion.in_double) +
                              table::per_term;
-    const double cycles = transforms * transform + products +
-                          static_cast<double>(terms) * generator +
-                          (m_ + n_) * table::token.at(width_);
-    return {cycles + exact_keys(outliers), FftMemory(head_, terms, context_.threads()).least()};
+    const double cycles =
+        transforms * transform + products + static_cast<double>(terms) * generator +
+        table::per_row_and_alpha * m_ * counts.alphas + (m_ + n_) * table::token.at(width_);
+    return {cycles + exact_keys(outliers), FftMemory(head_, terms, expansion.in_double).least()};
   }
 
   double lanes(bool in_double) const {

@@ -25,8 +25,7 @@ inline const char* obstacle(const Head& head, Method method) {
   if (head.masks.any()) return "a mask is not a function of the lag";
   if (head.logits.soft_cap > 0) return "a soft cap is not part of the expansion";
   if (head.logits.sink > -infinity) return "a sink logit is not part of the expansion";
-  if (method == Method::fft)
-    return convolution_length(head) > max_fft_length ? "the transforms would be too long" : nullptr;
+  if (method == Method::fft) return nullptr;
   if (!head.weights.is_rotary) return "general weights do not factor by position";
   if (head.logits.bias != nullptr) return "a bias by lag does not factor by position";
   return head.n() > 0 && head.band.highest < head.m() - 1

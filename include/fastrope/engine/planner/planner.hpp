@@ -134,18 +134,10 @@ class Planner {
   }
 
   /// Finds the largest bias, and returns SearchRules::fft_noise.
-  double measure_lags() {
-    const LagFactors lags(head_);
+  FftNoise measure_lags() {
+    const LagFactors lags(head_, least_log_factor<double>);
     largest_bias_ = lags.largest;
-    double sum = 0;
-    double squares = 0;
-    for (Index r = 0; r < head_.lags(); ++r) {
-      sum += lags.factors[r];
-      squares += lags.factors[r] * lags.factors[r];
-    }
-    const double row_sum =
-        sum * head_.pairs() / static_cast<double>(head_.m()) / static_cast<double>(head_.lags());
-    return 8 * std::sqrt(squares * static_cast<double>(head_.n())) / row_sum;
+    return {head_, lags};
   }
 
   Decision approximate(const Candidate& best, const Analysis& analysis,
@@ -184,8 +176,9 @@ class Planner {
     plan.terms = terms;
     plan.exact_rows = static_cast<Index>(best.forecast.misses);
     plan.exact_keys = length(approximation.exact_keys);
-    plan.memory = static_cast<std::size_t>(std::max(
-        best.cost.bytes, best.expansion.method == Method::fft ? costs_.fft_memory(degree) : 0));
+    plan.memory = static_cast<std::size_t>(
+        std::max(best.cost.bytes,
+                 best.expansion.method == Method::fft ? costs_.fft_memory(best.expansion) : 0));
     return decision;
   }
 

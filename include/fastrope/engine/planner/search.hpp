@@ -8,6 +8,7 @@
 
 #include "fastrope/engine/planner/costs.hpp"
 #include "fastrope/engine/planner/forecast.hpp"
+#include "fastrope/methods/fft/noise.hpp"
 
 namespace fastrope::detail {
 
@@ -29,8 +30,8 @@ struct SearchRules {
   bool tries_fft = false;
   bool forced = false;
   bool float_fits = false;  // the rounding of an exact row in float is within the tolerance
-  double fft_noise = 1;     // over a typical row's sum, per unit of fft_rounding()
-  double tiled = 0;         // cycles
+  FftNoise fft_noise;
+  double tiled = 0;  // cycles
 };
 
 struct Search {
@@ -50,8 +51,13 @@ struct Search {
     for (int degree = 0; degree <= limits::degree && refusal.empty(); ++degree) {
       bool any = false;
       const Expansion low_rank(Method::low_rank, degree);
-      const Expansion ways[] = {low_rank.as_float().as_lean(), low_rank.as_float(),
-                                low_rank.as_lean(), low_rank, Expansion(Method::fft, degree)};
+      const Expansion fft(Method::fft, degree);
+      const Expansion ways[] = {low_rank.as_float().as_lean(),
+                                low_rank.as_float(),
+                                low_rank.as_lean(),
+                                low_rank,
+                                fft.as_float(),
+                                fft};
       for (const Expansion& way : ways) {
         Candidate candidate{way, {}, {}};
         if (!applies(candidate.expansion)) continue;
@@ -69,9 +75,8 @@ struct Search {
 
  private:
   bool applies(const Expansion& expansion) const {
-    if (expansion.method == Method::fft) return rules.tries_fft;
     if (expansion.lean && (expansion.degree == 0 || expansion.degree % 2 != 0)) return false;
-    return rules.tries_low_rank &&
+    return (expansion.method == Method::fft ? rules.tries_fft : rules.tries_low_rank) &&
            (expansion.in_double ||
             (rules.float_fits && expansion.degree <= 12 && analysis.keys->weight_range <= 25));
   }
@@ -79,7 +84,8 @@ struct Search {
   double rounding(const Expansion& expansion) const {
     if (expansion.method == Method::fft) {
       const double additions = 1.2 * GroupCounts(*head.weights.support, expansion.degree).alphas;
-      return rules.fft_noise * fft_rounding(head, expansion.degree, additions);
+      return (expansion.in_double ? rules.fft_noise.in_double : rules.fft_noise.in_float) *
+             fft_rounding(head, expansion.degree, additions, expansion.in_double);
     }
     const Index terms = std::min(monomial_count(head.d(), expansion.degree), limits::terms);
     return feature_rounding(expansion.in_double, 4, expansion.degree, terms,

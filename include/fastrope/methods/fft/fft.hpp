@@ -1,4 +1,4 @@
-// Alman and Song's algorithm: expand, group the terms, apply the operator, divide. In double.
+// Alman and Song's algorithm: expand, group the terms, apply the operator, divide.
 //
 // A polynomial of the logits is Σ diag(q^α) · T_αβ · diag(k^β), where T_αβ is Toeplitz. The T_αβ
 // of one group of terms are the blocks of a BlockToeplitz, with a block row for each α and a block
@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
 #include "fastrope/methods/fft/operands.hpp"
 #include "fastrope/methods/fft/term_groups.hpp"
@@ -18,69 +19,84 @@ namespace fastrope::detail {
 /// Rows that one task bounds and writes.
 inline constexpr Index rows_per_finish = 384;
 
-using FftMultiplier = BlockMultiplier<double, Context>;
-
 /// The memory that fft cannot do without, and that of each further spectrum it holds.
 struct FftMemory {
   double spectrum;
   double fixed;
 
-  FftMemory(const Head& head, Index terms, int threads)
-      : spectrum(FftMultiplier::bytes_per_spectrum(convolution_length(head))),
-        fixed(FftOperands::memory(head) + TermGroups::bytes_per_term * static_cast<double>(terms) +
-              (2 * threads + 3) * spectrum) {}
+  [[gnu::noinline]] FftMemory(const Head& head, Index terms, bool in_double) {
+    const Index real = in_double ? 8 : 4;
+    const Index entries = head.weights.is_rotary ? 0 : head.weights.support->size();
+    const Index per_query = 8 * (head.d() + 6) + real * (head.dv() + 2);
+    const Index per_key = real * (head.d() + head.dv() + 1);
+    const Index per_lag = (8 + real) * (entries + 1);  // with the weights that outliers need
+    spectrum = bytes_per_spectrum(segments_of(head).length(), to_size(real));
+    fixed = static_cast<double>(per_query * head.m() + per_key * head.n() + per_lag * head.lags()) +
+            TermGroups::bytes_per_term * static_cast<double>(terms) +
+            spectra_for_twiddles * spectrum;
+  }
 
-  double least() const { return fixed + FftMultiplier::fewest_spectra * spectrum; }
+  double least() const { return fixed + fewest_spectra * spectrum; }
 };
+
+/// No group of terms needs more spectra than one of this size.
+inline TileSize largest_group(const Head& head, int degree) {
+  const auto most = [&](Index SupportGraph::Component::*side) {
+    return static_cast<Index>(std::min(most_of_a_group(*head.weights.support, degree, side), 1e6));
+  };
+  return {most(&SupportGraph::Component::queries), most(&SupportGraph::Component::keys),
+          head.dv() + 1};
+}
 
 /// The rounding of fft's sums, per unit of their magnitude. `additions` is the longest chain of
 /// them. Counted in docs/bound.md.
-inline double fft_rounding(const Head& head, int degree, double additions) {
-  return convolution_rounding<double>(convolution_length(head), 8 * degree + 16 + additions);
+inline double fft_rounding(const Head& head, int degree, double additions, bool in_double) {
+  const Index length = segments_of(head).length();
+  const double others = 8 * degree + 16 + additions;
+  return in_double ? convolution_rounding<double>(length, others)
+                   : relative_shift(convolution_rounding<float>(length, others));
 }
 
-class GroupedFft final : BlockVectors<double> {
+template <class Real>
+class GroupedFft final : BlockVectors<Real> {
  public:
   explicit GroupedFft(const ExpansionJob& job)
       : job_(job),
         head_(job.head),
-        threads_(job.context.threads_for(64 * static_cast<double>(convolution_length(head_)))),
+        threads_(job.context.threads_for(16 * static_cast<double>(head_.m() + head_.n()))),
         groups_(*head_.weights.support, job.plan.degree),
-        operands_(job, threads_) {
-    sums_.zeros(head_.m() * (head_.dv() + 3));
+        operands_(job, threads_),
+        queries_(job, threads_, operands_.shift) {
+    const Index entries = (head_.dv() + 2) * head_.m();
+    std::fill_n(resize_on_huge_pages(sums_, entries), entries, Real{0});
+    magnitudes_.zeros(head_.m());
   }
 
   /// Returns the largest bound of a row that passed.
   double run(FinishedRows& finished) { return divide(finished, apply_groups()); }
 
  private:
-  /// One row of sums_.
-  struct RowSums {
-    double* columns;    // Σ p(x) · [v, 1]
-    double& excess;     // Σ u(x)
-    double& magnitude;  // what their rounding is relative to
-  };
+  static constexpr bool in_double = sizeof(Real) == 8;
 
-  RowSums sums_of(Index row) {
-    double* const sums = sums_.data() + row * (head_.dv() + 3);
-    return {sums, sums[head_.dv() + 1], sums[head_.dv() + 2]};
-  }
+  /// For each query: Σ p(x) times a column of [v, 1], or after those Σ u(x).
+  Real* sums_of(Index column) { return sums_.data() + column * head_.m(); }
 
   /// Returns the longest chain of additions behind an entry of sums_.
   Index apply_groups() {
     const Index terms = groups_.monomials.size();
-    const FftMemory memory(head_, terms, job_.context.threads());
-    FftMultiplier multiplier(job_.context, threads_,
-                             (job_.context.memory_limit() - memory.fixed) / memory.spectrum);
+    const FftMemory memory(head_, terms, in_double);
+    BlockMultiplier<Real, Context> multiplier(
+        job_.context, threads_, (job_.context.memory_limit() - memory.fixed) / memory.spectrum);
+    multiplier.reserve(segments_of(head_), largest_group(head_, job_.plan.degree));
     const double share_per_term =
         head_.work_share * (1 - job_.plan.exact_share) / static_cast<double>(terms);
     Index into_spectra = 0;  // additions into a generator, and then into a product of spectra
     Index into_rows = 0;
     for (Index first = 0; first < terms; first = group_.terms.end) {
       groups_.read_group(first, group_);
-      const BlockToeplitz<double> blocks = unchecked_block_toeplitz<double>(
+      const BlockToeplitz<Real> blocks = unchecked_block_toeplitz<Real>(
           group_.shape(head_.m(), head_.n(), head_.band.lowest, head_.band.highest),
-          [this](Index alpha, Index beta, double* out) { return write_block(alpha, beta, out); });
+          [this](Index alpha, Index beta, Real* out) { return write_block(alpha, beta, out); });
       into_rows += multiplier.multiply(blocks, head_.dv() + 1, *this,
                                        share_per_term * static_cast<double>(group_.terms.size()));
       into_spectra = std::max(into_spectra, group_.most_terms_of_an_alpha + length(group_.betas));
@@ -90,74 +106,92 @@ class GroupedFft final : BlockVectors<double> {
 
   /// T_αβ: the sum, over the monomials of (α, β), of their multinomial times the Hadamard product
   /// of their weights. They may cancel, so the sum of their norms stands for its norm.
-  double write_block(Index alpha, Index beta, double* generator) const {
+  double write_block(Index alpha, Index beta, Real* generator) const {
     const Span terms = groups_.terms_of(group_, alpha, beta);
     double norms = 0;
     for (Index at = terms.begin; at < terms.end; ++at) {
       const Index monomial = groups_.monomial_at(at);
-      HadamardProduct product;
-      product.include(operands_.lags.factors.data());
+      HadamardProduct<Real> product(job_.context);
+      if (!operands_.lag_factors.empty()) product.include(operands_.lag_factors.data());
       if (!head_.weights.is_rotary) {
         for (const Index entry : factors_of(monomial))
           product.include(operands_.weights.data() + entry * head_.lags());
       }
-      norms += safe_norm(product.evaluate(
-          {0, head_.lags()}, groups_.monomials.multinomial(monomial), generator, at > terms.begin));
+      norms += product.evaluate({0, head_.lags()}, groups_.monomials.multinomial(monomial),
+                                generator, at > terms.begin);
     }
     return norms;
   }
 
   /// diag(k^β) times a column of w · [v, 1].
-  double write_input(Index beta, Index column, double* out) const override {
+  double write_input(Index beta, Index column, Span keys, Real* out) const override {
     const Index n = head_.n();
-    HadamardProduct product;
+    HadamardProduct<Real> product(job_.context);
     product.include(operands_.columns.data() + column * n);
     for (const Index entry : factors_of(group_.betas[to_size(beta)]))
       product.include(operands_.keys.data() + head_.weights.support->entries[entry].key * n);
-    return safe_norm(product.evaluate({0, n}, 1, out, false));
+    return product.evaluate(keys, 1, out, false);
   }
 
   /// Adds diag(q^α) times the piece, under each row's own coefficients of that degree.
-  void add_output(const ProductPiece<double>& piece) override {
+  void add_output(const ProductPiece<Real>& piece) override {
     const FactorList entries = factors_of(group_.alphas[to_size(piece.block_row)]);
-    HadamardProduct product;
+    HadamardProduct<double> product(job_.context);
     for (const Index entry : entries) {
-      product.include(operands_.queries.data() +
+      product.include(queries_.coordinates.data() +
                       head_.weights.support->entries[entry].query * head_.m());
     }
     double powers[rows_per_piece];
     product.evaluate(piece.rows, 1, powers, false);
+
     const Index ones = head_.dv();
-    for (Index i = piece.rows.begin; i < piece.rows.end; ++i) {
-      const Envelope* const envelope = operands_.rows[i].envelope;
-      if (envelope == nullptr) continue;
-      const double p = envelope->p[entries.size()] * powers[i - piece.rows.begin];
-      const double u = envelope->u[entries.size()] * powers[i - piece.rows.begin];
-      const RowSums sums = sums_of(i);
-      for (Index column = piece.columns.begin; column < piece.columns.end; ++column)
-        sums.columns[column] += p * piece.value(i, column);
-      if (piece.columns.end <= ones) continue;
-      sums.excess += u * piece.value(i, ones);
-      // No value exceeds its unit, so the column of ones has the largest magnitude.
-      sums.magnitude += (std::abs(p) + std::abs(u)) * piece.magnitude(ones);
+    const bool has_ones = piece.columns.end > ones;
+    // No value exceeds its unit, so the column of ones has the largest magnitude.
+    const double magnitude = has_ones ? piece.magnitude(ones) : 0;
+    constexpr double underflow = 2 * double{std::numeric_limits<Real>::min()};
+    Real p[rows_per_piece];
+    Real u[rows_per_piece];
+    for (Index r = 0, i = piece.rows.begin; i < piece.rows.end; ++r, ++i) {
+      const Envelope* const envelope = queries_.rows[i].envelope;
+      const double own_p = envelope != nullptr ? envelope->p[entries.size()] * powers[r] : 0;
+      const double own_u = envelope != nullptr ? envelope->u[entries.size()] * powers[r] : 0;
+      p[r] = static_cast<Real>(own_p);
+      u[r] = static_cast<Real>(own_u);
+      magnitudes_[i] +=
+          (std::abs(own_p) + std::abs(own_u) + (in_double ? 0 : underflow)) * magnitude;
     }
+    const auto add = [&](const Real* coefficients, Index column, Real* sums) {
+      HadamardProduct<Real> term(job_.context);
+      term.include(coefficients);
+      term.include(piece.values_of(column));
+      term.evaluate({0, piece.rows.size()}, 1, sums + piece.rows.begin, true);
+    };
+    for (Index column = piece.columns.begin; column < piece.columns.end; ++column)
+      add(p, column, sums_of(column));
+    if (has_ones) add(u, ones, sums_of(ones + 1));
   }
 
   /// D⁻¹ · AV, and each row's bound.
   double divide(FinishedRows& finished, Index additions) {
-    const double rounding = fft_rounding(head_, job_.plan.degree, static_cast<double>(additions));
-    const double lost = 1e-70 * static_cast<double>(head_.n());  // in dropped weights and factors
+    const double rounding =
+        fft_rounding(head_, job_.plan.degree, static_cast<double>(additions), in_double);
+    // What the keys and the lags that were dropped may have weighed.
+    const double lost =
+        2 * std::exp(least_log_factor<Real> + job_.plan.radius()) * static_cast<double>(head_.n());
+    const Index width = head_.dv() + 2;
+    Buffer<double> row_sums(threads_ * (width + 16));
     const FixedArray<RowFinisher> finishers(threads_);
     job_.context.parallel_for(
         threads_, ceil_div(head_.m(), rows_per_finish), [&](Index task, int worker) {
           const Span rows = Span{0, head_.m()}.piece(task, rows_per_finish);
+          double* const sums = row_sums.data() + worker * (width + 16);
           const Span no_diagonal{head_.n(), head_.n()};
           finishers[worker].start(job_, finished, rows, no_diagonal);
           for (Index i = rows.begin; i < rows.end; ++i) {
-            const RowSums sums = sums_of(i);
-            ExpandedRow row{operands_.rows[i].token, operands_.rows[i].envelope, sums.columns};
-            row.rounding = rounding * sums.magnitude + lost;
-            row.excess = sums.excess + row.rounding;
+            for (Index column = 0; column < width; ++column) sums[column] = sums_of(column)[i];
+            ExpandedRow row{queries_.rows[i].token, queries_.rows[i].envelope, sums};
+            row.rounding = rounding * magnitudes_[i] + lost;
+            row.excess = sums[width - 1] + row.rounding;
             finishers[worker].finish(i, row);
           }
           finishers[worker].write(job_.context);
@@ -176,9 +210,17 @@ class GroupedFft final : BlockVectors<double> {
   const Head& head_;
   int threads_;
   TermGroups groups_;
-  FftOperands operands_;
+  FftOperands<Real> operands_;
+  FftQueries queries_;
   TermGroup group_;  // the one being applied
-  Buffer<double> sums_;
+  Buffer<Real> sums_;
+  Buffer<double> magnitudes_;  // for each query, what the rounding of its sums is relative to
 };
+
+/// Returns the largest bound of a row that passed.
+inline double run_fft(const ExpansionJob& job, FinishedRows& finished) {
+  return job.plan.in_double ? GroupedFft<double>(job).run(finished)
+                            : GroupedFft<float>(job).run(finished);
+}
 
 }  // namespace fastrope::detail

@@ -5,23 +5,27 @@
 #include <cmath>
 
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
-#include "fastrope/operators/convolution.hpp"
+#include "fastrope/operators/block_layout.hpp"
 
 namespace fastrope::detail {
 
-inline Index convolution_length(const Head& head) {
-  return convolution_length(head.m(), head.n(), head.band.lowest, head.band.highest);
+inline Segments segments_of(const Head& head) {
+  return {head.m(), head.n(), head.band.lowest, head.band.highest};
 }
+
+/// A lag whose factor is below exp of this is dropped, so that little turns subnormal.
+template <class Real>
+inline constexpr double least_log_factor = sizeof(Real) == 4 ? -41 : -200;
 
 /// exp(bias − its largest value) at each visible lag: windows and biases only multiply a generator.
 struct LagFactors {
-  Buffer<double> factors;
+  Buffer<double> factors;  // none without a bias, when all are 1
   double shift = 0;
   double largest = 0;  // |bias|
 
-  explicit LagFactors(const Head& head) {
-    factors.assign(head.lags(), 1);
+  [[gnu::noinline]] LagFactors(const Head& head, double least_log) {
     if (head.logits.bias == nullptr) return;
+    factors.resize(head.lags());
     shift = -infinity;
     for (Index r = 0; r < head.lags(); ++r) {
       factors[r] = (*head.logits.bias)(head.id.query_head, head.band.lowest + r + head.band.offset);
@@ -29,100 +33,121 @@ struct LagFactors {
       largest = std::max(largest, std::abs(factors[r]));
     }
     for (Index r = 0; r < head.lags(); ++r)
-      factors[r] = factors[r] - shift < -200 ? 0 : std::exp(factors[r] - shift);
+      factors[r] = factors[r] - shift < least_log ? 0 : std::exp(factors[r] - shift);
   }
+
+  double operator[](Index r) const { return factors.empty() ? 1 : factors[r]; }
 };
 
-struct FftOperands {
-  struct Query {
+/// The tokens or lags that one task prepares.
+inline constexpr Index operands_per_task = 512;
+
+/// The queries' side, which is in double at either precision: its entries may be of any size.
+struct FftQueries {
+  struct Row {
     CentredReader::Token token;
     const Envelope* envelope;
   };
 
-  LagFactors lags;
-  Buffer<double> weights;  // a row of W_t / ‖W‖ for each entry of the support; none if rotary
-  Buffer<double> keys;     // a row of n for each coordinate
-  Buffer<double> columns;  // a row of n for each of w · [v, 1]
-  Buffer<double> queries;  // a row of m for each coordinate, over the query's radius
-  Buffer<Query> rows;
+  Buffer<double> coordinates;  // a row of m for each, over the query's radius
+  Buffer<Row> rows;
 
-  FftOperands(const ExpansionJob& job, int threads) : lags(job.head) {
+  /// `shift` is that of the LagFactors.
+  [[gnu::noinline]] FftQueries(const ExpansionJob& job, int threads, double shift) {
     const Head& head = job.head;
-    const ExpansionPlan& plan = job.plan;
-    const Context& context = job.context;
-    keys.resize(head.d() * head.n());
-    columns.resize((head.dv() + 1) * head.n());
-    queries.resize(head.d() * head.m());
-    rows.resize(head.m());
-    if (!head.weights.is_rotary) {
-      const Rows& table = head.weights.table;
-      OutputRows by_entry;
-      by_entry.data = weights.resize(table.width * table.count);
-      by_entry.count = by_entry.column_stride = table.count;
-      by_entry.width = table.width;
-      by_entry.row_stride = 1;
-      copy_rows(context, table, by_entry);
-      for (Index at = 0; at < weights.size(); ++at) weights[at] /= plan.centring.weights.spectral;
-    }
-    constexpr Index step = 512;
-    const FixedArray<KeyColumns> key_readers(threads);
-    context.parallel_for(threads, ceil_div(head.n(), step), [&](Index piece, int worker) {
-      const Span span = Span{0, head.n()}.piece(piece, step);
-      double moments[limits::degree + 1] = {};
-      key_readers[worker].read(job, span, keys.data() + span.begin, columns.data() + span.begin,
-                               head.n(), moments);
-    });
+    const Index m = head.m();
+    resize_on_huge_pages(coordinates, head.d() * m);
+    resize_on_huge_pages(rows, m);
     const FixedArray<CentredReader> readers(threads);
-    context.parallel_for(threads, ceil_div(head.m(), step), [&](Index piece, int worker) {
-      const Span span = Span{0, head.m()}.piece(piece, step);
+    job.context.parallel_for(threads, ceil_div(m, operands_per_task), [&](Index task, int worker) {
+      const Span span = Span{0, m}.piece(task, operands_per_task);
       CentredReader& reader = readers[worker];
-      reader.read_queries(head, plan.centring, context, span);
+      reader.read_queries(head, job.plan.centring, job.context, span);
       for (Index r = 0, i = span.begin; i < span.end; ++r, ++i) {
-        rows[i] = {reader.token(r), plan.envelope_for(reader.token(r).norm)};
-        rows[i].token.term += lags.shift;
+        rows[i] = {reader.token(r), job.plan.envelope_for(reader.token(r).norm)};
+        rows[i].token.term += shift;
         const double inverse = rows[i].envelope != nullptr ? 1 / rows[i].envelope->radius : 0;
-        for (Index c = 0; c < head.d(); ++c) queries[c * head.m() + i] = reader.row(r)[c] * inverse;
+        for (Index c = 0; c < head.d(); ++c) coordinates[c * m + i] = reader.row(r)[c] * inverse;
       }
     });
   }
+};
 
-  /// In bytes, with the accumulators of the rows and the weights that outliers need.
-  static double memory(const Head& head) {
-    const Index entries = head.weights.is_rotary ? 0 : 2 * head.weights.support->size();
-    return 8 *
-           static_cast<double>((head.d() + head.dv() + 8) * head.m() +
-                               (head.d() + head.dv() + 1) * head.n() + (entries + 1) * head.lags());
+/// What is transformed. No entry exceeds 1.
+template <class Real>
+struct FftOperands {
+  Buffer<Real> lag_factors;  // none without a bias
+  Buffer<Real> weights;      // a row of W_t / ‖W‖ for each entry of the support; none if rotary
+  Buffer<Real> keys;         // a row of n for each coordinate
+  Buffer<Real> columns;      // a row of n for each of w · [v, 1]
+  double shift = 0;          // of the LagFactors
+
+  FftOperands(const ExpansionJob& job, int threads) {
+    const Head& head = job.head;
+    const LagFactors lags(head, least_log_factor<Real>);
+    shift = lags.shift;
+    lag_factors.resize(lags.factors.size());
+    for (Index r = 0; r < lag_factors.size(); ++r) lag_factors[r] = static_cast<Real>(lags[r]);
+    if (!head.weights.is_rotary) read_weights(job, threads);
+    const Index n = head.n();
+    resize_on_huge_pages(keys, head.d() * n);
+    resize_on_huge_pages(columns, (head.dv() + 1) * n);
+    const FixedArray<KeyColumns> readers(threads);
+    job.context.parallel_for(threads, ceil_div(n, operands_per_task), [&](Index task, int worker) {
+      const Span span = Span{0, n}.piece(task, operands_per_task);
+      double moments[limits::degree + 1] = {};
+      readers[worker].read(job, span, keys.data() + span.begin, columns.data() + span.begin, n,
+                           moments);
+    });
+  }
+
+ private:
+  void read_weights(const ExpansionJob& job, int threads) {
+    const Rows& table = job.head.weights.table;
+    const double norm = job.plan.centring.weights.spectral;
+    resize_on_huge_pages(weights, table.width * table.count);
+    const Index tasks = ceil_div(table.count, operands_per_task);
+    job.context.parallel_for(threads, tasks, [&](Index task, int) {
+      const Span lags = Span{0, table.count}.piece(task, operands_per_task);
+      double entries[operands_per_task] = {};
+      for (Index entry = 0; entry < table.width; ++entry) {
+        read_rows(job.context, table.rows(lags).columns({entry, entry + 1}).transposed(), entries,
+                  operands_per_task);
+        for (double& weight : entries) weight /= norm;
+        Real* const out = weights.data() + entry * table.count + lags.begin;
+        for (Index r = 0; r < lags.size(); ++r) out[r] = static_cast<Real>(entries[r]);
+      }
+    });
   }
 };
 
 /// The entrywise product of a few vectors.
+template <class Real>
 class HadamardProduct {
  public:
-  void include(const double* factor) { factors_[count_++] = factor; }
+  explicit HadamardProduct(const Context& context)
+      : kernels_(spectrum_kernels<Real>(context.instruction_set())) {}
 
-  /// Writes entries `span` of gain times the product to `out`, or adds them to it.
-  /// Returns the sum of their squares.
-  [[gnu::noinline]] double evaluate(Span span, double gain, double* out, bool accumulate) const {
-    constexpr Index step = 256;
-    double product[step];
-    double squares = 0;
-    for (Index first = span.begin; first < span.end; first += step, out += step) {
-      const Index size = std::min(step, span.end - first);
-      std::fill_n(product, size, gain);
-      for (Index f = 0; f < count_; ++f) {
-        const double* const factor = factors_[f] + first;
-        for (Index i = 0; i < size; ++i) product[i] *= factor[i];
-      }
-      for (Index i = 0; i < size; ++i) {
-        squares += product[i] * product[i];
-        out[i] = accumulate ? out[i] + product[i] : product[i];
-      }
-    }
-    return squares;
+  void include(const Real* factor) { factors_[count_++] = factor; }
+
+  /// Writes entries `span` of gain times the product to `out`, or adds them to it. Returns a bound
+  /// on their 2-norm, with room for all that underflow can cost a convolution of them.
+  double evaluate(Span span, double gain, Real* out, bool accumulate) const {
+    EntryProduct<Real> product;
+    product.factors = factors_;
+    product.factor_count = count_;
+    product.first = span.begin;
+    product.count = span.size();
+    product.gain = static_cast<Real>(gain);
+    product.out = out;
+    product.accumulate = accumulate;
+    constexpr double least_norm = sizeof(Real) == 4 ? 0x1p-36 : 1e-140;
+    return std::sqrt(kernels_.multiply_entries(product)) * (1 + 0x1p-17) + least_norm;
   }
 
  private:
-  const double* factors_[limits::degree + 1] = {};
+  const SpectrumKernels<Real>& kernels_;
+  const Real* factors_[limits::degree + 1];
   Index count_ = 0;
 };
 

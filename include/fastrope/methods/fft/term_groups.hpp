@@ -114,23 +114,25 @@ class TermGroups {
   Buffer<Term> terms_;
 };
 
-/// The largest group spends each degree on the component where that multiplies its β the most.
-inline double most_betas_of_a_group(const SupportGraph& graph, int degree) {
+/// The most α or β of a group, by whether `side` counts a component's queries or its keys. That
+/// group spends each degree on the component where it multiplies them the most.
+inline double most_of_a_group(const SupportGraph& graph, int degree,
+                              Index SupportGraph::Component::*side) {
   Buffer<double> spent;
   spent.zeros(graph.size());
   const auto gain = [&](Index entry) {
-    return (static_cast<double>(graph.component_at(entry).keys) + spent[entry]) /
+    return (static_cast<double>(graph.component_at(entry).*side) + spent[entry]) /
            (spent[entry] + 1);
   };
-  double betas = 1;
+  double most = 1;
   for (int k = 0; k < degree && !spent.empty(); ++k) {
     Index best = 0;
     for (Index entry = 1; entry < spent.size(); ++entry)
       best = gain(entry) > gain(best) ? entry : best;
-    betas *= gain(best);
+    most *= gain(best);
     ++spent[best];
   }
-  return betas;
+  return most;
 }
 
 /// How many α, β and pairs of them there are, without enumerating; the pairs are a bound.

@@ -1,0 +1,240 @@
+// The library's own transform, for convolutions that are free to choose their length.
+//
+// A real signal of N = 2M entries is a polynomial modulo xᴺ + 1. Its remainder modulo xᴹ − i holds
+// as much, and has the two halves of the signal as its real and imaginary parts. Each level of the
+// transform splits every modulus xˢ − ρ, a node, into a few of lower degree, until M values are
+// left. Their entrywise product is a convolution in which what wraps round changes its sign.
+//
+// The order of the values does not matter to a product, so all of it is in place, and nothing is
+// sorted. The upper levels go depth first, so that a node soon fits in the cache. They end in
+// leaves, which a caller can transform, multiply and transform back while they are at hand.
+#pragma once
+
+#include <cmath>
+#include <initializer_list>
+
+#include "fastrope/detail/huge_pages.hpp"
+#include "fastrope/detail/simd/dispatch.hpp"
+
+namespace fastrope::detail {
+
+/// The kernels of a set that this processor supports.
+template <class Real>
+const SpectrumKernels<Real>& spectrum_kernels([[maybe_unused]] InstructionSet set) {
+#ifdef __x86_64__
+  if (set == InstructionSet::avx512) return avx512::spectrum_table<Real>;
+  if (set == InstructionSet::avx2) return avx2::spectrum_table<Real>;
+#endif
+  return portable::spectrum_table<Real>;
+}
+
+/// The first length ≥ at_least that is 512 times a power of two, and times 1, 3 or 5.
+[[gnu::noinline]] inline Index negacyclic_length(Index at_least) {
+  Index best = 0;
+  for (const Index odd : {1, 3, 5}) {
+    Index candidate = 512 * odd;
+    while (candidate < at_least) candidate *= 2;
+    if (best == 0 || candidate < best) best = candidate;
+  }
+  return best;
+}
+
+/// The powers of ω = exp(2πi / 4M), from two short tables. Each is within 4.2 · 2⁻⁵³.
+class UnitRoots {
+ public:
+  struct Root {
+    double re;
+    double im;
+  };
+
+  [[gnu::noinline]] explicit UnitRoots(Index points) {
+    while (Index{4} << 2 * shift_ <= 4 * points && Index{128} << shift_ <= points) ++shift_;
+    const auto angle = [&](Index power) {
+      return 1.5707963267948966 * (static_cast<double>(power) / static_cast<double>(points));
+    };
+    coarse_.resize(((4 * points - 1) >> shift_) + 1);
+    for (Index at = 0; at < coarse_.size(); ++at) {
+      // Quarter turns are exact, and a short angle has a small error.
+      const Index quarters = ((at << shift_) + points / 2) / points;
+      const double rest = angle((at << shift_) - quarters * points);
+      Root root{std::cos(rest), std::sin(rest)};
+      for (Index turn = 0; turn < quarters; ++turn) root = {-root.im, root.re};
+      coarse_[at] = root;
+    }
+    fine_.resize(Index{1} << shift_);
+    for (Index at = 0; at < fine_.size(); ++at) {
+      const double half = std::sin(angle(at) / 2);
+      fine_[at] = {-2 * half * half, std::sin(angle(at))};
+    }
+  }
+
+  /// For 0 ≤ power < 4M.
+  Root operator()(Index power) const {
+    const Root a = coarse_[power >> shift_];
+    const Root b = fine_[power & (fine_.size() - 1)];
+    return {a.re + (a.re * b.re - a.im * b.im), a.im + (a.re * b.im + a.im * b.re)};
+  }
+
+ private:
+  int shift_ = 0;
+  Buffer<Root> coarse_;
+  Buffer<Root> fine_;  // less 1
+};
+
+/// The levels of a transform, from the root down, and where their twiddles are.
+struct FftLevels {
+  static constexpr Index longest_leaf = 1024;
+
+  struct Level {
+    Index radix;
+    Index size;      // of a node, in points
+    Index twiddles;  // where the first node's are
+
+    Index twiddles_per_node() const { return radix == 4 ? 6 : 2 * radix * radix; }
+  };
+
+  Level levels[32] = {};
+  int count = 0;
+  int leaf = 0;  // the level whose nodes are the leaves; from there on the radix is 4
+  Index twiddles = 0;
+
+  FftLevels() = default;
+
+  [[gnu::noinline]] explicit FftLevels(Index points) {
+    for (Index size = points; size > 1; size /= levels[count++].radix) {
+      const bool is_power_of_four = (size & 0x5555555555555555) != 0;  // if it is one of two
+      const Index radix = size % 5 == 0 ? 5 : size % 3 == 0 ? 3 : is_power_of_four ? 4 : 2;
+      levels[count] = {radix, size, twiddles};
+      twiddles += round_up(points / size * levels[count].twiddles_per_node(), widest_vector);
+      if (radix != 4 || size > longest_leaf) leaf = count + 1;
+    }
+  }
+};
+
+/// The transforms of one length, which many threads may run at once. Forward is split() and then
+/// forward_leaf() on every leaf; inverse_leaf() and then join() give back points() times the
+/// signal.
+template <class Real>
+class NegacyclicFft {
+ public:
+  explicit NegacyclicFft(const SpectrumKernels<Real>& kernels) : kernels_(kernels) {}
+
+  /// For a negacyclic_length(). Costs nothing if it is the one before, and else less than a
+  /// transform does. The twiddles take little more room than a signal.
+  void prepare(Index length) {
+    if (length == 2 * points_) return;
+    points_ = 0;  // in case there is no room
+    tree_ = FftLevels(length / 2);
+    resize_on_huge_pages(twiddles_, tree_.twiddles);
+    const UnitRoots roots(length / 2);
+    points_ = length / 2;
+    write_twiddles(roots, 0, 0, points_);
+  }
+
+  Index points() const { return points_; }
+  Index leaf_points() const { return tree_.levels[tree_.leaf].size; }
+  Index leaves() const { return points_ / leaf_points(); }
+
+  void split(Real* signal) const { walk({signal, points_}, 0, 0, false); }
+  void join(Real* signal) const { walk({signal, points_}, 0, 0, true); }
+
+  /// Two levels make a leaf into widest_vector nodes. Those are transposed, and go on side by side.
+  void forward_leaf(Real* signal, Index leaf) const {
+    alignas(64) Real room[2 * FftLevels::longest_leaf];
+    const SplitPoints<Real> points{signal + leaf * leaf_points(), points_};
+    const SplitPoints<Real> spare{room, FftLevels::longest_leaf};
+    for (int level = tree_.leaf; level < tree_.count; ++level) {
+      FftPass<Real> pass = leaf_pass(points, leaf, level);
+      if (level == tree_.leaf + 1) pass.out = spare;
+      kernels_.forward_by_four(pass);
+      if (level == tree_.leaf + 1) transpose(spare, widest_vector, points);
+    }
+  }
+
+  void inverse_leaf(Real* signal, Index leaf) const {
+    alignas(64) Real room[2 * FftLevels::longest_leaf];
+    const SplitPoints<Real> points{signal + leaf * leaf_points(), points_};
+    const SplitPoints<Real> spare{room, FftLevels::longest_leaf};
+    for (int level = tree_.count - 1; level >= tree_.leaf; --level) {
+      FftPass<Real> pass = leaf_pass(points, leaf, level);
+      if (level == tree_.leaf + 1) {
+        transpose(points, leaf_points() / widest_vector, spare);
+        pass.in = spare;
+      }
+      kernels_.inverse_by_four(pass);
+    }
+  }
+
+ private:
+  /// The levels above the leaves, from one node down, or up to it.
+  [[gnu::noinline]] void walk(SplitPoints<Real> points, int level, Index node, bool inverse) const {
+    if (level == tree_.leaf) return;
+    const FftLevels::Level& own = tree_.levels[level];
+    FftPass<Real> pass;
+    pass.in = pass.out = points;
+    pass.radix = own.radix;
+    pass.chunk = own.size / own.radix;
+    pass.twiddles = twiddles_.data() + own.twiddles + node * own.twiddles_per_node();
+    if (!inverse)
+      own.radix == 4 ? kernels_.forward_by_four(pass) : kernels_.general_pass(pass, false);
+    for (Index child = 0; child < own.radix; ++child)
+      walk(points.from(child * pass.chunk), level + 1, node * own.radix + child, inverse);
+    if (inverse)
+      own.radix == 4 ? kernels_.inverse_by_four(pass) : kernels_.general_pass(pass, true);
+  }
+
+  FftPass<Real> leaf_pass(SplitPoints<Real> points, Index leaf, int level) const {
+    const FftLevels::Level& own = tree_.levels[level];
+    const Index nodes = Index{1} << 2 * (level - tree_.leaf);
+    FftPass<Real> pass;
+    pass.in = pass.out = points;
+    pass.side_by_side = nodes >= widest_vector;
+    pass.nodes = pass.side_by_side ? nodes / widest_vector : nodes;
+    pass.chunk = own.size / 4 * (pass.side_by_side ? widest_vector : 1);
+    pass.twiddles = twiddles_.data() + own.twiddles + 6 * nodes * leaf;
+    return pass;
+  }
+
+  /// Of a leaf, read as this many rows.
+  void transpose(SplitPoints<Real> from, Index rows, SplitPoints<Real> to) const {
+    const Index width = leaf_points() / rows;
+    kernels_.transpose({from.data, width, rows, width}, to.data, rows);
+    kernels_.transpose({from.data + from.imaginary, width, rows, width}, to.data + to.imaginary,
+                       rows);
+  }
+
+  /// For the node whose modulus is xˢ − ω^power, and all below it. Child k has the k-th root of
+  /// that number, and its coefficients are those of the node's chunks at that root.
+  [[gnu::noinline]] void write_twiddles(const UnitRoots& roots, int level, Index node,
+                                        Index power) {
+    const FftLevels::Level& own = tree_.levels[level];
+    Real* to = twiddles_.data() + own.twiddles + node * own.twiddles_per_node();
+    Index step = 1;
+    if (const int depth = 2 * (level - tree_.leaf - 2); depth >= 0) {
+      const Index subtree = node >> depth;
+      const Index place = (subtree / widest_vector << depth) + node - (subtree << depth);
+      step = widest_vector;
+      to = twiddles_.data() + own.twiddles + 6 * place * step + subtree % widest_vector;
+    }
+    const auto write = [&](Index exponent) {
+      const UnitRoots::Root root = roots(exponent);
+      to[0] = static_cast<Real>(root.re);
+      to[step] = static_cast<Real>(root.im);
+      to += 2 * step;
+    };
+    for (Index j = 1; j < 4 && own.radix == 4; ++j) write(power / 4 * j);
+    for (Index child = 0; child < own.radix && level + 1 < tree_.count; ++child) {
+      const Index whole = power + 4 * points_ * child;
+      const Index root = own.radix == 4 ? whole / 4 : whole / own.radix;
+      for (Index j = 0; j < own.radix && own.radix != 4; ++j) write(root * j % (4 * points_));
+      write_twiddles(roots, level + 1, node * own.radix + child, root);
+    }
+  }
+
+  const SpectrumKernels<Real>& kernels_;
+  Index points_ = 0;
+  FftLevels tree_;
+  Buffer<Real> twiddles_;
+};
+
+}  // namespace fastrope::detail
