@@ -107,9 +107,11 @@ class Mix {
     options_.instruction_set =
         sets[static_cast<std::size_t>(random_.integer(0, static_cast<Index>(sets.size()) - 1))];
     options_.threads = static_cast<int>(random_.integer(1, 3));
-    sequences_ = random_.integer(1, 4);
+    // Many short sequences take a path of their own.
+    many_ = !expands() && coin(0.03);
+    sequences_ = many_ ? 150 : random_.integer(1, 4);
     key_heads_ = random_.integer(1, 2);
-    heads_ = key_heads_ * random_.integer(1, 3);
+    heads_ = key_heads_ * (many_ ? 3 : random_.integer(1, 3));
     d_ = expands() ? pick({2, 3, 4}) : pick({6, 16, 32, 32, 64});
     dv_ = pick({3, 16, 32, 32, 96});
   }
@@ -130,13 +132,16 @@ class Mix {
 
   void choose_layout() {
     const bool padded_queries = coin(0.4);
-    queries_ = side({0, 1, 1, 1, 2, 7, 19, 30}, coin(), padded_queries);
+    queries_ =
+        side(many_ ? List{0, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 33} : List{0, 1, 1, 1, 2, 7, 19, 30},
+             coin(), padded_queries);
     options_.query_starts = queries_.starts;
     if (padded_queries) options_.query_lengths = queries_.lengths;
     page_ = coin() ? pick({1, 3, 16, 16, 100}) : 0;
     const bool padded_keys = page_ > 0 || coin();
     const Index longest = options_.method == Method::sparse ? 900 : 290;
-    keys_ = side({0, 1, 9, 32, 32, 48, 70, longest}, page_ == 0 && coin(), padded_keys);
+    keys_ = side(many_ ? List{0, 2, 5, 17} : List{0, 1, 9, 32, 32, 48, 70, longest},
+                 page_ == 0 && coin(), padded_keys);
     options_.key_starts = keys_.starts;
     if (padded_keys) options_.key_lengths = keys_.lengths;
     stored_ = {keys_.batch, key_heads_, keys_.tokens, d_};
@@ -310,6 +315,7 @@ class Mix {
 
   support::Random random_;
   fastrope::Options options_;
+  bool many_ = false;
   Index sequences_ = 0;
   Index heads_ = 0;
   Index key_heads_ = 0;

@@ -35,6 +35,9 @@ class Context {
 
   explicit Context(Options&&) = delete;
 
+  /// For work within one task. It tells the caller nothing.
+  Context on_one_thread() const { return {*this, 1}; }
+
   int threads() const { return threads_; }
   double memory_limit() const { return memory_limit_; }
   InstructionSet instruction_set() const { return set_; }
@@ -62,7 +65,7 @@ class Context {
 
   /// Adds a share of the whole call. Any worker may; only the calling thread tells the caller.
   void advance(double share) const {
-    if (progress_) add_progress(share);
+    if (reports_progress_) add_progress(share);
   }
 
   void finish() const {
@@ -73,6 +76,14 @@ class Context {
   static constexpr double whole = 0x1p48;
   /// The most work that a host's pool goes on with before the caller hears of it.
   static constexpr double unreported_share = 1.0 / 32;
+
+  Context(const Context& whole_call, int threads)
+      : progress_(whole_call.progress_),
+        host_pool_(whole_call.host_pool_),
+        memory_limit_(whole_call.memory_limit_),
+        threads_(threads),
+        set_(whole_call.set_),
+        reports_progress_(false) {}
 
   [[gnu::noinline]] void add_progress(double share) const {
     done_ += static_cast<std::int64_t>(std::clamp(share, 0.0, 1.0) * whole);
@@ -118,6 +129,7 @@ class Context {
   double memory_limit_;
   int threads_;
   InstructionSet set_;
+  bool reports_progress_ = static_cast<bool>(progress_);
   mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
   mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report
   mutable std::atomic<bool> report_due_{false};

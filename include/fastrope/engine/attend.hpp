@@ -7,6 +7,7 @@
 #include "fastrope/engine/direct_run.hpp"
 #include "fastrope/engine/planner/planner.hpp"
 #include "fastrope/engine/run_expansion.hpp"
+#include "fastrope/engine/short_sequences.hpp"
 #include "fastrope/engine/staged_output.hpp"
 #include "fastrope/methods/naive/naive.hpp"
 
@@ -46,10 +47,11 @@ class CallRunner {
   /// A survey would read a long cache a second time for the sake of a few queries. So such heads
   /// are computed at once and measured on the way, and their results wait until the rest of the
   /// call has passed its checks. Any that turn out to need a closer look join that rest.
-  void run() {
+  /// `share` is the part of the progress that these heads make.
+  void run(double share) {
     if (heads_.size() == 0) return;
     DirectRun unsurveyed(heads_, nullptr, heads_[0].has_double(), options_, context_);
-    const double share_left = compute_unsurveyed(unsurveyed);
+    const double share_left = compute_unsurveyed(unsurveyed, share);
     if (std::count(done_.data(), done_.data() + done_.size(), false) == 0)
       return unsurveyed.write(done_.data());
     const PlannedHeads planned(call_, done_.data(), options_, context_);
@@ -58,6 +60,8 @@ class CallRunner {
   }
 
  private:
+  Report& report(Index at) const { return reports_[call_.report_of(at)]; }
+
   bool skips_survey(const Head& head) const {
     const Method method = options_.method;
     const bool direct = method == Method::automatic || method == Method::tiled ||
@@ -66,23 +70,23 @@ class CallRunner {
   }
 
   /// Returns the share of the call's work that is left.
-  double compute_unsurveyed(DirectRun& run) {
+  double compute_unsurveyed(DirectRun& run, double share) {
     double pairs = 1;
     for (Index at = 0; at < heads_.size() && options_.progress; ++at) pairs += heads_[at].pairs();
-    double share_left = 1;
+    double share_left = share;
     for (Index at = 0; at < heads_.size(); ++at) {
       Head& head = heads_[at];
       if (!skips_survey(head)) continue;
-      if (options_.progress) share_left -= head.work_share = head.pairs() / pairs;
+      if (options_.progress) share_left -= head.work_share = share * head.pairs() / pairs;
       run.add(at, options_.method == Method::sparse || (options_.method == Method::automatic &&
                                                         sparse_may_pay(head, options_.tolerance)));
     }
-    if (run.is_empty()) return 1;
+    if (run.is_empty()) return share;
     run.compute();
     for (Index at = 0; at < heads_.size(); ++at) {
       if (!run.has(at)) continue;
-      reports_[at].reason = reason_without_planning(options_);
-      done_[at] = run.judge(at, reports_[at]);
+      report(at).reason = reason_without_planning(options_);
+      done_[at] = run.judge(at, report(at));
     }
     run.unite(done_.data());
     return share_left;
@@ -96,12 +100,12 @@ class CallRunner {
       if (done_[at]) continue;
       Head& head = heads_[at];
       const Decision& decision = planned.decisions[at];
-      reports_[at] = decision.plan;
+      report(at) = decision.plan;
       head.work_share = share_left * decision.cycles / cycles;
       if (decision.approximation)
         run_expansion({head, *decision.approximation, decision.values.data(), context_},
-                      decision.exact_logits, reports_[at]);
-      if (head.m() == 0) reports_[at].error_bound = 0;
+                      decision.exact_logits, report(at));
+      if (head.m() == 0) report(at).error_bound = 0;
       done_[at] = decision.approximation || head.m() == 0;
     }
     run_direct(planned, Precision::in_float);
@@ -125,8 +129,8 @@ class CallRunner {
     run.compute();
     for (Index at = 0; at < heads_.size(); ++at) {
       if (!run.has(at)) continue;
-      reports_[at].reason = planned.decisions[at].against_expansion;
-      done_[at] = run.judge(at, reports_[at]);
+      report(at).reason = planned.decisions[at].against_expansion;
+      done_[at] = run.judge(at, report(at));
     }
     run.unite(done_.data());
     run.write(done_.data());
@@ -135,10 +139,10 @@ class CallRunner {
   void run_definition(Index at, const PlannedHeads& planned) {
     const Head& head = heads_[at];
     run_naive(head, context_);
-    Report& report = reports_[at];
-    describe_direct(report, head, planned.surveys[at], {Precision::in_long_double},
+    Report& own = report(at);
+    describe_direct(own, head, planned.surveys[at], {Precision::in_long_double},
                     planned.decisions[at].against_expansion, options_);
-    if (report.method == Method::sparse) report.error_bound = report.rounding_bound;
+    if (own.method == Method::sparse) own.error_bound = own.rounding_bound;
   }
 
   Call& call_;
@@ -149,11 +153,21 @@ class CallRunner {
   Buffer<bool> done_;
 };
 
+/// Computes some sequences of a call, which make `share` of its progress.
+inline void attend_sequences(const Arguments& arguments, const SequenceList& list, double share,
+                             const Context& context, const TensorView& output,
+                             BatchResult& result) {
+  Call call(arguments, &list, context);
+  call.write_to(output, result);
+  CallRunner(call, arguments.options, context, result.reports).run(share);
+  call.write_blind_rows(output, result, context);
+}
+
 inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView& K,
                                 const ConstTensorView& V, const TensorView& output,
                                 const AnyWeights& weights, const Options& options) {
   const Context context(options);
-  Call call(Q, K, V, weights, options, context);
+  const Arguments arguments(Q, K, V, weights, options);
   const Shape& shape = Q.shape();
   check_output("the output", output,
                {shape.batch, shape.heads, shape.tokens, V.shape().coordinates});
@@ -162,17 +176,23 @@ inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView&
     overlaps = overlaps || may_overlap(*input, output);
   for (const auto* input : {&options.mask, &options.additive_mask, &options.value_bounds})
     overlaps = overlaps || (input->has_value() && may_overlap(**input, output));
-  const StagedOutput staged(output, overlaps);
-  BatchResult result{std::vector<Report>(to_size(call.heads().size())), {}};
+  const ShortSequences shorts(arguments.sequences, shape.heads, context.threads());
+  // One group may be refused after another is done.
+  const StagedOutput staged(output, overlaps || shorts.groups() > 0);
+  BatchResult result{std::vector<Report>(to_size(arguments.sequences.count() * shape.heads)), {}};
   if (options.log_sum_exp) {
     const Index rows = shape.batch * shape.heads * shape.tokens;
     result.log_sum_exp.resize(rows);
     result.log_sum_exp_residual.resize(rows);
     std::fill_n(result.log_sum_exp_residual.data(), rows, 0.0);
   }
-  call.write_to(staged.view(), result);
-  CallRunner(call, options, context, result.reports).run();
-  call.write_blind_rows(staged.view(), result, context);
+  const Context one_thread = context.on_one_thread();
+  context.parallel_for(context.threads(), shorts.groups(), [&](Index group, int) {
+    attend_sequences(arguments, shorts.group(group), 0, one_thread, staged.view(), result);
+    context.advance(shorts.work_share() / static_cast<double>(shorts.groups()));
+  });
+  attend_sequences(arguments, shorts.rest(), 1 - shorts.work_share(), context, staged.view(),
+                   result);
   staged.commit(context);
   context.finish();
   return result;

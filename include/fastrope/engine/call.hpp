@@ -11,6 +11,38 @@
 
 namespace fastrope::detail {
 
+/// A call's arguments, which must outlive this.
+struct Arguments {
+  /// Throws InvalidArgument for shapes and options that break a rule.
+  Arguments(const ConstTensorView& queries, const ConstTensorView& keys,
+            const ConstTensorView& values, const AnyWeights& any_weights, const Options& asked)
+      : Q(queries),
+        K(keys),
+        V(values),
+        weights(any_weights),
+        options(asked),
+        sequences(checked_sequences()) {
+    check_options(options, Q.shape(), sequences.key_shape(), weights);
+    check_value_bounds(options, K.shape());
+  }
+
+  const ConstTensorView& Q;
+  const ConstTensorView& K;
+  const ConstTensorView& V;
+  const AnyWeights& weights;
+  const Options& options;
+  Sequences sequences;
+
+ private:
+  Sequences checked_sequences() const {
+    check_view("Q", Q);
+    check_view("K", K, Holds::cache);
+    check_view("V", V, Holds::cache);
+    check_shapes(Q.shape(), K.shape(), V.shape(), weights);
+    return {Q.shape(), K.shape(), options};
+  }
+};
+
 /// Queries that see no key by causality, the windows or the key lengths are cut off from the heads,
 /// as are keys that no query sees. So no method reads them, and they may hold anything.
 class Call {
@@ -19,20 +51,25 @@ class Call {
   /// and V are not looked at. The heads have no output yet.
   Call(const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
        const AnyWeights& weights, const Options& options, const Context& context)
-      : weights_(checked(Q, K, V, weights)),
-        sequences_(Q.shape(), K.shape(), options),
-        queries_(Q.shape()),
-        key_pages_(sequences_.pages_of(K)),
-        value_pages_(sequences_.pages_of(V)) {
-    check_options(options, queries_, sequences_.key_shape(), weights);
-    check_value_bounds(options, K.shape());
-    heads_ = FixedArray<Head>(sequences_.count() * queries_.heads);
+      : Call(Arguments(Q, K, V, weights, options), nullptr, context) {}
+
+  /// The heads of the `chosen` sequences alone, or of all if that is null.
+  Call(const Arguments& arguments, const SequenceList* chosen, const Context& context)
+      : weights_(arguments.weights),
+        sequences_(arguments.sequences),
+        queries_(arguments.Q.shape()),
+        key_pages_(sequences_.pages_of(arguments.K)),
+        value_pages_(sequences_.pages_of(arguments.V)) {
+    const Options& options = arguments.options;
+    const SequenceList list =
+        chosen != nullptr ? *chosen : SequenceList{nullptr, sequences_.count()};
+    heads_ = FixedArray<Head>(list.count * queries_.heads);
     Index most_keys = 0;
     for (Index at = 0; at < heads_.size(); at += queries_.heads) {
-      resolve_sequence(at / queries_.heads, Q, K, V, options);
+      resolve_sequence(list[at / queries_.heads], arguments, &heads_[at]);
       most_keys = std::max(most_keys, heads_[at].n());
     }
-    if (weights.rotary == nullptr) resolve_support();
+    if (weights_.rotary == nullptr) resolve_support();
     if (heads_.size() > 0 && (options.mask || options.additive_mask))
       masks_.run(heads_, most_keys, context);
     if (options.value_bound || options.value_bounds) resolve_value_bounds(options, context);
@@ -43,6 +80,10 @@ class Call {
 
   const FixedArray<Head>& heads() const { return heads_; }
   const Sequences& sequences() const { return sequences_; }
+  /// Where the report on one of the heads is among those of all sequences.
+  Index report_of(Index at) const {
+    return heads_[at].id.batch * queries_.heads + heads_[at].id.query_head;
+  }
 
   /// Gives the heads their support, which the tiled kernel can do without if they are rotary.
   void resolve_support() {
@@ -95,24 +136,16 @@ class Call {
     Index query_offset = 0;
   };
 
-  static const AnyWeights& checked(const ConstTensorView& Q, const ConstTensorView& K,
-                                   const ConstTensorView& V, const AnyWeights& weights) {
-    check_view("Q", Q);
-    check_view("K", K, Holds::cache);
-    check_view("V", V, Holds::cache);
-    check_shapes(Q.shape(), K.shape(), V.shape(), weights);
-    return weights;
-  }
-
   /// Where a head's batch entry of Q starts among the log-sum-exps.
   Index first_row_of(const Placement& queries, const Head& head) const {
     return (queries.batch * queries_.heads + head.id.query_head) * queries_.tokens;
   }
 
   /// Each head starts as a copy of the one before it.
-  void resolve_sequence(Index sequence, const ConstTensorView& Q, const ConstTensorView& K,
-                        const ConstTensorView& V, const Options& options) {
-    Head* const heads = &heads_[sequence * queries_.heads];
+  void resolve_sequence(Index sequence, const Arguments& arguments, Head* heads) const {
+    const ConstTensorView& Q = arguments.Q;
+    const ConstTensorView& K = arguments.K;
+    const Options& options = arguments.options;
     heads->id.batch = sequence;
     heads->id.heads_per_key = queries_.heads / K.shape().heads;
     heads->output.rows.type = type_of(Q);
@@ -127,7 +160,7 @@ class Call {
       if (h == key_head * head.id.heads_per_key) {
         const Placement& keys = visible.keys;
         head.k = sequences_.key_rows(K, key_pages_, keys.batch, key_head, keys.tokens);
-        head.v = sequences_.key_rows(V, value_pages_, keys.batch, key_head, keys.tokens);
+        head.v = sequences_.key_rows(arguments.V, value_pages_, keys.batch, key_head, keys.tokens);
         head.id.key_head = key_head++;
       }
       resolve_logits(head, options);

@@ -17,6 +17,14 @@ struct Placement {
   Index room_end = 0;  // the tokens from tokens.end up to this one are padding
 };
 
+/// Some sequences of a call, by their numbers. Without a list they are the first `count`.
+struct SequenceList {
+  const Index* numbers = nullptr;
+  Index count = 0;
+
+  Index operator[](Index at) const { return numbers != nullptr ? numbers[at] : at; }
+};
+
 /// Refers to the options, which must outlive it.
 class Sequences {
  public:

@@ -45,28 +45,43 @@ class StagedOutput {
     const Shape& shape = output.shape();
     void* const memory = memory_.resize(
         bytes_of(type_of(output), shape.batch * shape.heads * shape.tokens * shape.coordinates));
-    target_ = TensorView(memory, type_of(output), shape, Layout::heads_first);
+    const bool tokens_first = output.strides().head < output.strides().token;
+    target_ = TensorView(memory, type_of(output), shape,
+                         tokens_first ? Layout::tokens_first : Layout::heads_first);
   }
 
   /// Where to write.
   const TensorView& view() const { return target_; }
 
   void commit(const Context& context) const {
+    if (memory_.empty()) return;
+    constexpr Index tokens_per_task = 32;
     const Shape& shape = output_.shape();
-    for (Index h = 0; h < shape.batch * shape.heads && !memory_.empty(); ++h) {
-      const Rows from = head_of(ConstTensorView(target_), h / shape.heads, h % shape.heads);
-      const OutputRows to = head_of(output_, h / shape.heads, h % shape.heads);
-      if (to.is_contiguous()) {
-        for (Index row = 0; row < to.count; ++row)
-          std::memcpy(to.address(row, 0), from.address(row, 0),
-                      to_size(bytes_of(to.type, to.width)));
-      } else {
-        copy_rows(context, from, to);
-      }
-    }
+    const Index pieces = ceil_div(shape.tokens, tokens_per_task);
+    const int threads = context.threads_for(static_cast<double>(memory_.size()) / 4);
+    context.parallel_for(threads, shape.batch * pieces, [&](Index task, int) {
+      copy_tokens(context, task / pieces,
+                  Span{0, shape.tokens}.piece(task % pieces, tokens_per_task));
+    });
   }
 
  private:
+  void copy_tokens(const Context& context, Index batch, Span tokens) const {
+    const Shape& shape = output_.shape();
+    const Strides& strides = output_.strides();
+    // Where the heads of a token are adjacent, they move as one row.
+    const bool joined = strides.coordinate == 1 && strides.head == shape.coordinates &&
+                        target_.strides().head == shape.coordinates;
+    const Index bytes = bytes_of(type_of(output_), (joined ? shape.heads : 1) * shape.coordinates);
+    for (Index head = 0; head < (joined ? 1 : shape.heads); ++head) {
+      const Rows from = head_of(ConstTensorView(target_), batch, head).rows(tokens);
+      const OutputRows to = head_of(output_, batch, head).rows(tokens);
+      if (!to.is_contiguous()) copy_rows(context, from, to);
+      for (Index row = 0; row < to.count && to.is_contiguous(); ++row)
+        std::memcpy(to.address(row, 0), from.address(row, 0), to_size(bytes));
+    }
+  }
+
   TensorView output_;
   TensorView target_;
   Buffer<char> memory_;
