@@ -9,6 +9,7 @@ int main(int argc, char** argv) {
   bench::add_fast_benchmarks();
   bench::add_general_benchmarks();
   bench::add_planner_benchmarks();
+  bench::add_serving_benchmarks();
   bench::add_stream_benchmarks();
   benchmark::RunSpecifiedBenchmarks();
   benchmark::Shutdown();

@@ -99,6 +99,7 @@ void add_exact_benchmarks();
 void add_fast_benchmarks();
 void add_general_benchmarks();
 void add_planner_benchmarks();
+void add_serving_benchmarks();
 void add_stream_benchmarks();
 
 }  // namespace bench

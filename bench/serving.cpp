@@ -98,12 +98,13 @@ double packed(const std::vector<std::pair<Index, Index>>& lengths, int threads,
 struct Cache {
   static constexpr Index sequences = 4;
 
-  Cache(const Model& model, Index m, Index n, ElementType type, Index page, int threads)
+  Cache(const Model& model, Index m, Index n, ElementType type, Index page, int threads,
+        Layout layout = Layout::heads_first)
       : shape{page > 0 ? sequences * n / page : sequences, model.key_heads, page > 0 ? page : n,
               model.d},
         q(ElementType::float32, {sequences, model.heads, m, model.d}, Layout::heads_first, 1),
-        k(type, shape, Layout::heads_first, 2),
-        v(type, shape, Layout::heads_first, 3),
+        k(type, shape, layout, 2),
+        v(type, shape, layout, 3),
         out(ElementType::float32, q.view.shape(), Layout::heads_first, 4),
         rope(model.d, fastrope::Pairing::half_split),
         options(decoding(threads)) {
@@ -131,10 +132,10 @@ struct Cache {
   Options options;
 };
 
-double paged(const Model& model, Index m, Index n, Index page, int threads,
+double paged(const Model& model, Index m, Index n, Index page, int threads, Layout layout,
              benchmark::UserCounters& counters) {
-  const Cache in_pages(model, m, n, ElementType::float16, page, threads);
-  const Cache contiguous(model, m, n, ElementType::float16, 0, threads);
+  const Cache in_pages(model, m, n, ElementType::float16, page, threads, layout);
+  const Cache contiguous(model, m, n, ElementType::float16, 0, threads, layout);
   const auto times = race({in_pages.job(), contiguous.job()}, 0.7);
   counters["time_over_contiguous"] = times[0] / times[1];
   return times[0];
@@ -206,12 +207,18 @@ void add_on_threads(int threads) {
   for (const Model& model : {smollm2, llama3}) {
     const std::string name = model.name;
     const Index n = model.d == 64 ? 65536 : 16384;
-    for (const Index page : {16, 1}) {
-      add_one("paged/decode_" + name + "/page:" + std::to_string(page),
-              [=](auto& counters) { return paged(model, 1, n, page, threads, counters); });
+    for (const Layout layout : {Layout::heads_first, Layout::tokens_first}) {
+      const std::string prefix =
+          "paged/" + name + (layout == Layout::heads_first ? "/heads_first" : "/tokens_first");
+      for (const Index page : {1, 16, 64}) {
+        add_one(prefix + "/decode/page:" + std::to_string(page), [=](auto& counters) {
+          return paged(model, 1, n, page, threads, layout, counters);
+        });
+      }
+      add_one(prefix + "/prefill/page:16", [=](auto& counters) {
+        return paged(model, 64, 2048, 16, threads, layout, counters);
+      });
     }
-    add_one("paged/prefill_" + name + "/page:16",
-            [=](auto& counters) { return paged(model, 64, 2048, 16, threads, counters); });
     add_one("q8_0/" + name, [=](auto& counters) { return quantised(model, n, threads, counters); });
   }
   for (const Index heads : {16, 128}) {

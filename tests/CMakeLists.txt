@@ -26,7 +26,7 @@ add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
   attention/test_merge.cpp attention/test_rotate.cpp
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
-  attention/test_serving_mixes.cpp
+  attention/test_serving.cpp attention/test_serving_mixes.cpp
   engine/test_key_analysis.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp
@@ -36,6 +36,7 @@ add_suite(
 add_suite(
   models examples/test_model_files.cpp examples/test_npy.cpp examples/test_progress_bar.cpp
   examples/test_row_check.cpp examples/test_stories_heads.cpp position/test_scaling.cpp
+  reference/test_serving_reference.cpp
   reference/test_reference.cpp)
 foreach(name IN ITEMS test_operators test_models)
   target_compile_options(${name} PRIVATE $<$<CONFIG:Sanitize>:-O0>)
@@ -64,6 +65,7 @@ endif()
 if(FASTROPE_BUILD_EXAMPLES)
   set(commands "${CMAKE_CURRENT_SOURCE_DIR}/examples")
   add_test(NAME example_demo COMMAND demo --tokens 30000)
+  add_test(NAME example_serving COMMAND serving)
   add_test(NAME example_streaming COMMAND streaming)
   add_test(NAME example_attend COMMAND bash "${commands}/attend_command.sh" $<TARGET_FILE:attend>)
   if(FASTROPE_STORIES_DIR)

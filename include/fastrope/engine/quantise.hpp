@@ -2,8 +2,8 @@
 #pragma once
 
 #include <algorithm>
-#include <cmath>
 #include <cstdint>
+#include <cstring>
 
 #include "fastrope/core/rows.hpp"
 
@@ -14,8 +14,13 @@ namespace fastrope::detail {
 inline Q8Block quantise(const double* numbers) {
   float entries[Q8Block::size];
   for (Index c = 0; c < Q8Block::size; ++c) entries[c] = static_cast<float>(numbers[c]);
+  // Magnitudes are in the order of their bits, and a maximum of integers is vectorised.
+  std::int32_t bits[Q8Block::size];
+  std::memcpy(bits, entries, sizeof bits);
+  std::int32_t top = 0;
+  for (const std::int32_t entry : bits) top = std::max(top, entry & 0x7FFFFFFF);
   float largest = 0;
-  for (const float entry : entries) largest = std::max(largest, std::abs(entry));
+  std::memcpy(&largest, &top, sizeof largest);
   const float step = largest / 127;
   const float inverse = step > 0x1p-128F ? 1 / step : 0;  // A smaller step has no finite inverse.
   Q8Block block{Eigen::half(step), {}};
