@@ -18,8 +18,8 @@ inline constexpr int chain_length = 1 << 20;
 // A macro, because a function built for one target cannot be shared with another.
 // clang-format off
 #define BENCH_RUN_CHAINS(multiply_add)                                       \
-  float half = 0.5F;                                                         \
-  benchmark::DoNotOptimize(half);                                            \
+  const volatile float unknown = 0.5F;                                       \
+  const float half = unknown;                                                \
   const Vector factor = Vector{} + half;                                     \
   Vector sums[chains];                                                       \
   _Pragma("GCC unroll 12")                                                   \
@@ -55,11 +55,11 @@ inline double portable_chains() {
 #undef BENCH_RUN_CHAINS
 
 /// Runs `rounds` sets of chains for each thread, and returns the floating-point operations done.
-inline double run_fma_peak(int rounds) {
+inline double run_fma_peak(int rounds, [[maybe_unused]] fastrope::InstructionSet set = fastrope::best_instruction_set()) {
   auto* run = portable_chains;
 #ifdef __x86_64__
-  if (is_supported(fastrope::InstructionSet::avx2)) run = avx2_chains;
-  if (is_supported(fastrope::InstructionSet::avx512)) run = avx512_chains;
+  if (set == fastrope::InstructionSet::avx2) run = avx2_chains;
+  if (set == fastrope::InstructionSet::avx512) run = avx512_chains;
 #endif
   const int threads = fastrope::detail::available_threads();
   const int tasks = threads * rounds;

@@ -6,6 +6,7 @@ int main(int argc, char** argv) {
   if (benchmark::ReportUnrecognizedArguments(argc, argv)) return 1;
   benchmark::AddCustomContext("instruction_set", to_string(fastrope::best_instruction_set()));
   bench::add_exact_benchmarks();
+  bench::add_shape_benchmarks();
   bench::add_fast_benchmarks();
   bench::add_general_benchmarks();
   bench::add_planner_benchmarks();

@@ -96,6 +96,7 @@ inline void count_errors(const Workload& workload, const Tokens& output,
 }
 
 void add_exact_benchmarks();
+void add_shape_benchmarks();
 void add_fast_benchmarks();
 void add_general_benchmarks();
 void add_planner_benchmarks();

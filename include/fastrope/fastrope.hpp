@@ -4,6 +4,7 @@
 #pragma once
 
 #include "fastrope/attention/batched.hpp"
+#include "fastrope/attention/bound_values.hpp"
 #include "fastrope/attention/cache.hpp"
 #include "fastrope/attention/linear_attention.hpp"
 #include "fastrope/attention/rope_attention.hpp"

@@ -284,20 +284,10 @@ class Call {
       const Placement all = sequences_.keys(head.id.batch);
       bounds.each = sequences_.key_rows(*options.value_bounds, bound_pages_, all.batch,
                                         head.id.key_head, all.tokens.part(keys));
-      for (Index first = 0; first < head.n(); first += keys_per_block) {
-        double block[keys_per_block];
-        bounds.read(context, Span{first, head.n()}.piece(0, keys_per_block), head.masks.live,
-                    block);
-        for (Index j = 0; j < keys_per_block; ++j) {
-          if (block[j] >= 0 && block[j] <= bounds.largest) continue;
-          if (!(block[j] >= 0 && block[j] < infinity)) {
-            fail(describe_place("options.value_bounds", head.id.batch, head.id.key_head,
-                                keys.begin + first + j, 0),
-                 " is ", block[j], "; it must be finite and >= 0");
-          }
-          bounds.largest = block[j];
-        }
-      }
+      const Index bad = bounds.find_largest(context, head.n(), head.masks.live);
+      if (bad < 0) continue;
+      fail(describe_place("options.value_bounds", head.id.batch, head.id.key_head, keys.begin + bad, 0),
+           " is ", element(bounds.each, bad, 0), "; it must be finite and >= 0");
     }
   }
 

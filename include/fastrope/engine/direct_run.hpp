@@ -26,7 +26,7 @@ class DirectRun {
   bool is_empty() const { return count_ == 0; }
   bool has(Index head) const { return count_ > 0 && job_of_[head] >= 0; }
 
-  /// Neighbours that share their keys become one job, as long as their rows fit one task.
+  /// Neighbours that share their keys become one job, as far as it has room.
   void add(Index at, bool sparse) {
     const Head& head = heads_[at];
     if (count_ == 0) {
@@ -38,7 +38,7 @@ class DirectRun {
     const TiledJob* const last = count_ > 0 ? &jobs_[count_ - 1] : nullptr;
     if (last == nullptr || last->head + last->heads != &head || !last->head->shares_keys(head) ||
         last->sparse_tolerance != tolerance ||
-        (last->heads + 1) * head.m() > most_slots(head, in_double_ ? 8 : 4)) {
+        !has_room_for_another_head(*last, in_double_ ? 8 : 4)) {
       TiledJob& fresh = jobs_[count_++] = {};
       fresh.head = &head;
       fresh.heads = 0;

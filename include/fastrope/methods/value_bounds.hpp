@@ -2,8 +2,11 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
+#include <cstdint>
 
 #include "fastrope/core/rows.hpp"
+#include "fastrope/detail/checksum.hpp"
 
 namespace fastrope::detail {
 
@@ -13,13 +16,31 @@ struct ValueBounds {
 
   bool any() const { return largest >= 0; }
 
+  /// Sets `largest` from `each`, for a head of n keys. Returns the first key whose bound is negative
+  /// or not finite, or −1.
+  Index find_largest(const Context& context, Index n, const bool* live) {
+    const Kernels<double>& kernels = context.kernels<double>();
+    for (Index first = 0; first < n; first += keys_per_block) {
+      double block[keys_per_block];
+      read(context, Span{first, n}.piece(0, keys_per_block), live, block);
+      std::uint64_t signs = 0;
+      for (const double bound : block) signs |= bits_of(bound + 0.0);
+      const double top = kernels.largest_entry({block, 0, 1, keys_per_block}, nullptr);
+      for (Index j = 0; signs >> 63 != 0 || !std::isfinite(top); ++j) {
+        if (!std::isfinite(block[j]) || block[j] < 0) return first + j;
+      }
+      largest = std::max(largest, top);
+    }
+    return -1;
+  }
+
   /// Writes the bounds of a block of keys, and 0 for those that no query sees and past its end.
   template <class Real>
   void read(const Context& context, Span keys, const bool* live, Real* out) const {
     if (each.data != nullptr) {
       read_rows(context, each.rows(keys), out, 1);
     } else {
-      std::fill_n(out, keys.size(), static_cast<Real>(largest));
+      std::fill_n(out, keys_per_block, static_cast<Real>(largest));
     }
     for (Index j = 0; j < keys.size() && live != nullptr; ++j)
       out[j] = live[keys.begin + j] ? out[j] : 0;

@@ -25,32 +25,79 @@ template <class Real>
 #endif
 }
 
+/// Picks the keys with reach · Σ price · weight > 1, and adds up what the others cost each row.
 template <class Real>
-Index choose_keys(KeyChoice<Real>& choice) {
+[[gnu::always_inline]] inline Index pick_at_prices(const KeyChoice<Real>& p, const Real* prices,
+                                                   Vec<Real> (&costs)[Strips::wide]) {
   constexpr Index height = Strips::wide;
-  const Real* rows[height];  // missing ones repeat the last, at no price
-  Vec<Real> prices[height];
-  Vec<Real> costs[height] = {};
+  const Real* rows[height];  // missing ones repeat the last
   FASTROPE_UNROLL
   for (Index r = 0; r < height; ++r) {
-    rows[r] = choice.weights + std::min(r, choice.rows - 1) * score_stride;
-    prices[r] = splat(r < choice.rows ? choice.prices[r] : 0);
+    rows[r] = p.weights + std::min(r, p.rows - 1) * score_stride;
+    costs[r] = Vec<Real>{};
   }
-  const Real* const reaches = choice.reaches;
-  std::int32_t* picks = choice.picks;
-  for (Index j = choice.first, end = choice.end; j < end; j += lanes<Real>) {
-    Vec<Real> worth{};
+  // Two loops, as in one each step would wait for the one before.
+  Real dropped[keys_per_block];
+  std::int32_t* picks = p.picks;
+  for (Index j = p.first; j < p.end; j += lanes<Real>) {
+    Vec<Real> worths[3];
     FASTROPE_UNROLL
-    for (Index r = 0; r < height; ++r) worth = fma(prices[r], load(rows[r] + j), worth);
-    const Vec<Real> reach = load(reaches + j);
-    worth *= reach;
-    const Vec<Real> dropped = worth > 1 ? Vec<Real>{} : reach;
-    FASTROPE_UNROLL
-    for (Index r = 0; r < height; ++r) costs[r] = fma(dropped, load(rows[r] + j), costs[r]);
+    for (Index r = 0; r < 3; ++r)
+      worths[r] = fma(splat(prices[r]), load(rows[r] + j), splat(prices[r + 3]) * load(rows[r + 3] + j));
+    const Vec<Real> reach = load(p.reaches + j);
+    const Vec<Real> worth = (worths[0] + worths[1] + worths[2]) * reach;
+    store(dropped + j, worth > 1 ? Vec<Real>{} : reach);
     picks = append_picks<Real>(picks, lanes_above<Real>(worth, splat<Real>(1)), j);
   }
-  Real totals[round_up(height, lanes<Real>)];
-  store_totals(totals, costs);
-  std::memcpy(choice.costs, totals, sizeof choice.costs);
-  return picks - choice.picks;
+  for (Index j = p.first; j < p.end; j += lanes<Real>) {
+    FASTROPE_UNROLL
+    for (Index r = 0; r < height; ++r) costs[r] = fma(load(dropped + j), load(rows[r] + j), costs[r]);
+  }
+  return picks - p.picks;
+}
+
+template <class Real>
+Index choose_keys(const KeyChoice<Real>& choice) {
+  constexpr Index height = Strips::wide;
+  constexpr Index padded = round_up(height, lanes<Real>);  // These arrays have a row in each lane.
+  constexpr Real least_threshold = weight_gain<Real> * Real{0x1p-70F};  // so that prices stay finite
+  const KeyChoice<Real> p = choice;
+  Vec<Real> parts[height];
+  Real budgets[padded];
+  FASTROPE_UNROLL
+  for (Index r = 0; r < height; ++r) {
+    const Real* const row = p.sums + std::min(r, p.rows - 1) * p.sums_stride;
+    parts[r] = fma(splat(p.allowance), load(row), load(row + p.account + lanes<Real>) - load(row + p.account));
+  }
+  store_totals(budgets, parts);
+
+  for (int attempt = 0; attempt < 3; ++attempt) {
+    Real prices[padded];
+    for (Index r = 0; r < padded; r += lanes<Real>) {
+      const Vec<Real> threshold = load(p.boosts + r) * load(budgets + r);
+      store(prices + r, p.keys_left / max(threshold, splat(least_threshold)));
+    }
+    FASTROPE_UNROLL
+    for (Index r = 1; r < height; ++r) prices[r] = r < p.rows ? prices[r] : 0;
+    const Index picked = pick_at_prices(p, prices, parts);
+    Real costs[padded];
+    store_totals(costs, parts);
+    unsigned overspent = 0;
+    for (Index r = 0; r < padded; r += lanes<Real>) {
+      const Vec<Real> cost = load(costs + r);
+      const Vec<Real> budget = max(load(budgets + r), Vec<Real>{});
+      overspent |= lanes_above<Real>(cost, budget);
+      const Vec<Real> step = cost > budget ? splat(Real{0.25}) : cost > p.aim * budget ? splat(Real{0.8F}) : splat(Real{1.25});
+      const Vec<Real> boost = max(load(p.boosts + r) * step, splat<Real>(1));
+      store(p.boosts + r, boost > 64 ? splat<Real>(64) : boost);
+    }
+    if (overspent != 0) continue;
+    FASTROPE_UNROLL
+    for (Index r = 0; r < height; ++r) {
+      Real* const spent = p.sums + r * p.sums_stride + p.account;
+      if (r < p.rows) store(spent, load(spent) + parts[r]);
+    }
+    return picked;
+  }
+  return -1;
 }

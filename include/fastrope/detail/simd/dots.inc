@@ -41,32 +41,42 @@ template <class Real, int First = 0, int Size>
 /// returns for each lane the largest sum of squares that a row has there.
 template <class Real, class Stored, int Tile, bool Measures>
 [[gnu::always_inline]] inline Vec<Real> dots(const Dots<Real> p) {
-  Prefetch ahead = p.ahead != nullptr ? *p.ahead : Prefetch{};
-  Vec<Real> longest{};
+  Index pace = Measures ? p.ahead->work_until_next : 0;
+  Bits<Real> longest{};  // Numbers without a sign are in the order of their bits, and NaN is above.
+  const void* last_rows[Tile];
+  for (Index j = 0; j < Tile && p.count > 0; ++j) last_rows[j] = p.rows[std::min(p.count / Tile * Tile + j, p.count - 1)];
   for (Index first = 0; first < p.count; first += Tile) {
-    ahead.follow(Tile * quad * (p.width / lanes<Real>));
+    if constexpr (Measures) p.ahead->follow(pace, Tile * quad * (p.width / lanes<Real>));
     Vec<Real> sums[quad * Tile] = {};
     Vec<Real> squares[Tile] = {};
+    const void* const* const listed = first + Tile <= p.count ? p.rows + first : last_rows;
     const void* rows[Tile];
     FASTROPE_UNROLL
-    for (Index j = 0; j < Tile; ++j) rows[j] = p.rows[std::min(first + j, p.count - 1)];
+    for (Index j = 0; j < Tile; ++j) rows[j] = listed[j];
     for (Index c = 0; c < p.width; c += lanes<Real>) {
       Vec<Real> columns[Tile];
       FASTROPE_UNROLL
       for (Index j = 0; j < Tile; ++j) {
         columns[j] = load_stored<Real, Stored>(rows[j], p.first + c);
-        if constexpr (Measures) accumulate(squares[j], columns[j], columns[j]);
+        if constexpr (Measures) squares[j] = fma(columns[j], columns[j], squares[j]);
       }
       FASTROPE_UNROLL
       for (Index r = 0; r < quad; ++r) {
         const Vec<Real> x = load(p.a + r * p.a_stride + c);
         FASTROPE_UNROLL
-        for (Index j = 0; j < Tile; ++j) accumulate(sums[r * Tile + j], x, columns[j]);
+        for (Index j = 0; j < Tile; ++j) {
+          // Where there are registers to spare, the compiler does better unconstrained.
+          if constexpr (Measures) sums[r * Tile + j] = fma(x, columns[j], sums[r * Tile + j]);
+          if constexpr (!Measures) accumulate(sums[r * Tile + j], x, columns[j]);
+        }
       }
     }
     FASTROPE_UNROLL
     for (Index j = 0; j < (Measures ? Tile : 0); ++j)
-      longest = raise_magnitude(longest, squares[j]);
+      {
+ const auto bits = bit_cast<Bits<Real>>(squares[j]);
+ longest = longest > bits ? longest : bits;
+}
     Real totals[round_up(quad * Tile + 1, lanes<Real>)];
     store_totals(totals, sums);
     FASTROPE_UNROLL
@@ -80,8 +90,8 @@ template <class Real, class Stored, int Tile, bool Measures>
       }
     }
   }
-  if (p.ahead != nullptr) *p.ahead = ahead;
-  return longest;
+  if constexpr (Measures) p.ahead->work_until_next = pace;
+  return bit_cast<Vec<Real>>(longest);
 }
 
 template <class Real, class Stored>

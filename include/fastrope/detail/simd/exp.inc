@@ -19,15 +19,17 @@ inline constexpr double exp2_double[] = {1.0,
 inline constexpr float exp2_float_from_0[] = {1.0F,          0.693151295F,   0.240164444F,
                                               0.0557999127F, 0.00901703071F, 0.00186712993F};
 
-/// The gain is a power of two, and so adds no rounding.
-template <class Real, std::size_t Size>
-[[gnu::always_inline]] inline Vec<Real> polynomial(const Real (&coefficients)[Size], Real gain,
-                                                   Vec<Real> x) {
-  Vec<Real> value = splat(gain * coefficients[Size - 1]);
+/// values[k] = gain · p(x[k]). The gain is a power of two, and so adds no rounding. Several vectors
+/// go through each step together, as one alone would wait for every result.
+template <class Real, std::size_t Size, int Count>
+[[gnu::always_inline]] inline void polynomial(const Real (&coefficients)[Size], Real gain, const Vec<Real> (&x)[Count], Vec<Real> (&values)[Count]) {
   FASTROPE_UNROLL
-  for (std::size_t k = 2; k <= Size; ++k)
-    value = fma(value, x, splat(gain * coefficients[Size - k]));
-  return value;
+  for (int k = 0; k < Count; ++k) values[k] = splat(gain * coefficients[Size - 1]);
+  FASTROPE_UNROLL
+  for (std::size_t power = 2; power <= Size; ++power) {
+    FASTROPE_UNROLL
+    for (int k = 0; k < Count; ++k) values[k] = fma(values[k], x[k], splat(gain * coefficients[Size - power]));
+  }
 }
 
 /// Adding this to a number of under a third its size leaves that number, rounded, in the low bits.
@@ -39,34 +41,46 @@ inline constexpr auto shifter = static_cast<Real>(3 *
 template <class Real>
 inline constexpr Real least_exponent = sizeof(Real) == 4 ? -100 : -900;
 
-/// weight_gain · 2ˣ for x ≤ 16, to within 5 roundings, and exactly 0 below the least exponent.
-template <class Real>
-[[gnu::always_inline]] inline Vec<Real> weight_of(Vec<Real> x) {
+/// x → weight_gain · 2ˣ for x ≤ 16, to within 5 roundings, and exactly 0 below the least exponent.
+template <class Real, int Count>
+[[gnu::always_inline]] inline void to_weights(Vec<Real> (&x)[Count]) {
+  Vec<Real> fractions[Count];
+  Vec<Real> powers[Count];
 #ifdef FASTROPE_USE_AVX512
   if constexpr (sizeof(Real) == 4) {
     constexpr int downwards = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
-    const Vec<Real> fraction = _mm512_maskz_reduce_ps(0xFFFF, x, downwards);
-    return _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x, splat(least_exponent<Real>), _CMP_GT_OQ),
-                                  polynomial(exp2_float_from_0, weight_gain<Real>, fraction), x);
+    FASTROPE_UNROLL
+    for (int k = 0; k < Count; ++k) fractions[k] = _mm512_maskz_reduce_ps(__mmask16{0xFFFF}, x[k], downwards);
+    polynomial(exp2_float_from_0, weight_gain<Real>, fractions, powers);
+    FASTROPE_UNROLL
+    for (int k = 0; k < Count; ++k) {
+      x[k] = _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x[k], splat(least_exponent<Real>), _CMP_GT_OQ), powers[k], x[k]);
+    }
+    return;
   }
 #endif
   // The rounded x, less the least exponent, is written into the exponent field of a number: so the
   // least exponent gives 0, and the gain makes up for the field's bias.
   constexpr Real shift = shifter<Real> - least_exponent<Real>;
-  constexpr auto gain =
-      static_cast<Real>(weight_gain<Real> * (sizeof(Real) == 4 ? 0x1p27 : 0x1p123));
-  x = max(x, splat(least_exponent<Real>));
-  const Vec<Real> shifted = x + shift;
-  const Vec<Real> fraction = x - (shifted - shift);
-  const auto power = bit_cast<Vec<Real>>(bit_cast<Bits<Real>>(shifted) << mantissa_bits<Real>);
-  if constexpr (sizeof(Real) == 4) {
-    return power * polynomial(exp2_float, gain, fraction);
-  } else {
-    return power * polynomial(exp2_double, gain, fraction);
+  constexpr auto gain = static_cast<Real>(weight_gain<Real> * (sizeof(Real) == 4 ? 0x1p27 : 0x1p123));
+  FASTROPE_UNROLL
+  for (int k = 0; k < Count; ++k) {
+    const Vec<Real> clamped = max(x[k], splat(least_exponent<Real>));
+    x[k] = clamped + shift;
+    fractions[k] = clamped - (x[k] - shift);
   }
+  if constexpr (sizeof(Real) == 4) {
+    polynomial(exp2_float, gain, fractions, powers);
+  } else {
+    polynomial(exp2_double, gain, fractions, powers);
+  }
+  FASTROPE_UNROLL
+  for (int k = 0; k < Count; ++k) x[k] = powers[k] * bit_cast<Vec<Real>>(bit_cast<Bits<Real>>(x[k]) << mantissa_bits<Real>);
 }
 
 template <class Real>
 [[gnu::always_inline]] inline Vec<Real> exp2(Vec<Real> x) {
-  return weight_of<Real>(x) * (1 / weight_gain<Real>);
+  Vec<Real> one[] = {x};
+  to_weights<Real>(one);
+  return one[0] * (1 / weight_gain<Real>);
 }

@@ -159,6 +159,8 @@ struct WeightedValues {
   Prefetch* ahead = nullptr;  // required
 };
 
+inline constexpr Index softmax_vectors = 4;
+
 /// One step of the online softmax, in base 2. Each score becomes weight_gain · 2^(score − the
 /// row's reference), or exactly 0 if that power is under 2⁻¹⁰⁰ (2⁻⁹⁰⁰ in double). A reference moves
 /// up to the row's largest score when that passes it by more than 8, and the row of `sums` is then
@@ -167,25 +169,35 @@ template <class Real>
 struct SoftmaxStep {
   Real* scores = nullptr;
   Index rows = 0;
-  Index width = 0;  // a multiple of two vectors
+  Index width = 0;  // a multiple of softmax_vectors vectors
   Real* references = nullptr;
   Real* sums = nullptr;
   Index sums_stride = 0;  // a multiple of the lanes
 };
 
-/// Picks the keys j, from `first` up to `end`, with reaches[j] · Σ_r prices[r] · weights[r][j] > 1.
-/// costs[r] becomes Σ reaches[j] · weights[r][j] over the others. The ends are multiples of the
-/// lanes, and `picks` has room for a vector more.
+/// Chooses the keys of a block that a tile of rows keeps. Dropping key j costs row r
+/// weights[r][j] · reaches[j]. Rows are laid out as the sums of a SoftmaxStep, and have two more
+/// vectors at `account`: the lanes of the first add up to what the row has spent, and those of the
+/// second to its credit. Its budget is allowance · its sum of weights + credit − spent. No row is
+/// charged more than that.
 template <class Real>
 struct KeyChoice {
   const Real* weights = nullptr;
   Index rows = 0;  // at most a wide strip
-  Index first = 0;
+  Index first = 0;  // of the keys; a multiple of the lanes, as is their end
   Index end = 0;
   const Real* reaches = nullptr;
-  Real prices[Strips::wide] = {};
-  Real costs[Strips::wide] = {};
-  std::int32_t* picks = nullptr;
+  Real* sums = nullptr;
+  Index sums_stride = 0;
+  Index account = 0;
+  Real allowance = 0;
+  Real keys_left = 1;  // this block's included
+  /// A key is dropped if its costs, each over the row's threshold, add up to at most 1. A threshold
+  /// is the row's boost times its budget over keys_left. The boosts are a vector or a wide strip
+  /// long, whichever is more, and move so that a row spends about `aim` of its budget on a block.
+  Real* boosts = nullptr;
+  Real aim = 0;
+  std::int32_t* picks = nullptr;  // has room for a vector more than the keys
 };
 
 /// x → x ∘ cos + partner(x) ∘ sin on the first `rows.width` coordinates of each row, twice over.
@@ -224,7 +236,7 @@ struct Kernels {
 
   void (*panel_product)(const PanelProduct<Real>& product) = nullptr;
   void (*lagged_product)(const LaggedProduct<Real>& product) = nullptr;
-  /// For rows of Real, three at a time. It does not measure them, and does not accumulate.
+  /// For rows of Real, three at a time. It does not measure, accumulate or fetch ahead.
   void (*plain_dots)(const Dots<Real>& dots) = nullptr;
   void (*weigh_packed)(const WeightedValues<Real>& product) = nullptr;
   /// out[f] = table[halves[f].left] ∘ table[halves[f].right], in order, so `out` may extend
@@ -240,8 +252,8 @@ struct Kernels {
   /// one is NaN or +∞. In double only.
   Real (*raise_maxima)(const Real* terms, Index count, Real* maxima) = nullptr;
   void (*softmax_step)(const SoftmaxStep<Real>& step) = nullptr;
-  /// Returns how many keys it picked.
-  Index (*choose_keys)(KeyChoice<Real>& choice) = nullptr;
+  /// Returns how many keys it picked, or −1 if it found no choice that every row can afford.
+  Index (*choose_keys)(const KeyChoice<Real>& choice) = nullptr;
   /// totals[r] = the sum of the first vector of row r.
   void (*add_lanes)(const StoredRows& rows, Real* totals) = nullptr;
 
@@ -259,8 +271,8 @@ struct Kernels {
   Real (*largest_entry)(const StoredRows& rows, Real* each) = nullptr;
   /// The largest sum of squares along a row, or NaN.
   Real (*longest_row)(const StoredRows& rows) = nullptr;
-  /// The same down a column, for a width that is a multiple of two vectors.
-  Real (*longest_column)(const StoredRows& rows) = nullptr;
+  /// The same down a column of adjacent panels.
+  Real (*longest_column)(const Real* panels, Index depth) = nullptr;
   /// totals = kept · totals + added · values.
   void (*blend)(double* totals, double kept, const Real* values, double added,
                 Index count) = nullptr;

@@ -10,8 +10,11 @@ Real largest_entry(const StoredRows& source, Real* each) {
     const Real* const x = static_cast<const Real*>(rows.data) + j * rows.stride;
     Vec<Real> in_row{};
     Index c = 0;
-    for (; c + lanes<Real> <= rows.width; c += lanes<Real>)
-      in_row = raise_magnitude(in_row, load(x + c));
+    for (; c + panel<Real> <= rows.width; c += panel<Real>) {
+      FASTROPE_UNROLL
+      for (Index v = 0; v < panel_vectors; ++v) in_row = raise_magnitude(in_row, load(x + c + v * lanes<Real>));
+    }
+    for (; c + lanes<Real> <= rows.width; c += lanes<Real>) in_row = raise_magnitude(in_row, load(x + c));
     for (; c < rows.width; ++c) in_row = raise_magnitude(in_row, splat(x[c]));
     largest = raise_magnitude(largest, in_row);
     if (each != nullptr) each[j] = std::max(each[j], across<Across::maximum>(in_row));
@@ -43,20 +46,17 @@ Real longest_row(const StoredRows& source) {
 }
 
 template <class Real>
-Real longest_column(const StoredRows& source) {
-  const StoredRows rows = source;
-  Vec<Real> longest{};
-  for (Index c = 0; c < rows.width; c += 2 * lanes<Real>) {
-    const Real* x = static_cast<const Real*>(rows.data) + c;
-    Vec<Real> left{};
-    Vec<Real> right{};
-    for (Index j = 0; j < rows.count; ++j, x += rows.stride) {
-      left = fma(load(x), load(x), left);
-      right = fma(load(x + lanes<Real>), load(x + lanes<Real>), right);
-    }
-    longest = raise_magnitude(raise_magnitude(longest, left), right);
+Real longest_column(const Real* panels, Index depth) {
+  Vec<Real> squares[panel_vectors] = {};
+ Vec<Real> longest{};
+  for (const Real* x = panels; x != panels + depth * panel<Real>; x += panel<Real>) {
+    FASTROPE_UNROLL
+    for (Index v = 0; v < panel_vectors; ++v)
+      squares[v] = fma(load(x + v * lanes<Real>), load(x + v * lanes<Real>), squares[v]);
   }
-  return across<Across::magnitude>(longest);
+  FASTROPE_UNROLL
+  for (Index v = 0; v < panel_vectors; ++v) longest = raise_magnitude(longest, squares[v]);
+ return across<Across::magnitude>(longest);
 }
 
 template <class Real>

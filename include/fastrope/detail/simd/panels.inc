@@ -44,30 +44,27 @@ template <bool Add, class Real, int Rows, int Width>
 /// The steps of a tile's loop that are written out. Double is for accuracy, and compiles faster
 /// without.
 template <class Real>
-inline constexpr Index unrolled_steps = sizeof(Real) == 4 && FASTROPE_VECTOR_BYTES > 16 ? 2 : 1;
+inline constexpr Index unrolled_steps = sizeof(Real) == 4 && FASTROPE_VECTOR_BYTES > 16 ? 8 / panel_vectors : 1;
 
 template <class Real, int Rows>
 void product_tiles(const PanelProduct<Real>& product, Index first_row, Index end_row,
-                   Prefetch& next) {
-  const PanelProduct<Real> p = product;  // copies, which no store can seem to change
-  Prefetch ahead = next;
+                   Prefetch& ahead) {
+  const PanelProduct<Real> p = product;  // a copy, which no store can seem to change
+  Index pace = ahead.work_until_next;
   constexpr Index unroll = unrolled_steps<Real>;
   for (Index at = 0; at < p.panels; ++at) {
     const Real* const start = p.b + at * p.depth * panel<Real>;
     const Real* const end = start + p.depth * panel<Real>;
+    const Real* const unrolled = end - (p.depth - 1) / unroll * unroll * panel<Real>;
     for (Index row = first_row; row < end_row; row += Rows) {
       Vec<Real> sums[Rows][panel_vectors];
       const Real* a = p.a + row * p.columns + p.first * Rows;
       add_outer_product<true>(sums, a, 1, start);
       const Real* b = start + panel<Real>;
       a += Rows;
-      if (unroll == 2 && p.depth % 2 == 0) {
-        add_outer_product<false>(sums, a, 1, b);
-        a += Rows;
-        b += panel<Real>;
-      }
+      for (; unroll > 1 && b != unrolled; a += Rows, b += panel<Real>) add_outer_product<false>(sums, a, 1, b);
       for (; b != end; a += unroll * Rows, b += unroll * panel<Real>) {
-        ahead.follow(unroll * Rows * panel_vectors);
+        ahead.follow(pace, unroll * Rows * panel_vectors);
         FASTROPE_UNROLL
         for (Index k = 0; k < unroll; ++k)
           add_outer_product<false>(sums, a + k * Rows, 1, b + k * panel<Real>);
@@ -76,7 +73,7 @@ void product_tiles(const PanelProduct<Real>& product, Index first_row, Index end
       p.accumulate ? store_tile<true>(sums, c, p.c_stride) : store_tile<false>(sums, c, p.c_stride);
     }
   }
-  next = ahead;
+  ahead.work_until_next = pace;
 }
 
 template <class Real>

@@ -34,13 +34,14 @@ void add_terms(Real* scores, const Real* terms, Index count, Real offset) {
 template <class Real>
 void softmax_step(const SoftmaxStep<Real>& step) {
   const SoftmaxStep<Real> p = step;
-  constexpr Index pair = 2 * lanes<Real>;
+  constexpr Index stride = softmax_vectors * lanes<Real>;
   for (Index r = 0; r < p.rows; ++r) {
     const Real* const scores = p.scores + r * score_stride;
     Real& reference = p.references[r];
     Vec<Real> largest = splat(reference);
-    for (Index j = 0; j < p.width; j += pair)
-      largest = max(largest, max(load(scores + j), load(scores + j + lanes<Real>)));
+    for (const Real* x = scores; x != scores + p.width; x += stride) {
+      largest = max(largest, max(max(load(x), load(x + lanes<Real>)), max(load(x + 2 * lanes<Real>), load(x + 3 * lanes<Real>))));
+    }
     if (lanes_above<Real>(largest - reference, splat<Real>(8)) == 0) continue;
     const Real raised = across<Across::maximum>(largest);
     const Vec<Real> factor = exp2<Real>(splat(reference - raised));
@@ -52,12 +53,14 @@ void softmax_step(const SoftmaxStep<Real>& step) {
     Real* const scores = p.scores + r * score_stride;
     const Vec<Real> reference = splat(p.references[r]);
     Vec<Real> sum{};
-    for (Index j = 0; j < p.width; j += pair) {
-      const Vec<Real> left = weight_of<Real>(load(scores + j) - reference);
-      const Vec<Real> right = weight_of<Real>(load(scores + j + lanes<Real>) - reference);
-      store(scores + j, left);
-      store(scores + j + lanes<Real>, right);
-      sum += left + right;
+    for (Real* at = scores; at != scores + p.width; at += stride) {
+      Vec<Real> x[softmax_vectors];
+      FASTROPE_UNROLL
+      for (Index v = 0; v < softmax_vectors; ++v) x[v] = load(at + v * lanes<Real>) - reference;
+      to_weights<Real>(x);
+      FASTROPE_UNROLL
+      for (Index v = 0; v < softmax_vectors; ++v) store(at + v * lanes<Real>, x[v]);
+      sum += (x[0] + x[1]) + (x[2] + x[3]);
     }
     Real* const sums = p.sums + r * p.sums_stride;
     store(sums, load(sums) + sum);

@@ -4,7 +4,8 @@
 template <class Real, int Rows, int Width, bool Picked>
 void weigh_tile(const WeightedValues<Real>& p, Index row, Index first) {
   constexpr Index unroll = Width == panel_vectors && !Picked ? unrolled_steps<Real> : 1;
-  Prefetch ahead = *p.ahead;
+  Prefetch& ahead = *p.ahead;
+  Index pace = ahead.work_until_next;
   const Real* const weights = p.weights + row * score_stride + p.first;
   const Real* const values = p.packed +
                              (first / panel<Real> * keys_per_block + p.first) * panel<Real> +
@@ -13,10 +14,10 @@ void weigh_tile(const WeightedValues<Real>& p, Index row, Index first) {
   const Index count = p.count;
   Vec<Real> sums[Rows][Width] = {};
   Index step = 0;
-  if (unroll == 2 && count % 2 == 1)
-    add_outer_product<false>(sums, weights + step++, score_stride, values);
+  for (; step < (count & (unroll - 1)); ++step)
+    add_outer_product<false>(sums, weights + step, score_stride, values + step * panel<Real>);
   for (; step < count; step += unroll) {
-    ahead.follow(unroll * Rows * Width);
+    ahead.follow(pace, unroll * Rows * Width);
     FASTROPE_UNROLL
     for (Index k = 0; k < unroll; ++k) {
       const Index j = Picked ? picks[step] : step + k;
@@ -24,7 +25,7 @@ void weigh_tile(const WeightedValues<Real>& p, Index row, Index first) {
     }
   }
   store_tile<true>(sums, p.sums + row * p.sums_stride + first, p.sums_stride);
-  *p.ahead = ahead;
+  ahead.work_until_next = pace;
 }
 
 template <class Real>
@@ -42,25 +43,26 @@ void weigh_packed(const WeightedValues<Real>& p) {
     }
   }
   if (first == p.width) return;
-  // What is left of a panel has fewer kinds of tile, and always goes by picks.
+  // What is left of a panel has fewer kinds of tile, and mostly goes by picks.
   WeightedValues<Real> rest = p;
   if (p.picks == nullptr) rest.picks = every_key.data();
-  for (; first < p.width; first += 2 * lanes<Real>) {
-    for (Index row = 0; row < p.rows; row += wide) {
-      first + lanes<Real> < p.width ? weigh_tile<Real, wide, 2, true>(rest, row, first)
-                                    : weigh_tile<Real, wide, 1, true>(rest, row, first);
-    }
+  for (; first + lanes<Real> < p.width; first += 2 * lanes<Real>) {
+    for (Index row = 0; row < p.rows; row += wide) weigh_tile<Real, wide, 2, true>(rest, row, first);
   }
+  if (first == p.width) return;
+  Index row = 0;
+  for (; p.picks == nullptr && row + 2 * Strips::wide <= p.rows; row += 2 * Strips::wide) weigh_tile<Real, 2 * wide, 1, false>(p, row, first);
+  for (; row < p.rows; row += wide) weigh_tile<Real, wide, 1, true>(rest, row, first);
 }
 
 /// A register tile over values as they are stored. Returns their largest magnitudes.
 template <class Real, class Stored, int Width>
 [[gnu::always_inline]] inline Vec<Real> weigh_stored_tile(const WeightedValues<Real>& p,
-                                                          Index first, Prefetch& ahead) {
+                                                          Index first, Index& pace) {
   Vec<Real> sums[quad][Width] = {};
   Vec<Real> largest[2] = {};
   for (Index step = 0; step < p.count; ++step) {
-    ahead.follow(quad * Width);
+    p.ahead->follow(pace, quad * Width);
     const Index j = p.picks[step];
     Vec<Real> columns[Width];
     FASTROPE_UNROLL
@@ -77,13 +79,13 @@ template <class Real, class Stored, int Width>
 template <class Real, class Stored>
 Real weigh_in_place(const WeightedValues<Real>& product) {
   const WeightedValues<Real> p = product;
-  Prefetch ahead = *p.ahead;
+  Index pace = p.ahead->work_until_next;
   Vec<Real> largest{};
   Index first = 0;
   for (; first + panel<Real> <= p.width; first += panel<Real>)
-    largest = max(largest, weigh_stored_tile<Real, Stored, panel_vectors>(p, first, ahead));
+    largest = max(largest, weigh_stored_tile<Real, Stored, panel_vectors>(p, first, pace));
   for (; first < p.width; first += lanes<Real>)
-    largest = max(largest, weigh_stored_tile<Real, Stored, 1>(p, first, ahead));
-  *p.ahead = ahead;
+    largest = max(largest, weigh_stored_tile<Real, Stored, 1>(p, first, pace));
+  p.ahead->work_until_next = pace;
   return across<Across::maximum>(largest);
 }

@@ -69,7 +69,8 @@ class DirectRounding {
     }
     // Long double is a hundred times slower, so this is what equal products reach, not the proof.
     estimate.assumed_roundings = 4 + static_cast<double>(inputs_.chain) / 3;
-    return room <= 0 || head_.output.rows.type != ScalarType::float64 ||
+    // It is of no use to a tolerance far below the last place of the values.
+    return 64 * tolerance < storing() || head_.output.rows.type != ScalarType::float64 ||
            computing_error(precision, estimate) <= room;
   }
 

@@ -27,11 +27,18 @@ class KeyDropper {
     kernels_ = &context.kernels<Real>();
     pause_ = 0;
     next_pause_ = 1;
+    boosts_.assign(ceil_div(task.slots(), quad) * boosts_per_tile, first_boost);
+    choice_.reaches = reaches_;
+    choice_.picks = picks_;
+    choice_.allowance = 0;
   }
 
   /// Whether to look for keys to drop in the next block. Where blocks keep nearly all theirs, it
   /// looks ever more rarely.
   bool wants_block() { return pause_-- <= 0; }
+
+  /// What a row may spend, per unit of its sum of weights.
+  Real allowance() const { return std::max(choice_.allowance, Real{0}); }
 
   /// For ValueBlock::load to fill.
   Real* reaches() { return reaches_; }
@@ -41,12 +48,15 @@ class KeyDropper {
                    const TiledFindings& findings) {
     const Head& head = *job_->head;
     if (values.is_in_place()) head.value_bounds.read(*context_, block, head.masks.live, reaches_);
-    allowance_ = static_cast<Real>(
+    choice_.allowance = static_cast<Real>(
         sparse_allowance(job_->sparse_tolerance, expected_rounding(findings.read)));
-    even_shares_ = static_cast<Real>(keys_left) / boost;
+    choice_.keys_left = static_cast<Real>(keys_left);
+    // Nearer keys are the dearer to drop, so a block gets more than its even share.
+    choice_.aim =
+        std::min(Real{1.3F} * static_cast<Real>(block.size()) / choice_.keys_left, Real{0.7F});
     pairs_before_ = findings.pairs;
     dropped_before_ = findings.dropped_pairs;
-    return allowance_ > 0;
+    return choice_.allowance > 0;
   }
 
   /// Adds to a group's sums the values of the keys that it keeps.
@@ -65,7 +75,7 @@ class KeyDropper {
         // Only now is it known which rows are needed, so the first few are fetched at once.
         ahead = kept_rows_.fetch(values.addresses(), picks_, tile.picked,
                                  quad * values.work(tile.picked) / 2);
-        ahead.follow(12 * ahead.work_per_row);
+        ahead.follow(ahead.work_until_next, 12 * ahead.work_per_step);
       }
       values.add(tile, ahead, findings.read);
     }
@@ -79,9 +89,10 @@ class KeyDropper {
   }
 
  private:
-  /// Most dropped keys cost far less than the threshold, so that starts at this many even shares of
-  /// what a row has left.
-  static constexpr Real boost = 12;
+  /// Most dropped keys cost far less than the threshold, so a row's threshold starts at this many
+  /// even shares of what it has left. That boost then follows what its blocks really cost.
+  static constexpr Real first_boost = 24;
+  static constexpr Index boosts_per_tile = 16;
 
   /// Without a survey, later tokens may be larger than those read so far. If they pass the margin
   /// here, the head can miss its tolerance, and is then computed again.
@@ -101,38 +112,14 @@ class KeyDropper {
 
   /// Fills in the picks of a tile, and charges its rows for the other keys.
   Index choose(const WeightedRows<Real>& tile, Index slot, RunningSums<Real>& sums) {
-    using Sums = RunningSums<Real>;
-    constexpr Real highest_price = sizeof(Real) == 4 ? Real{0x1p70F} : Real{0x1p120F};
-    KeyChoice<Real> choice;
-    choice.weights = tile.weights;
-    choice.rows = tile.rows;
-    choice.first = tile.part.begin & -kernels_->lanes;
-    choice.end = (tile.part.end + kernels_->lanes - 1) & -kernels_->lanes;
-    choice.reaches = reaches_;
-    choice.picks = picks_;
-    Real budgets[Strips::wide];
-    sums.sums_of_weights({slot, slot + tile.rows}, budgets);
-    for (Index r = 0; r < tile.rows; ++r) {
-      const Real* const account = sums.account(slot + r);
-      budgets[r] = allowance_ * (budgets[r] + account[Sums::moved_sum]) -
-                   (account[Sums::spent] + account[Sums::moved_spent]);
-      budgets[r] = std::max(budgets[r], Real{0});
-      choice.prices[r] =
-          budgets[r] > 0 ? std::min(even_shares_ / budgets[r], highest_price) : highest_price;
-    }
-    // A row that overspends raises its price. If that does not help, every key is kept.
-    for (int attempt = 0; attempt < 4; ++attempt) {
-      const Index picked = kernels_->choose_keys(choice);
-      bool affordable = true;
-      for (Index r = 0; r < tile.rows; ++r) {
-        if (choice.costs[r] <= budgets[r]) continue;
-        affordable = false;
-        choice.prices[r] *= 3;
-      }
-      if (!affordable) continue;
-      for (Index r = 0; r < tile.rows; ++r) sums.account(slot + r)[Sums::spent] += choice.costs[r];
-      return picked;
-    }
+    choice_.weights = tile.weights;
+    choice_.rows = tile.rows;
+    choice_.first = tile.part.begin & -kernels_->lanes;
+    choice_.end = (tile.part.end + kernels_->lanes - 1) & -kernels_->lanes;
+    choice_.boosts = boosts_.data() + slot / quad * boosts_per_tile;
+    sums.open_accounts(slot, choice_);
+    const Index picked = kernels_->choose_keys(choice_);
+    if (picked >= 0) return picked;
     std::copy_n(every_key.data() + tile.part.begin, tile.part.size(), picks_);
     return tile.part.size();
   }
@@ -142,8 +129,8 @@ class KeyDropper {
   const Kernels<Real>* kernels_ = nullptr;
   Index pause_ = 0;  // blocks to pass over
   Index next_pause_ = 1;
-  Real allowance_ = 0;
-  Real even_shares_ = 1;
+  KeyChoice<Real> choice_;
+  Buffer<Real> boosts_;
   double pairs_before_ = 0;
   double dropped_before_ = 0;
   Real reaches_[keys_per_block];

@@ -15,14 +15,15 @@ namespace fastrope::detail {
 /// distance from the query: first those before it, then those after.
 class BlockOrder {
  public:
-  BlockOrder(const TiledTask& task, Span keys, Index block_size)
-      : split_(task.split), splits_(task.splits), size_(block_size), after_(keys) {
+  BlockOrder(const TiledTask& task, Span keys)
+      : split_(task.split), splits_(task.splits), after_(keys) {
     constexpr Index edge = MaskTile::keys;
     if (task.job->sparse_tolerance > 0 && keys.size() > 0) {
       const Index own = task.job->row(task.part.end - 1) + task.job->head->band.offset + 1;
       const Index start = std::min(round_up(keys.begin + 1, edge), keys.end);
       const Index end = std::min(round_up(std::clamp(own, start, keys.end), edge), keys.end);
-      const Index recent = std::max(start, round_up(end, edge) - std::min(2 * edge, size_));
+      const Index recent =
+          std::max(start, round_up(end, edge) - (splits_ > 1 ? 2 * edge : keys_per_block));
       anchors_[0] = {keys.begin, start};
       anchors_[1] = {std::min(recent, end), end};
       anchor_count_ = 2;
@@ -31,9 +32,9 @@ class BlockOrder {
     }
     // Blocks that start on a tile of the masks have the fewest mixed ones.
     origin_ = after_.begin / edge * edge;
-    blocks_before_ = ceil_div(before_.size(), size_);
+    blocks_before_ = ceil_div(before_.size(), keys_per_block);
     const Index blocks =
-        blocks_before_ + (after_.size() > 0 ? ceil_div(after_.end - origin_, size_) : 0);
+        blocks_before_ + (after_.size() > 0 ? ceil_div(after_.end - origin_, keys_per_block) : 0);
     count_ = anchor_count_ + ceil_div(std::max<Index>(blocks - split_, 0), splits_);
   }
 
@@ -44,17 +45,18 @@ class BlockOrder {
     if (at < anchor_count_) return anchors_[at];
     const Index block = (at - anchor_count_) * splits_ + split_;
     if (block >= blocks_before_)
-      return Span{origin_, after_.end}.piece(block - blocks_before_, size_).within(after_);
-    return Span{before_.end - (block + 1) * size_, before_.end - block * size_}.within(before_);
+      return Span{origin_, after_.end}.piece(block - blocks_before_, keys_per_block).within(after_);
+    return Span{before_.end - (block + 1) * keys_per_block, before_.end - block * keys_per_block}
+        .within(before_);
   }
 
   /// About how many keys this split has yet to visit, from block `at` on.
-  Index keys_left(Index at) const { return (count_ - at) * size_; }
+  Index keys_left(Index at) const { return (count_ - at) * keys_per_block; }
 
  private:
   Index split_;
   Index splits_;
-  Index size_;
+
   Span anchors_[2];
   Span before_;
   Span after_;

@@ -47,7 +47,7 @@ class QueryBlock {
 
   /// Adds those of `keys` that the queries see, and reports `work_share` as progress.
   void attend(Span keys, double work_share = 0) {
-    const BlockOrder order(task_, keys.within(task_.job->keys_of(task_.part)), keys_per_block);
+    const BlockOrder order(task_, keys.within(task_.job->keys_of(task_.part)));
     const auto seen_of = [&](Index at) {
       return at < order.count() ? visible_.to_any(order[at]) : Span{};
     };
@@ -55,7 +55,9 @@ class QueryBlock {
     for (Index at = 0; at < order.count(); ++at) {
       const Span block = std::exchange(next, seen_of(at + 1));
       if (block.size() > 0)
-        attend_block(block, next, at < order.anchors() ? 0 : order.keys_left(at));
+        attend_block(
+            block, next,
+            at < order.anchors() && (task_.splits > 1 || at == 0) ? 0 : order.keys_left(at));
       if (at + 1 == order.anchors() && task_.splits > 1)
         sums_.scale(1 / static_cast<Real>(task_.splits));
       if (work_share > 0) context_->advance(work_share / static_cast<double>(order.count()));
@@ -83,8 +85,23 @@ class QueryBlock {
  private:
   void move_sums(bool lifted) {
     if (!std::exchange(has_totals_, true)) totals_->reset(task_.slots(), task_.job->head->dv());
-    sums_.move_to(*totals_, lifted);
+    sums_.move_to(*totals_, lifted, dropper_.allowance());
     blocks_summed_ = 0;
+  }
+
+  /// Fetches a block of K or V in the course of this many vector multiply-adds.
+  Prefetch fetch(const Rows& tokens, Span keys, Index work, RowAddresses& list) const {
+    const Head& head = *task_.job->head;
+    if (keys.size() < 2 || !tokens.is_contiguous()) return list.fetch(head, tokens, keys, work);
+    const auto offset_of = [&](Index key, Index column) {
+      return reinterpret_cast<std::intptr_t>(tokens.address(key, column));
+    };
+    const Index row_bytes = offset_of(keys.begin, tokens.width) - offset_of(keys.begin, 0);
+    const bool adjacent =
+        offset_of(keys.end - 1, 0) - offset_of(keys.begin, 0) == (keys.size() - 1) * row_bytes;
+    return adjacent
+               ? Prefetch::of_stretch(tokens.address(keys.begin, 0), keys.size() * row_bytes, work)
+               : list.fetch(head, tokens, keys, work);
   }
 
   /// Keys may be dropped unless `keys_left` is 0.
@@ -100,11 +117,11 @@ class QueryBlock {
     ++blocks_summed_;
     const bool choosing = drops && dropper_.start_block(block, keys_left, values_, findings_);
 
-    Prefetch keys_ahead = next_keys_.fetch(head, head.k, next, scorer_.work());
+    Prefetch keys_ahead = fetch(head.k, next, scorer_.work(), next_keys_);
     Prefetch values_ahead;
+    const Index value_work = task_.slots() * values_.work(block.size()) / (choosing ? 4 : 1);
     if (!choosing || !values_.is_in_place())
-      values_ahead = next_values_.fetch(
-          head, head.v, next, task_.slots() * values_.work(block.size()) / (choosing ? 4 : 1));
+      values_ahead = fetch(head.v, next, value_work, next_values_);
     for (Index number = 0; number < visible_.groups(); ++number) {
       const Span seen = visible_.to_group(number, block);
       if (seen.size() == 0) continue;
@@ -127,9 +144,9 @@ class QueryBlock {
     if (choosing) dropper_.end_block(findings_);
   }
 
-  /// Works on whole pairs of vectors; what they hold beyond `part` of the block gets weight 0.
+  /// Works on whole runs of vectors; what they hold beyond `part` of the block gets weight 0.
   void turn_into_weights(Index number, Span block, Span part) {
-    const Index step = 2 * kernels_->lanes;
+    const Index step = softmax_vectors * kernels_->lanes;
     const Index first = part.begin & -step;
     const Index width = (part.end - first + step - 1) & -step;
     const Span group = visible_.group(number);

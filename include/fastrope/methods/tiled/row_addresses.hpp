@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <cstring>
 
 #include "fastrope/detail/buffer.hpp"
@@ -36,7 +37,14 @@ class RowAddresses {
     const Index stride = bytes_of(rows.type, rows.row_stride);
     rows.for_each_run([&](const Rows& run, Index first) {
       const char* const row = static_cast<const char*>(run.data);
-      for (Index j = 0; j < run.count; ++j) addresses_[first + j] = row + j * stride;
+      // Four at a time, as two vectors.
+      using Pair = std::uintptr_t __attribute__((vector_size(16)));
+      const auto step = static_cast<std::uintptr_t>(stride);
+      Pair pair = Pair{0, step} + reinterpret_cast<std::uintptr_t>(row);
+      for (Index j = first, end = first + run.count; j < end; j += 4, pair += 4 * step) {
+        const Pair pairs[] = {pair, pair + 2 * step};
+        std::memcpy(addresses_ + j, pairs, sizeof pairs);
+      }
     });
     return addresses_;
   }
@@ -79,12 +87,12 @@ class RowAddresses {
     ahead.next = addresses_;
     ahead.end = addresses_ + count_;
     ahead.row_bytes = bytes_;
-    ahead.work_per_row = work / std::max<Index>(count_, 1);
+    ahead.work_per_step = work / std::max<Index>(count_, 1);
     ahead.work_until_next = 0;
     return ahead;
   }
 
-  const void* addresses_[capacity];
+  const void* addresses_[capacity + 3];
   Index count_ = 0;
   Index bytes_ = 0;
   Buffer<char> zeros_;

@@ -12,34 +12,29 @@
 namespace fastrope::detail {
 
 /// A slot's row holds a vector whose lanes add up to its sum of weights, then Σ weight · value,
-/// then, if keys may be dropped, its account. All are in units of the slot's reference and of
-/// weight_gain, and the softmax rescales the row as a whole.
+/// then, if keys may be dropped, the account of a KeyChoice. All are in units of the slot's
+/// reference and of weight_gain, and the softmax rescales the row as a whole.
 template <class Real>
 class RunningSums {
  public:
-  /// The entries of an account.
-  enum : Index {
-    spent,        // as RowSums::dropped, since the sums last moved to double
-    moved_sum,    // the sum of weights that has moved
-    moved_spent,  // and what was spent on those
-  };
-
   void start(const TiledTask& task, const Kernels<Real>& kernels, Index value_width) {
     kernels_ = &kernels;
     slots_ = task.slots();
     account_at_ = kernels.lanes + value_width;
     has_accounts_ = task.job->sparse_tolerance > 0;
-    stride_ = account_at_ + (has_accounts_ ? std::max(kernels.lanes, quad) : 0);
+    stride_ = account_at_ + (has_accounts_ ? 2 * kernels.lanes : 0);
     rows_.zeros((slots_ + Strips::wide) * stride_);  // Register tiles may pass the last slot.
     references_.assign(slots_, std::numeric_limits<Real>::lowest());
   }
 
   Index stride() const { return stride_; }
   Real* values(Index slot) { return row(slot) + kernels_->lanes; }
-  Real* account(Index slot) { return row(slot) + account_at_; }
 
-  void sums_of_weights(Span slots, Real* out) const {
-    kernels_->add_lanes({rows_.data() + slots.begin * stride_, stride_, slots.size(), 0}, out);
+  /// Lets a choice of keys see the sums and the accounts from this slot on.
+  void open_accounts(Index slot, KeyChoice<Real>& choice) {
+    choice.sums = row(slot);
+    choice.sums_stride = stride_;
+    choice.account = account_at_;
   }
 
   /// Turns `width` scores of each of these slots into weights.
@@ -56,22 +51,20 @@ class RunningSums {
 
   void scale(Real factor) { kernels_->scale({row(0), stride_, slots_, stride_}, &factor, 0); }
 
-  /// Adds the sums to `totals`, and starts them anew. `lifted` is as in ValueBlock.
-  void move_to(RowTotals& totals, bool lifted) {
+  /// Adds the sums to `totals`, and starts them anew. `lifted` is as in ValueBlock. What a row has
+  /// not spent of its `allowance` becomes its credit.
+  void move_to(RowTotals& totals, bool lifted, Real allowance) {
     constexpr double unit = 1 / static_cast<double>(weight_gain<Real>);
-    const double value_unit = std::ldexp(unit, lifted ? -lift_exponent<Real> : 0);
+    const double value_unit = lifted ? std::ldexp(unit, -lift_exponent<Real>) : unit;
+    const Index lanes = kernels_->lanes;
     for (Index slot = 0; slot < slots_; ++slot) {
-      Real sum = 0;
-      sums_of_weights({slot, slot + 1}, &sum);
-      RowSums sums{references_[slot], unit * sum};
-      if (has_accounts_) {
-        Real* const own = account(slot);
-        sums.dropped = unit * own[spent];
-        own[moved_sum] += sum;
-        own[moved_spent] += std::exchange(own[spent], Real{0});
-      }
-      totals.add(*kernels_, slot, sums, values(slot), value_unit);
-      std::memset(row(slot), 0, to_size(account_at_) * sizeof(Real));
+      Real sum_and_spent[2] = {};
+      kernels_->add_lanes({row(slot), account_at_, has_accounts_ ? 2 : 1, lanes}, sum_and_spent);
+      const auto [sum, spent] = sum_and_spent;
+      totals.add(*kernels_, slot, {references_[slot], unit * sum, unit * spent}, values(slot),
+                 value_unit);
+      std::memset(row(slot), 0, to_size(account_at_ + (has_accounts_ ? lanes : 0)) * sizeof(Real));
+      if (has_accounts_) row(slot)[account_at_ + lanes] += allowance * sum - spent;
     }
   }
 
@@ -93,7 +86,7 @@ class RunningSums {
       const Index first = task.row_of(slots.begin);
       slots.end = slots.begin + std::min(step, task.part.end - first);
       Real factors[step];
-      sums_of_weights(slots, factors);
+      kernels_->add_lanes({row(slots.begin), stride_, slots.size(), kernels_->lanes}, factors);
       for (Index r = 0; r < slots.size(); ++r) {
         const double sum = factors[r];
         const double share =

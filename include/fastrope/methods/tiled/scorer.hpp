@@ -18,7 +18,8 @@ namespace fastrope::detail {
 template <class Real>
 class Scorer {
  public:
-  /// Reads and measures the queries. `weights` are the task's, if they are general.
+  /// Reads the queries, and measures them unless a survey has. `weights` are the task's, if they
+  /// are general.
   void start(const TiledTask& task, const Context& context, const PackedWeights<Real>& weights,
              TokenBounds& read) {
     task_ = task;
@@ -96,7 +97,7 @@ class Scorer {
  private:
   void read_queries(Span group, TokenBounds& read) {
     Real* const out = queries_.data() + group.begin * stride_;
-    const Index padded = in_place_ ? round_up(group.size(), quad) : slots_per_group;
+    const Index padded = in_place_ ? round_up(group.size(), quad) : Strips(group.size()).rows;
     Real* const rows = in_strips_ ? scratch_.resize(padded * stride_) : out;
     std::memset(rows, 0, to_size(padded * stride_) * sizeof(Real));
     for (Index slot = group.begin, run = 1; slot < group.end; slot += run) {
@@ -109,8 +110,10 @@ class Scorer {
         if (!head.sees_keys(i + r)) std::fill_n(to + r * stride_, stride_, Real{0});
       }
     }
-    const Real squares = kernels_->longest_row({rows, stride_, group.size(), stride_});
-    TokenBounds::raise(read.query_norm, norm_from_squares(squares, depth_));
+    if (task_.job->surveyed == nullptr) {
+      const Real squares = kernels_->longest_row({rows, stride_, group.size(), stride_});
+      TokenBounds::raise(read.query_norm, norm_from_squares(squares, depth_));
+    }
     const auto factor = static_cast<Real>(task_.job->head->logits.scale * log2_e);
     kernels_->scale({rows, stride_, group.size(), stride_}, &factor, 0);
     const Strips strips(group.size());
@@ -142,7 +145,8 @@ class Scorer {
       Real* const out = panels + (first & -panel) * depth_ + (first & (panel - 1));
       const Real* const rows = read_keys(head, keys.size() > 0 ? keys : Span{}, piece);
       kernels_->transpose({rows, stride_, piece, depth_}, out, panel);
-      const Real squares = kernels_->longest_column({out, panel, depth_, piece});
+      if (task_.job->surveyed != nullptr || ((first + piece) & (panel - 1)) != 0) continue;
+      const Real squares = kernels_->longest_column(panels + (first & -panel) * depth_, depth_);
       if (squares > longest || std::isnan(squares)) longest = squares;
     }
     TokenBounds::raise(read.key_norm, norm_from_squares(longest, depth_));

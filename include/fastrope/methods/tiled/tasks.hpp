@@ -12,14 +12,23 @@ namespace fastrope::detail {
 /// Each task packs the keys for itself, so it should have many slots; but their queries and sums
 /// should stay in the second cache beside a block.
 inline Index most_slots(const Head& head, Index real_bytes) {
-  const Index slots = (Index{384} << 10) / (real_bytes * (head.d() + head.dv() + 32));
-  return std::clamp<Index>(slots / slots_per_group, 8, 128) * slots_per_group;
+  const Index slots = (Index{640} << 10) / (real_bytes * (head.d() + head.dv() + 32));
+  return std::clamp<Index>(slots / slots_per_group, 4, 48) * slots_per_group;
 }
 
 /// Whether it is the keys, not the rows, that are shared out between threads. The results then
 /// wait in double until all are in, and take no more memory than the values do.
 inline bool has_few_queries(const Head& head, Index rows) {
   return rows <= 16 || (rows <= 128 && 4 * rows * head.id.heads_per_key <= head.n());
+}
+
+/// Heads that share a task share its packed keys, and under a window or a mask fewer rows see fewer
+/// keys. A sparse job with many rows stays alone, so that its report is its own.
+inline bool has_room_for_another_head(const TiledJob& job, Index real_bytes) {
+  const bool few = has_few_queries(*job.head, job.count);
+  const Index rows = few ? job.count : std::min(job.count, 2 * slots_per_group);
+  return (few || job.sparse_tolerance == 0) &&
+         (job.heads + 1) * rows <= most_slots(*job.head, real_bytes);
 }
 
 /// Roughly the cycles of a job.
@@ -85,7 +94,7 @@ struct TiledTasks {
       if (uneven && threads > 1 && jobs < 2 * Index{threads})
         pieces = std::max<Index>(pieces, ceil_div(2 * Index{threads}, jobs));
       pieces = std::max(pieces, ceil_div(job.heads * job.count, most_slots(head, real_bytes)));
-      most = ceil_div(job.count, 2 * slots_per_group);
+      most = ceil_div(job.count, slots_per_group);
     }
     while (pieces * jobs < 16 * Index{threads} && pieces * jobs % threads != 0) ++pieces;
     return std::clamp<Index>(pieces, 1, most);

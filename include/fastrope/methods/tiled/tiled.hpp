@@ -15,7 +15,7 @@ inline double tiled_bytes(const Head& head, Index real_bytes, int threads) {
                                                      (head.weights.support->size() + 1);
   constexpr Index padding = 256;  // four vectors, or a panel
   const Index token = real_bytes * (head.d() + head.dv()) + padding;
-  const Index slots = std::min(head.m(), most_slots(head, real_bytes)) + 4 * slots_per_group;
+  const Index slots = std::min(head.m(), most_slots(head, real_bytes)) + 2 * slots_per_group;
   const Index totals = 8 * (head.dv() + 3) * (has_few_queries(head, head.m()) ? 16 : 1);
   const Index worker = slots * (token + totals + 64) + 2 * keys_per_block * token;
   return static_cast<double>(real_bytes * weights) + threads * static_cast<double>(worker + 65536);

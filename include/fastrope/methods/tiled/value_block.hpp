@@ -115,47 +115,52 @@ class ValueBlock {
     return size > 0 && size < tiny;
   }
 
-  /// Columns `first` on of the packed values, as far as one panel goes.
-  WorkingRows<Real> panel_at(Index first) {
+  /// Columns `first` on of some packed values, as far as one panel goes.
+  WorkingRows<Real> panel_at(Index first, Span part) {
     const Index panel = kernels_->panel;
-    return {panels_.data() + first * keys_per_block, panel, keys_.size(),
+    return {panels_.data() + first * keys_per_block + part.begin * panel, panel, part.size(),
             std::min(panel, width_ - first)};
   }
 
-  Real largest_entry(Real* each) {
-    double largest = 0;
-    for (Index first = 0; first < width_; first += kernels_->panel) {
-      const WorkingRows<Real> rows = panel_at(first);
-      TokenBounds::raise(
-          largest, kernels_->largest_entry({rows.data, rows.stride, rows.count, rows.width}, each));
+  Real largest_entry(const WorkingRows<Real>& rows, Real* each) const {
+    return kernels_->largest_entry({rows.data, rows.stride, rows.count, rows.width}, each);
+  }
+
+  /// Copies, measures and centres some keys of the block, one panel of columns at a time, so that
+  /// the later passes find it in the first cache.
+  void pack_part(const Head& head, Span part, Real* reaches, double& largest) {
+    const Index panel = kernels_->panel;
+    const Span keys{keys_.begin + part.begin, keys_.begin + part.end};
+    for (Index first = 0; first < head.dv(); first += panel) {
+      const WorkingRows<Real> rows = panel_at(first, part);
+      const Span columns{first, std::min(first + panel, head.dv())};
+      if (columns.size() < rows.width)
+        std::memset(rows.data, 0, to_size(rows.count * panel) * sizeof(Real));
+      read_rows(*context_, head.v.rows(keys).columns(columns), rows.data, panel);
+      clear_dead_rows(head, keys, rows.data, panel);
+      if (job_->surveyed == nullptr) TokenBounds::raise(largest, largest_entry(rows, nullptr));
+      // The centre is in two parts, as it may not fit one number.
+      for (Index at = first; at < centre_.size(); at += width_)
+        kernels_->subtract(rows, centre_.data() + at);
+      if (reaches != nullptr) largest_entry(rows, reaches + part.begin);
     }
-    return static_cast<Real>(largest);
   }
 
   void pack(const Head& head, Real* reaches, TokenBounds& read) {
+    constexpr Index keys_per_part = 64;
     const Index panel = kernels_->panel;
     const Index dv = head.dv();
+    const Span all{0, keys_.size()};
     panels_.resize(std::max(round_up(dv, panel), panel) * keys_per_block);
-    for (Index first = 0; first < dv; first += panel) {
-      const WorkingRows<Real> rows = panel_at(first);
-      const Span columns{first, std::min(first + panel, dv)};
-      if (columns.size() < rows.width)
-        std::memset(rows.data, 0, to_size(rows.count * panel) * sizeof(Real));
-      read_rows(*context_, head.v.rows(keys_).columns(columns), rows.data, panel);
-      clear_dead_rows(head, keys_, rows.data, panel);
-    }
     if (reaches != nullptr) std::fill_n(reaches, keys_per_block, Real{0});
-    const Real largest = largest_entry(centre_.empty() ? reaches : nullptr);
+    double largest = job_->surveyed != nullptr ? job_->surveyed->value : 0;
+    for (Index part = 0; part * keys_per_part < all.size(); ++part)
+      pack_part(head, all.piece(part, keys_per_part), reaches, largest);
     TokenBounds::raise(read.value, largest);
     if (largest < tiny && largest > 0 && lift_ != Lift::over) lift_ = Lift::on;
     if (!(largest < tiny) && lift_ == Lift::on) lift_ = Lift::over;
-    for (Index first = 0; first < dv; first += panel) {
-      if (is_lifted()) kernels_->lift(panel_at(first));
-      // The centre is in two parts, as it may not fit one number.
-      for (Index at = first; at < centre_.size(); at += width_)
-        kernels_->subtract(panel_at(first), centre_.data() + at);
-    }
-    if (reaches != nullptr && !centre_.empty()) largest_entry(reaches);
+    for (Index first = 0; first < dv && is_lifted(); first += panel)
+      kernels_->lift(panel_at(first, all));
 
     // Values that would leave half the lanes empty get a key in each lane instead.
     by_coordinate_ = 2 * dv <= kernels_->lanes && dv > 0 && reaches == nullptr;

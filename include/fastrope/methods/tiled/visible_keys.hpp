@@ -9,7 +9,7 @@
 namespace fastrope::detail {
 
 /// Slots whose scores are computed together: whole strips, and whole quads.
-inline constexpr Index slots_per_group = 12;
+inline constexpr Index slots_per_group = 24;
 
 /// One query of one head.
 struct Slot {
@@ -46,6 +46,8 @@ class VisibleKeys {
           group.least_offset = std::min(group.least_offset, head->masks.offset(i));
       }
     }
+    for (Index number = 0; number < groups() && has_masks_; ++number)
+      groups_[number].to_any = to_group(number, groups_[number].to_any);
   }
 
   const Slot& slot(Index at) const { return slots_[at]; }
