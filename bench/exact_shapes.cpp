@@ -51,7 +51,8 @@ void read_lines(const HalfLayer& layer, Index streams) {
   const int threads = fastrope::detail::available_threads();
   fastrope::detail::parallel_for(threads, 2 * Index{threads}, [&](Index task, int) {
     const Index part = static_cast<Index>(layer.k.size()) / threads / streams;
-    const Eigen::half* const start = (task % 2 == 0 ? layer.k : layer.v).data() + task / 2 * part * streams;
+    const Eigen::half* const start =
+        (task % 2 == 0 ? layer.k : layer.v).data() + task / 2 * part * streams;
     std::uint64_t sum = 0;
     for (Index at = 0; at + 32 <= part; at += 32) {
       for (Index stream = 0; stream < streams; ++stream) {
@@ -68,7 +69,8 @@ void read_lines(const HalfLayer& layer, Index streams) {
 double one_query(benchmark::UserCounters& counters) {
   const HalfLayer layer({32, 8, 1, 32768, 128});
   std::vector<Job> jobs;
-  for (const Index streams : {1, 2, 4, 8}) jobs.emplace_back([&, streams] { read_lines(layer, streams); });
+  for (const Index streams : {1, 2, 4, 8})
+    jobs.emplace_back([&, streams] { read_lines(layer, streams); });
   const auto sets = wide_sets();
   for (const InstructionSet set : sets) {
     Options options = causal_options(true);
@@ -78,7 +80,8 @@ double one_query(benchmark::UserCounters& counters) {
   const auto times = race(jobs, 1);
   const double reading = *std::min_element(times.begin(), times.begin() + 4);
   counters["read_GBs"] = layer.cache_bytes() / reading / 1e9;
-  for (std::size_t at = 0; at < sets.size(); ++at) counters[to_string(sets[at])] = reading / times[4 + at];
+  for (std::size_t at = 0; at < sets.size(); ++at)
+    counters[to_string(sets[at])] = reading / times[4 + at];
   return times.back();
 }
 
@@ -87,7 +90,9 @@ double short_cache(benchmark::UserCounters& counters) {
   const HalfLayer more({9, 3, 1, 512, 64});
   const Options options = causal_options(true);
   const auto hundred_of = [&](const HalfLayer& layer) {
-    return [&] { for (int call = 0; call < 100; ++call) layer.run(options); };
+    return [&] {
+      for (int call = 0; call < 100; ++call) layer.run(options);
+    };
   };
   const double time = over(hundred_of(few), hundred_of(more), counters);
   counters["microseconds"] = 1e4 * time;
@@ -101,9 +106,11 @@ template <class Entry, class Stored>
 double masked(const Layer<Stored>& layer, const Visibility& sees, Entry hidden, const Job& simple,
               benchmark::UserCounters& counters) {
   constexpr bool boolean = std::is_same_v<Entry, bool>;
-  Eigen::Matrix<Entry, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> mask(layer.shape.m, layer.shape.n);
+  Eigen::Matrix<Entry, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> mask(layer.shape.m,
+                                                                             layer.shape.n);
   for (Index i = 0; i < mask.rows(); ++i) {
-    for (Index j = 0; j < mask.cols(); ++j) mask(i, j) = sees(i, j) ? Entry(boolean ? 1.0F : 0.0F) : hidden;
+    for (Index j = 0; j < mask.cols(); ++j)
+      mask(i, j) = sees(i, j) ? Entry(boolean ? 1.0F : 0.0F) : hidden;
   }
   Options options;
   options.keys_rotated = layer.shape.m == 1;
@@ -118,24 +125,32 @@ template <class Entry>
 void add_masks(const std::string& type, Entry hidden) {
   add("shapes/mask/causal/" + type, [=](auto& counters) {
     const Layer<float> layer(prefill);
-    return masked(layer, [](Index i, Index j) { return j <= i; }, hidden, [&] { layer.run(causal_options()); }, counters);
+    return masked(
+        layer, [](Index i, Index j) { return j <= i; }, hidden,
+        [&] { layer.run(causal_options()); }, counters);
   });
   add("shapes/mask/band/" + type, [=](auto& counters) {
     const Layer<float> layer(prefill);
     Options window = causal_options();
     window.left_window = 255;
-    return masked(layer, [](Index i, Index j) { return j <= i && i - j <= 255; }, hidden, [&] { layer.run(window); }, counters);
+    return masked(
+        layer, [](Index i, Index j) { return j <= i && i - j <= 255; }, hidden,
+        [&] { layer.run(window); }, counters);
   });
   add("shapes/mask/packed/" + type, [=](auto& counters) {
     const Layer<float> layer(prefill);
     const Layer<float> apart({16 * prefill.heads, 16 * prefill.key_heads, 128, 128, 64});
-    return masked(layer, [](Index i, Index j) { return j <= i && i / 128 == j / 128; }, hidden, [&] { apart.run(causal_options()); }, counters);
+    return masked(
+        layer, [](Index i, Index j) { return j <= i && i / 128 == j / 128; }, hidden,
+        [&] { apart.run(causal_options()); }, counters);
   });
   add("shapes/mask/live_slots/" + type, [=](auto& counters) {
     const HalfLayer layer({32, 8, 1, 8192, 128});
     Options length = causal_options(true);
     length.key_lengths = {256};
-    return masked(layer, [](Index, Index j) { return j < 256; }, hidden, [&] { layer.run(length); }, counters);
+    return masked(
+        layer, [](Index, Index j) { return j < 256; }, hidden, [&] { layer.run(length); },
+        counters);
   });
 }
 
@@ -165,7 +180,8 @@ double shuffled_positions(benchmark::UserCounters& counters) {
   std::iota(shuffled.key_positions.begin(), shuffled.key_positions.end(), 0);
   support::Random random(4);
   for (Index j = 8191; j > 0; --j)
-    std::swap(shuffled.key_positions[static_cast<std::size_t>(j)], shuffled.key_positions[static_cast<std::size_t>(random.integer(0, j))]);
+    std::swap(shuffled.key_positions[static_cast<std::size_t>(j)],
+              shuffled.key_positions[static_cast<std::size_t>(random.integer(0, j))]);
   return over([&] { layer.run(shuffled); }, [&] { layer.run(causal_options()); }, counters);
 }
 
@@ -185,7 +201,8 @@ double square(Index d, InstructionSet set, benchmark::UserCounters& counters) {
   Options options;
   options.instruction_set = set;
   double peak_operations = 0;
-  const auto times = race({[&] { layer.run(options); }, [&] { peak_operations = run_fma_peak(12, set); }}, 1.5);
+  const auto times =
+      race({[&] { layer.run(options); }, [&] { peak_operations = run_fma_peak(12, set); }}, 1.5);
   const double rate = 4.0 * 2 * 4096 * 4096 * static_cast<double>(d) / times[0];
   counters["GFLOPs"] = rate / 1e9;
   counters["share_of_peak"] = rate / (peak_operations / times[1]);
@@ -195,8 +212,12 @@ double square(Index d, InstructionSet set, benchmark::UserCounters& counters) {
 }  // namespace
 
 void add_shape_benchmarks() {
-  add("shapes/queries/speculative", [](auto& counters) { return few_queries({2, 3, 4, 5, 6, 8, 11, 15}, counters); });
-  add("shapes/queries/chunked", [](auto& counters) { return few_queries({16, 17, 24, 32, 48, 63, 64}, counters); });
+  add("shapes/queries/speculative", [](auto& counters) {
+    return few_queries({2, 3, 4, 5, 6, 8, 11, 15}, counters);
+  });
+  add("shapes/queries/chunked", [](auto& counters) {
+    return few_queries({16, 17, 24, 32, 48, 63, 64}, counters);
+  });
   add("shapes/decoding/bandwidth", one_query);
   add("shapes/decoding/short_cache", short_cache);
   add("shapes/decoding/transposed_v", transposed_values);
@@ -205,7 +226,9 @@ void add_shape_benchmarks() {
   add_masks("float", minus_infinity);
   add_masks("half", Eigen::half(minus_infinity));
   add_masks("lowest_float", std::numeric_limits<float>::lowest());
-  const auto t5 = [](Index heads) { return fastrope::LagBias::t5(support::Random(5).normal(32, heads), false); };
+  const auto t5 = [](Index heads) {
+    return fastrope::LagBias::t5(support::Random(5).normal(32, heads), false);
+  };
   add_bias<float>("alibi/prefill", prefill, fastrope::LagBias::alibi(8));
   add_bias<float>("t5/prefill", prefill, t5(8));
   add_bias<Eigen::half>("alibi/decoding", decoding, fastrope::LagBias::alibi(32));
@@ -214,7 +237,8 @@ void add_shape_benchmarks() {
   add_tiny_values("subnormal", 1, 1e-40);
   for (const InstructionSet set : wide_sets()) {
     for (const Index d : {64, 128}) {
-      add("shapes/square/" + std::to_string(d) + "/" + to_string(set), [=](auto& counters) { return square(d, set, counters); });
+      add("shapes/square/" + std::to_string(d) + "/" + to_string(set),
+          [=](auto& counters) { return square(d, set, counters); });
     }
   }
 }

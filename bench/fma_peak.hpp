@@ -55,7 +55,8 @@ inline double portable_chains() {
 #undef BENCH_RUN_CHAINS
 
 /// Runs `rounds` sets of chains for each thread, and returns the floating-point operations done.
-inline double run_fma_peak(int rounds, [[maybe_unused]] fastrope::InstructionSet set = fastrope::best_instruction_set()) {
+inline double run_fma_peak(
+    int rounds, [[maybe_unused]] fastrope::InstructionSet set = fastrope::best_instruction_set()) {
   auto* run = portable_chains;
 #ifdef __x86_64__
   if (set == fastrope::InstructionSet::avx2) run = avx2_chains;

@@ -25,8 +25,12 @@ struct LineAllocator {
   template <class Other>
   explicit LineAllocator(const LineAllocator<Other>& /*other*/) {}
 
-  T* allocate(std::size_t count) { return static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t{64})); }
-  void deallocate(T* data, std::size_t /*count*/) { ::operator delete(data, std::align_val_t{64}); }
+  T* allocate(std::size_t count) {
+    return static_cast<T*>(::operator new (count * sizeof(T), std::align_val_t{64}));
+  }
+  void deallocate(T* data, std::size_t /*count*/) {
+    ::operator delete (data, std::align_val_t{64});
+  }
   bool operator==(const LineAllocator& /*other*/) const { return true; }
   bool operator!=(const LineAllocator& /*other*/) const { return false; }
 };
@@ -67,7 +71,8 @@ struct Layer {
         rope(s.d, fastrope::Pairing::half_split) {}
 
   /// The first `m` queries, against all keys.
-  fastrope::BatchResult run(const fastrope::Options& options, Index m, bool transposed_v = false) const {
+  fastrope::BatchResult run(const fastrope::Options& options, Index m,
+                            bool transposed_v = false) const {
     const auto [heads, key_heads, most, n, d] = shape;
     const fastrope::Shape queries{1, heads, m, d};
     const fastrope::Shape keys{1, key_heads, n, d};
@@ -79,7 +84,9 @@ struct Layer {
         {output.data(), queries, fastrope::Layout::heads_first}, rope, options);
   }
 
-  fastrope::BatchResult run(const fastrope::Options& options) const { return run(options, shape.m); }
+  fastrope::BatchResult run(const fastrope::Options& options) const {
+    return run(options, shape.m);
+  }
 
   double cache_bytes() const { return static_cast<double>(2 * k.size() * sizeof(Stored)); }
 };

@@ -52,7 +52,8 @@ TEST_CASE("masks of every pattern, type and order give the definition", "[kernel
       Problem problem(random, m, 600, 8, 16, 2);
       problem.options.causal = (&sees - patterns) % 2 == 1;
       problem.masks.resize(m, 600);
-      for (Index at = 0; at < problem.masks.size(); ++at) problem.masks(at) = sees(at % m, at / m) ? 0 : -support::infinity;
+      for (Index at = 0; at < problem.masks.size(); ++at)
+        problem.masks(at) = sees(at % m, at / m) ? 0 : -support::infinity;
       poison_unused(problem);
       const support::Expected expected = problem.expected();
       CHECK(expected.averaging_error > 0.05);
@@ -64,7 +65,8 @@ TEST_CASE("masks of every pattern, type and order give the definition", "[kernel
         problem.options.additive_mask = mask;
         check_on_every_set(problem, expected);
       }
-      const Eigen::Matrix<bool, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> boolean = problem.masks.array() == 0;
+      const Eigen::Matrix<bool, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> boolean =
+          problem.masks.array() == 0;
       problem.options.mask = view_of(boolean);
       check_on_every_set(problem, expected);
       problem.options.additive_mask.reset();
@@ -117,7 +119,8 @@ TEST_CASE("a query that sees no key may hold anything, by every method", "[exact
     problem.q(1, 2) = support::infinity;
     const support::Expected expected = problem.expected();
     CHECK(expected.averaging_error > 0.01);
-    for (const Method method : {Method::naive, Method::tiled, Method::sparse, Method::fft, Method::low_rank}) {
+    for (const Method method :
+         {Method::naive, Method::tiled, Method::sparse, Method::fft, Method::low_rank}) {
       CAPTURE(m, to_string(method));
       const auto result = problem.run<float>(method);
       CHECK(result.output.topRows(2).isZero(0));
@@ -138,7 +141,9 @@ TEST_CASE("the positions of a trimmed cache are never ignored", "[exact]") {
   options.keys_rotated = true;
   options.key_positions = {2, 3};
   const auto attend = [&] {
-    return fastrope::rope_attention(Eigen::RowVector2d(3, 0), cache, Eigen::Vector2d(0, 1), rope, options).output(0);
+    return fastrope::rope_attention(Eigen::RowVector2d(3, 0), cache, Eigen::Vector2d(0, 1), rope,
+                                    options)
+        .output(0);
   };
   support::check_throws(attend, {"options.key_positions", "3", "options.query_positions"});
   const double right = 1 / (1 + std::exp(3 * (std::cos(1.0) - 1) / std::sqrt(2.0)));
@@ -153,7 +158,8 @@ TEST_CASE("decoding takes a transposed V, scattered positions and a soft cap of 
   support::Random random(5);
   for (const Index m : {1, 7, 30}) {
     Problem problem(random, m, 1100, 32, 48, 2);  // Eigen's default order is the transposed one.
-    for (Index j = 0; j < 1100; ++j) problem.options.key_positions.push_back(random.integer(-9000, 5000000));
+    for (Index j = 0; j < 1100; ++j)
+      problem.options.key_positions.push_back(random.integer(-9000, 5000000));
     const support::Expected expected = problem.expected();
     CHECK(expected.averaging_error > 0.05);
     problem.options.soft_cap = 0;

@@ -36,7 +36,8 @@ TEMPLATE_TEST_CASE("equal values, which all round the same way, meet any toleran
       for (const double tolerance : {1e-3, 1e-4, 13 * last_place, last_place}) {
         options.tolerance = tolerance;
         const auto result = fastrope::rope_attention(Matrix::Zero(m, 2), Matrix::Zero(n, 2),
-                                                     Matrix::Constant(n, 16, value), fastrope::Rotary::none(), options);
+                                                     Matrix::Constant(n, 16, value),
+                                                     fastrope::Rotary::none(), options);
         const double error = support::max_error(result.output, Matrix::Constant(m, 16, value));
         CAPTURE(n, tolerance, result.report.reason);
         CHECK(error <= tolerance);
@@ -62,7 +63,8 @@ TEST_CASE("equal products in a logit stay within the proved bound and the tolera
     for (const double tolerance : {0.0, 2e-3, 1e-4, 1e-6}) {
       problem.options.tolerance = tolerance;
       const auto result = problem.run<float>(options.method);
-      const double error = std::max(expected.error_of(result.output), expected.log_error_of(result.log_sum_exp));
+      const double error =
+          std::max(expected.error_of(result.output), expected.log_error_of(result.log_sum_exp));
       CHECK(error <= result.report.rounding_bound + 1e-12);  // The definition here is in double.
       CHECK((tolerance == 0 || result.report.rounding_bound <= tolerance));
     }
@@ -81,7 +83,8 @@ TEST_CASE("ordinary input at a tolerance of 1e-3 is computed just as at 0", "[ex
       problem.options.tolerance = 1e-3;
       const auto result = problem.run<float>(Method::automatic);
       CHECK(result.output == exact);
-      CHECK((result.report.reason.find("estimate") != std::string::npos) == (result.report.rounding_bound > 1e-3));
+      CHECK((result.report.reason.find("estimate") != std::string::npos) ==
+            (result.report.rounding_bound > 1e-3));
     }
   }
 }
@@ -92,16 +95,17 @@ TEST_CASE("a mask near the lowest float is a number like any other", "[kernels]"
     const Eigen::RowVector2f mask(lowest / 2, lowest);
     options.additive_mask = view_of(mask);
     options.log_sum_exp = true;
-    const auto result = fastrope::rope_attention(zeros, Eigen::Matrix2f::Zero(), Eigen::Vector2f(1, 0),
-                                                 fastrope::Rotary::none(), options);
+    const auto result = fastrope::rope_attention(
+        zeros, Eigen::Matrix2f::Zero(), Eigen::Vector2f(1, 0), fastrope::Rotary::none(), options);
     CHECK((result.output.array() == 1).all());
     CHECK((result.log_sum_exp.array() == lowest / 2).all());
 
     const auto under_lowest = [&](Index n, float value) {
       const Eigen::MatrixXf all = Eigen::MatrixXf::Constant(m, n, lowest);
       options.additive_mask = view_of(all);
-      return fastrope::rope_attention(zeros, Eigen::MatrixXf::Zero(n, 2), Eigen::VectorXf::Constant(n, value),
-                                      fastrope::Rotary::none(), options);
+      return fastrope::rope_attention(zeros, Eigen::MatrixXf::Zero(n, 2),
+                                      Eigen::VectorXf::Constant(n, value), fastrope::Rotary::none(),
+                                      options);
     };
     CHECK((merge_attention(under_lowest(3, 0), under_lowest(1, 1)).output.array() == 0.25F).all());
   });
@@ -145,8 +149,9 @@ TEST_CASE("a sink competes with keys under the lowest float", "[kernels]") {
     const Eigen::RowVector3f mask = Eigen::RowVector3f::Constant(lowest);
     options.additive_mask = view_of(mask);
     options.sink_logits = {lowest};
-    const auto result = fastrope::rope_attention(Eigen::MatrixXf::Zero(m, 2), Eigen::MatrixXf::Zero(3, 2),
-                                                 Eigen::Vector3f::Ones(), fastrope::Rotary::none(), options);
+    const auto result =
+        fastrope::rope_attention(Eigen::MatrixXf::Zero(m, 2), Eigen::MatrixXf::Zero(3, 2),
+                                 Eigen::Vector3f::Ones(), fastrope::Rotary::none(), options);
     CHECK(support::max_error(result.output, Eigen::MatrixXf::Constant(m, 1, 0.75F)) < 1e-6);
   });
 }
@@ -170,8 +175,11 @@ TEST_CASE("outputs round to the nearest half and bfloat16", "[kernels]") {
   support::Random random(5);
   Eigen::RowVectorXf values(4001);
   for (Index c = 0; c < values.size(); ++c) {  // Every third is a tie in half.
-    const double digits = c % 3 == 0 ? static_cast<double>(2 * random.integer(1024, 2046) + 1) / 2048 : 1 + 0.99 * random.unit();
-    values(c) = static_cast<float>(std::ldexp(c % 2 == 0 ? digits : -digits, static_cast<int>(random.integer(-27, 15))));
+    const double digits = c % 3 == 0
+                              ? static_cast<double>(2 * random.integer(1024, 2046) + 1) / 2048
+                              : 1 + 0.99 * random.unit();
+    values(c) = static_cast<float>(
+        std::ldexp(c % 2 == 0 ? digits : -digits, static_cast<int>(random.integer(-27, 15))));
   }
   const Eigen::RowVector2f token(1, 1);
   for (const auto set : support::instruction_sets()) {
@@ -179,7 +187,9 @@ TEST_CASE("outputs round to the nearest half and bfloat16", "[kernels]") {
     options.instruction_set = set;
     const auto check = [&](auto scalar) {
       using Narrow = decltype(scalar);
-      const auto output = fastrope::rope_attention(token.cast<Narrow>(), token, values, fastrope::Rotary::none(), options).output;
+      const auto output = fastrope::rope_attention(token.cast<Narrow>(), token, values,
+                                                   fastrope::Rotary::none(), options)
+                              .output;
       CHECK(support::max_error(output, values.cast<Narrow>()) == 0);
     };
     check(Eigen::half());

@@ -16,7 +16,8 @@ fastrope::Result<double> run(const Problem& problem, Method method = Method::spa
   fastrope::Options options = problem.options;
   options.method = method;
   const auto with = [&](const auto& weights) {
-    return fastrope::rope_attention(ByRows(problem.q.cast<float>()), ByRows(problem.k.cast<float>()),
+    return fastrope::rope_attention(ByRows(problem.q.cast<float>()),
+                                    ByRows(problem.k.cast<float>()),
                                     ByRows(problem.v.cast<float>()), weights, options);
   };
   const auto result = problem.general ? with(*problem.general) : with(problem.rope);
@@ -57,7 +58,8 @@ Outcome attack(Problem problem, double tolerance) {
       if (kind == 2) options.value_bounds = view_of(bounds);
       const auto result = run(problem);
       CHECK(result.report.method == Method::sparse);
-      outcome.error = std::max(outcome.error, check_guarantee(result, expected, tolerance) / tolerance);
+      outcome.error =
+          std::max(outcome.error, check_guarantee(result, expected, tolerance) / tolerance);
       outcome.kept_share = std::max(outcome.kept_share, result.report.kept_share);
     }
   }
@@ -179,9 +181,11 @@ TEST_CASE("automatic drops keys where it can, and stays exact elsewhere", "[plan
   check_guarantee(result, expected, 1e-2);
   CHECK((result.report.method == Method::sparse && result.report.kept_share < 0.7));
   CHECK(result.report.rounding_bound < result.report.error_bound);
-  const fastrope::Plan plan = fastrope::plan_attention(peaked.q.cast<float>(), peaked.k.cast<float>(),
-                                                       peaked.v.cast<float>(), peaked.rope, peaked.options);
-  CHECK((plan.method == Method::sparse && plan.error_bound == 1e-2 && plan.reason == result.report.reason));
+  const fastrope::Plan plan =
+      fastrope::plan_attention(peaked.q.cast<float>(), peaked.k.cast<float>(),
+                               peaked.v.cast<float>(), peaked.rope, peaked.options);
+  CHECK((plan.method == Method::sparse && plan.error_bound == 1e-2 &&
+         plan.reason == result.report.reason));
   CHECK(run(peaked, Method::tiled).output == exact.output);
 
   Problem step = peaked;
@@ -200,9 +204,11 @@ TEST_CASE("sparse refuses a tolerance that it cannot prove, and a false declarat
   support::Random random(7);
   for (const Index m : {1, 60}) {
     Problem problem(random, m, 900, 16, 16, 4);
-    support::check_throws<fastrope::MethodUnavailable>([&] { run(problem); }, {"sparse", "tolerance is 0"});
+    support::check_throws<fastrope::MethodUnavailable>([&] { run(problem); },
+                                                       {"sparse", "tolerance is 0"});
     problem.options.tolerance = 1e-9;
-    support::check_throws<fastrope::MethodUnavailable>([&] { run(problem); }, {"rounding", "1e-09"});
+    support::check_throws<fastrope::MethodUnavailable>([&] { run(problem); },
+                                                       {"rounding", "1e-09"});
     problem.options.tolerance = 1e-2;
     problem.options.value_bound = 0.5;
     support::check_throws([&] { run(problem); }, {"V(0, 0)", "options.value_bound", "0.5"});
@@ -217,17 +223,20 @@ TEST_CASE("sparse refuses a tolerance that it cannot prove, and a false declarat
   }
 }
 
-TEST_CASE("bound_values rounds up, and writes nothing for a value that it cannot bound", "[errors]") {
+TEST_CASE("bound_values rounds up, and writes nothing for a value that it cannot bound",
+          "[errors]") {
   support::Random random(8);
   Eigen::MatrixXf values = random.normal<float>(500, 5);
   Eigen::Matrix<Eigen::bfloat16, Eigen::Dynamic, 1> bounds(500);
   fastrope::bound_values(view_of(values), view_of(bounds));
-  const Eigen::ArrayXf ratios = bounds.cast<float>().array() / values.cwiseAbs().rowwise().maxCoeff().array();
+  const Eigen::ArrayXf ratios =
+      bounds.cast<float>().array() / values.cwiseAbs().rowwise().maxCoeff().array();
   CHECK((ratios.minCoeff() >= 1 && ratios.maxCoeff() < 1.01));
   const Eigen::VectorXf before = bounds.cast<float>();
   values *= 2;
   values(400, 3) = std::numeric_limits<float>::infinity();
-  support::check_throws([&] { fastrope::bound_values(view_of(values), view_of(bounds)); }, {"V(400, 3)"});
+  support::check_throws([&] { fastrope::bound_values(view_of(values), view_of(bounds)); },
+                        {"V(400, 3)"});
   CHECK(bounds.cast<float>() == before);
 }
 

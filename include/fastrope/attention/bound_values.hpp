@@ -10,15 +10,16 @@
 
 namespace fastrope {
 
-/// Writes the largest magnitude in each value of V, (batch, heads, tokens, dv), to `bounds`, which is
-/// (batch, heads, tokens, 1) of any floating-point type and is rounded up. That is what
+/// Writes the largest magnitude in each value of V, (batch, heads, tokens, dv), to `bounds`, which
+/// is (batch, heads, tokens, 1) of any floating-point type and is rounded up. That is what
 /// Options::value_bounds takes. Call it on the new values of each step, as they are stored in the
 /// cache. Costs O(dv) a token, on the calling thread. Throws InvalidArgument, before anything is
-/// written, for shapes that do not fit and for an entry that is not finite or too large for `bounds`.
+/// written, for shapes that do not fit and for an entry that is not finite or too large for
+/// `bounds`.
 inline void bound_values(const ConstTensorView& V, const TensorView& bounds) {
   using namespace detail;
   const Shape& shape = V.shape();
-  check_cache("V", V);
+  check_view("V", V, Holds::cache);
   check_output("bounds", bounds, {shape.batch, shape.heads, shape.tokens, 1});
   const ScalarTraits type = traits_of(type_of(bounds));
   Buffer<double> found(shape.batch * shape.heads * shape.tokens);
@@ -37,11 +38,14 @@ inline void bound_values(const ConstTensorView& V, const TensorView& bounds) {
     }
   }
   for (Index at = 0; at < found.size(); ++at) {
-    const OutputRows out = head_of(bounds, at / shape.tokens / shape.heads, at / shape.tokens % shape.heads);
+    const OutputRows out =
+        head_of(bounds, at / shape.tokens / shape.heads, at / shape.tokens % shape.heads);
     const Index token = at % shape.tokens;
     set_element(out, token, 0, found[at]);
     if (element({out.address(token, 0), out.type, 1, 1, 0, 0}, 0, 0) >= found[at]) continue;
-    set_element(out, token, 0, std::min(found[at] * (1 + 1.001 * type.unit_roundoff) + type.smallest, type.largest));
+    set_element(
+        out, token, 0,
+        std::min(found[at] * (1 + 1.001 * type.unit_roundoff) + type.smallest, type.largest));
   }
 }
 

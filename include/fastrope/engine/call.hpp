@@ -286,7 +286,8 @@ class Call {
                                         head.id.key_head, all.tokens.part(keys));
       const Index bad = bounds.find_largest(context, head.n(), head.masks.live);
       if (bad < 0) continue;
-      fail(describe_place("options.value_bounds", head.id.batch, head.id.key_head, keys.begin + bad, 0),
+      fail(describe_place("options.value_bounds", head.id.batch, head.id.key_head, keys.begin + bad,
+                          0),
            " is ", element(bounds.each, bad, 0), "; it must be finite and >= 0");
     }
   }

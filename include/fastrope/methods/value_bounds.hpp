@@ -16,8 +16,8 @@ struct ValueBounds {
 
   bool any() const { return largest >= 0; }
 
-  /// Sets `largest` from `each`, for a head of n keys. Returns the first key whose bound is negative
-  /// or not finite, or −1.
+  /// Sets `largest` from `each`, for a head of n keys. Returns the first key whose bound is
+  /// negative or not finite, or −1.
   Index find_largest(const Context& context, Index n, const bool* live) {
     const Kernels<double>& kernels = context.kernels<double>();
     for (Index first = 0; first < n; first += keys_per_block) {

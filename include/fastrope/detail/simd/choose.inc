@@ -43,7 +43,8 @@ template <class Real>
     Vec<Real> worths[3];
     FASTROPE_UNROLL
     for (Index r = 0; r < 3; ++r)
-      worths[r] = fma(splat(prices[r]), load(rows[r] + j), splat(prices[r + 3]) * load(rows[r + 3] + j));
+      worths[r] =
+          fma(splat(prices[r]), load(rows[r] + j), splat(prices[r + 3]) * load(rows[r + 3] + j));
     const Vec<Real> reach = load(p.reaches + j);
     const Vec<Real> worth = (worths[0] + worths[1] + worths[2]) * reach;
     store(dropped + j, worth > 1 ? Vec<Real>{} : reach);
@@ -51,7 +52,8 @@ template <class Real>
   }
   for (Index j = p.first; j < p.end; j += lanes<Real>) {
     FASTROPE_UNROLL
-    for (Index r = 0; r < height; ++r) costs[r] = fma(load(dropped + j), load(rows[r] + j), costs[r]);
+    for (Index r = 0; r < height; ++r)
+      costs[r] = fma(load(dropped + j), load(rows[r] + j), costs[r]);
   }
   return picks - p.picks;
 }
@@ -60,14 +62,16 @@ template <class Real>
 Index choose_keys(const KeyChoice<Real>& choice) {
   constexpr Index height = Strips::wide;
   constexpr Index padded = round_up(height, lanes<Real>);  // These arrays have a row in each lane.
-  constexpr Real least_threshold = weight_gain<Real> * Real{0x1p-70F};  // so that prices stay finite
+  constexpr Real least_threshold =
+      weight_gain<Real> * Real{0x1p-70F};  // so that prices stay finite
   const KeyChoice<Real> p = choice;
   Vec<Real> parts[height];
   Real budgets[padded];
   FASTROPE_UNROLL
   for (Index r = 0; r < height; ++r) {
     const Real* const row = p.sums + std::min(r, p.rows - 1) * p.sums_stride;
-    parts[r] = fma(splat(p.allowance), load(row), load(row + p.account + lanes<Real>) - load(row + p.account));
+    parts[r] = fma(splat(p.allowance), load(row),
+                   load(row + p.account + lanes<Real>) - load(row + p.account));
   }
   store_totals(budgets, parts);
 
@@ -87,7 +91,9 @@ Index choose_keys(const KeyChoice<Real>& choice) {
       const Vec<Real> cost = load(costs + r);
       const Vec<Real> budget = max(load(budgets + r), Vec<Real>{});
       overspent |= lanes_above<Real>(cost, budget);
-      const Vec<Real> step = cost > budget ? splat(Real{0.25}) : cost > p.aim * budget ? splat(Real{0.8F}) : splat(Real{1.25});
+      const Vec<Real> step = cost > budget           ? splat(Real{0.25})
+                             : cost > p.aim * budget ? splat(Real{0.8F})
+                                                     : splat(Real{1.25});
       const Vec<Real> boost = max(load(p.boosts + r) * step, splat<Real>(1));
       store(p.boosts + r, boost > 64 ? splat<Real>(64) : boost);
     }

@@ -107,9 +107,12 @@ void convert(const StoredRows& source, Real* out, Index out_stride) {
     const Stored* const from = static_cast<const Stored*>(rows.data) + j * rows.stride;
     Real* const to = out + j * out_stride;
     Index c = 0;
-    for (; sizeof(Real) == 4 && sizeof(Stored) % 2 == 0 && sizeof(Stored) <= 4 && c + panel<float> <= rows.width; c += panel<float>) {
+    for (; sizeof(Real) == 4 && sizeof(Stored) % 2 == 0 && sizeof(Stored) <= 4 &&
+           c + panel<float> <= rows.width;
+         c += panel<float>) {
       FASTROPE_UNROLL
-      for (Index at = 0; at < panel<float>; at += step) convert_vector<step>(from + c + at, to + c + at);
+      for (Index at = 0; at < panel<float>; at += step)
+        convert_vector<step>(from + c + at, to + c + at);
     }
     for (; c + step <= rows.width; c += step) convert_vector<step>(from + c, to + c);
     if constexpr (sizeof(Stored) >= 4) {

@@ -44,7 +44,8 @@ template <class Real, class Stored, int Tile, bool Measures>
   Index pace = Measures ? p.ahead->work_until_next : 0;
   Bits<Real> longest{};  // Numbers without a sign are in the order of their bits, and NaN is above.
   const void* last_rows[Tile];
-  for (Index j = 0; j < Tile && p.count > 0; ++j) last_rows[j] = p.rows[std::min(p.count / Tile * Tile + j, p.count - 1)];
+  for (Index j = 0; j < Tile && p.count > 0; ++j)
+    last_rows[j] = p.rows[std::min(p.count / Tile * Tile + j, p.count - 1)];
   for (Index first = 0; first < p.count; first += Tile) {
     if constexpr (Measures) p.ahead->follow(pace, Tile * quad * (p.width / lanes<Real>));
     Vec<Real> sums[quad * Tile] = {};
@@ -72,11 +73,10 @@ template <class Real, class Stored, int Tile, bool Measures>
       }
     }
     FASTROPE_UNROLL
-    for (Index j = 0; j < (Measures ? Tile : 0); ++j)
-      {
- const auto bits = bit_cast<Bits<Real>>(squares[j]);
- longest = longest > bits ? longest : bits;
-}
+    for (Index j = 0; j < (Measures ? Tile : 0); ++j) {
+      const auto bits = bit_cast<Bits<Real>>(squares[j]);
+      longest = longest > bits ? longest : bits;
+    }
     Real totals[round_up(quad * Tile + 1, lanes<Real>)];
     store_totals(totals, sums);
     FASTROPE_UNROLL

@@ -22,13 +22,16 @@ inline constexpr float exp2_float_from_0[] = {1.0F,          0.693151295F,   0.2
 /// values[k] = gain · p(x[k]). The gain is a power of two, and so adds no rounding. Several vectors
 /// go through each step together, as one alone would wait for every result.
 template <class Real, std::size_t Size, int Count>
-[[gnu::always_inline]] inline void polynomial(const Real (&coefficients)[Size], Real gain, const Vec<Real> (&x)[Count], Vec<Real> (&values)[Count]) {
+[[gnu::always_inline]] inline void polynomial(const Real (&coefficients)[Size], Real gain,
+                                              const Vec<Real> (&x)[Count],
+                                              Vec<Real> (&values)[Count]) {
   FASTROPE_UNROLL
   for (int k = 0; k < Count; ++k) values[k] = splat(gain * coefficients[Size - 1]);
   FASTROPE_UNROLL
   for (std::size_t power = 2; power <= Size; ++power) {
     FASTROPE_UNROLL
-    for (int k = 0; k < Count; ++k) values[k] = fma(values[k], x[k], splat(gain * coefficients[Size - power]));
+    for (int k = 0; k < Count; ++k)
+      values[k] = fma(values[k], x[k], splat(gain * coefficients[Size - power]));
   }
 }
 
@@ -50,11 +53,13 @@ template <class Real, int Count>
   if constexpr (sizeof(Real) == 4) {
     constexpr int downwards = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
     FASTROPE_UNROLL
-    for (int k = 0; k < Count; ++k) fractions[k] = _mm512_maskz_reduce_ps(__mmask16{0xFFFF}, x[k], downwards);
+    for (int k = 0; k < Count; ++k)
+      fractions[k] = _mm512_maskz_reduce_ps(__mmask16{0xFFFF}, x[k], downwards);
     polynomial(exp2_float_from_0, weight_gain<Real>, fractions, powers);
     FASTROPE_UNROLL
     for (int k = 0; k < Count; ++k) {
-      x[k] = _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x[k], splat(least_exponent<Real>), _CMP_GT_OQ), powers[k], x[k]);
+      x[k] = _mm512_maskz_scalef_ps(
+          _mm512_cmp_ps_mask(x[k], splat(least_exponent<Real>), _CMP_GT_OQ), powers[k], x[k]);
     }
     return;
   }
@@ -62,7 +67,8 @@ template <class Real, int Count>
   // The rounded x, less the least exponent, is written into the exponent field of a number: so the
   // least exponent gives 0, and the gain makes up for the field's bias.
   constexpr Real shift = shifter<Real> - least_exponent<Real>;
-  constexpr auto gain = static_cast<Real>(weight_gain<Real> * (sizeof(Real) == 4 ? 0x1p27 : 0x1p123));
+  constexpr auto gain =
+      static_cast<Real>(weight_gain<Real> * (sizeof(Real) == 4 ? 0x1p27 : 0x1p123));
   FASTROPE_UNROLL
   for (int k = 0; k < Count; ++k) {
     const Vec<Real> clamped = max(x[k], splat(least_exponent<Real>));
@@ -75,7 +81,8 @@ template <class Real, int Count>
     polynomial(exp2_double, gain, fractions, powers);
   }
   FASTROPE_UNROLL
-  for (int k = 0; k < Count; ++k) x[k] = powers[k] * bit_cast<Vec<Real>>(bit_cast<Bits<Real>>(x[k]) << mantissa_bits<Real>);
+  for (int k = 0; k < Count; ++k)
+    x[k] = powers[k] * bit_cast<Vec<Real>>(bit_cast<Bits<Real>>(x[k]) << mantissa_bits<Real>);
 }
 
 template <class Real>

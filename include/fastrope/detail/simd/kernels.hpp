@@ -183,7 +183,7 @@ struct SoftmaxStep {
 template <class Real>
 struct KeyChoice {
   const Real* weights = nullptr;
-  Index rows = 0;  // at most a wide strip
+  Index rows = 0;   // at most a wide strip
   Index first = 0;  // of the keys; a multiple of the lanes, as is their end
   Index end = 0;
   const Real* reaches = nullptr;

@@ -12,9 +12,11 @@ Real largest_entry(const StoredRows& source, Real* each) {
     Index c = 0;
     for (; c + panel<Real> <= rows.width; c += panel<Real>) {
       FASTROPE_UNROLL
-      for (Index v = 0; v < panel_vectors; ++v) in_row = raise_magnitude(in_row, load(x + c + v * lanes<Real>));
+      for (Index v = 0; v < panel_vectors; ++v)
+        in_row = raise_magnitude(in_row, load(x + c + v * lanes<Real>));
     }
-    for (; c + lanes<Real> <= rows.width; c += lanes<Real>) in_row = raise_magnitude(in_row, load(x + c));
+    for (; c + lanes<Real> <= rows.width; c += lanes<Real>)
+      in_row = raise_magnitude(in_row, load(x + c));
     for (; c < rows.width; ++c) in_row = raise_magnitude(in_row, splat(x[c]));
     largest = raise_magnitude(largest, in_row);
     if (each != nullptr) each[j] = std::max(each[j], across<Across::maximum>(in_row));
@@ -48,7 +50,7 @@ Real longest_row(const StoredRows& source) {
 template <class Real>
 Real longest_column(const Real* panels, Index depth) {
   Vec<Real> squares[panel_vectors] = {};
- Vec<Real> longest{};
+  Vec<Real> longest{};
   for (const Real* x = panels; x != panels + depth * panel<Real>; x += panel<Real>) {
     FASTROPE_UNROLL
     for (Index v = 0; v < panel_vectors; ++v)
@@ -56,7 +58,7 @@ Real longest_column(const Real* panels, Index depth) {
   }
   FASTROPE_UNROLL
   for (Index v = 0; v < panel_vectors; ++v) longest = raise_magnitude(longest, squares[v]);
- return across<Across::magnitude>(longest);
+  return across<Across::magnitude>(longest);
 }
 
 template <class Real>

@@ -44,7 +44,9 @@ template <bool Add, class Real, int Rows, int Width>
 /// The steps of a tile's loop that are written out. Double is for accuracy, and compiles faster
 /// without.
 template <class Real>
-inline constexpr Index unrolled_steps = sizeof(Real) == 4 && FASTROPE_VECTOR_BYTES > 16 ? 8 / panel_vectors : 1;
+inline constexpr Index unrolled_steps = sizeof(Real) == 4 && FASTROPE_VECTOR_BYTES > 16
+                                            ? 8 / panel_vectors
+                                            : 1;
 
 template <class Real, int Rows>
 void product_tiles(const PanelProduct<Real>& product, Index first_row, Index end_row,
@@ -62,7 +64,8 @@ void product_tiles(const PanelProduct<Real>& product, Index first_row, Index end
       add_outer_product<true>(sums, a, 1, start);
       const Real* b = start + panel<Real>;
       a += Rows;
-      for (; unroll > 1 && b != unrolled; a += Rows, b += panel<Real>) add_outer_product<false>(sums, a, 1, b);
+      for (; unroll > 1 && b != unrolled; a += Rows, b += panel<Real>)
+        add_outer_product<false>(sums, a, 1, b);
       for (; b != end; a += unroll * Rows, b += unroll * panel<Real>) {
         ahead.follow(pace, unroll * Rows * panel_vectors);
         FASTROPE_UNROLL

@@ -43,11 +43,13 @@ struct Prefetch {
     for (until_next -= work; __builtin_expect(until_next < 0, 0); until_next += work_per_step) {
       if (at != stop) {
 #pragma GCC unroll 4
-        for (std::uintptr_t stream = 0; stream < streams; ++stream) fetch(at + stream * stream_bytes);
+        for (std::uintptr_t stream = 0; stream < streams; ++stream)
+          fetch(at + stream * stream_bytes);
         at += line;
       } else if (next != end) {
         const auto row = reinterpret_cast<std::uintptr_t>(*next++);
-        for (std::uintptr_t byte = row & ~(line - 1); byte < row + to_size(row_bytes); byte += line) fetch(byte);
+        for (std::uintptr_t byte = row & ~(line - 1); byte < row + to_size(row_bytes); byte += line)
+          fetch(byte);
       } else {
         until_next = never - work_per_step;
       }

@@ -40,7 +40,8 @@ void softmax_step(const SoftmaxStep<Real>& step) {
     Real& reference = p.references[r];
     Vec<Real> largest = splat(reference);
     for (const Real* x = scores; x != scores + p.width; x += stride) {
-      largest = max(largest, max(max(load(x), load(x + lanes<Real>)), max(load(x + 2 * lanes<Real>), load(x + 3 * lanes<Real>))));
+      largest = max(largest, max(max(load(x), load(x + lanes<Real>)),
+                                 max(load(x + 2 * lanes<Real>), load(x + 3 * lanes<Real>))));
     }
     if (lanes_above<Real>(largest - reference, splat<Real>(8)) == 0) continue;
     const Real raised = across<Across::maximum>(largest);

@@ -47,11 +47,13 @@ void weigh_packed(const WeightedValues<Real>& p) {
   WeightedValues<Real> rest = p;
   if (p.picks == nullptr) rest.picks = every_key.data();
   for (; first + lanes<Real> < p.width; first += 2 * lanes<Real>) {
-    for (Index row = 0; row < p.rows; row += wide) weigh_tile<Real, wide, 2, true>(rest, row, first);
+    for (Index row = 0; row < p.rows; row += wide)
+      weigh_tile<Real, wide, 2, true>(rest, row, first);
   }
   if (first == p.width) return;
   Index row = 0;
-  for (; p.picks == nullptr && row + 2 * Strips::wide <= p.rows; row += 2 * Strips::wide) weigh_tile<Real, 2 * wide, 1, false>(p, row, first);
+  for (; p.picks == nullptr && row + 2 * Strips::wide <= p.rows; row += 2 * Strips::wide)
+    weigh_tile<Real, 2 * wide, 1, false>(p, row, first);
   for (; row < p.rows; row += wide) weigh_tile<Real, wide, 1, true>(rest, row, first);
 }
 
