@@ -1,4 +1,5 @@
-// General weights: where fft overtakes the exact kernel, and what a window saves it.
+// General weights: where fft overtakes the exact kernel, what a window saves it, and what weights
+// that are rotary in pieces cost beside plain RoPE.
 #include <cmath>
 
 #include "measure.hpp"
@@ -40,12 +41,51 @@ double under_a_window(benchmark::UserCounters& counters) {
   return times[0];
 }
 
+/// The time under a variant of RoPE, over that under RoPE itself, for the last `queries` rows.
+double over_rope(const std::string& variant, const Workload& plain, Index queries,
+                 benchmark::UserCounters& counters) {
+  const Index n = plain.n();
+  const Index d = plain.k.cols();
+  const Index first_lag = plain.options.causal ? 0 : 1 - n;
+  constexpr Index window = 1024;
+  Workload w = plain;
+  if (variant == "rerope")
+    w.general = fastrope::rerope_weights<float>(w.rope, d, first_lag, n - 1, window);
+  if (variant == "leaky")
+    w.general = fastrope::leaky_rerope_weights<float>(w.rope, d, first_lag, n - 1, window, 16);
+  if (variant == "xpos") w.general = fastrope::xpos_weights<float>(w.rope, d, first_lag, n - 1);
+  Tokens output;
+  fastrope::Report report;
+  const auto times =
+      race({[&] { plain.run(Method::automatic, n - queries, queries, output); },
+            [&] { report = w.run(Method::automatic, n - queries, queries, output); }},
+           queries == n ? 1.5 : 0.2);
+  counters["time_ratio"] = times[1] / times[0];
+  counters["degree"] = report.degree;
+  counters["bound"] = report.error_bound;
+  return times[1];
+}
+
 }  // namespace
 
 void add_general_benchmarks() {
   for (const std::string name : {"general2", "general4", "general8"})
     add("crossover/" + name, [=](auto& counters) { return crossover(name, counters); });
   add("window/general4", under_a_window);
+  for (const std::string variant : {"rerope", "leaky", "xpos"}) {
+    const auto add_case = [&](const std::string& label, const std::string& name, Index n,
+                              bool causal, Index queries) {
+      add("pieces/" + variant + "/" + label, [=](auto& counters) {
+        return over_rope(variant, workload(name, n, causal), queries, counters);
+      });
+    };
+    add_case("llm64_causal", "llm64", 8192, true, 8192);
+    add_case("llm64_step", "llm64", 32768, true, 1);
+    if (variant == "xpos") continue;
+    add_case("llm64", "llm64", 8192, false, 8192);
+    add_case("bounded8_causal", "bounded8", 131072, true, 131072);
+    add_case("bounded8", "bounded8", 131072, false, 131072);
+  }
 }
 
 }  // namespace bench

@@ -180,6 +180,13 @@ class Mix {
                        random_.uniform(2001, 3));
       return;
     }
+    if (d_ <= 32 && !expands() && coin(0.25)) {
+      const Rotary rope(d_ / 4 * 2, fastrope::Pairing::half_split);
+      general_ = coin(0.5) ? fastrope::leaky_rerope_weights<double>(rope, d_, -1000, 1000, 9, 4)
+                           : fastrope::xpos_weights<double>(rope, d_, -1000, 1000,
+                                                            options_.causal ? 32 : 4096);
+      return;
+    }
     const Index pairs = random_.integer(1, d_ / 2);
     std::vector<double> frequencies;
     List pair_axes;

@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "fastrope/engine/checks.hpp"
-#include "fastrope/engine/mask_scan.hpp"
+#include "fastrope/engine/head_set.hpp"
 #include "fastrope/engine/sequences.hpp"
 #include "fastrope/methods/head.hpp"
 
@@ -45,17 +45,20 @@ struct Arguments {
 
 /// Queries that see no key by causality, the windows or the key lengths are cut off from the heads,
 /// as are keys that no query sees. So no method reads them, and they may hold anything.
-class Call {
+class Call : public HeadSet {
  public:
   /// Throws InvalidArgument for shapes, options and masks that break a rule. The numbers in Q, K
   /// and V are not looked at. The heads have no output yet.
   Call(const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
        const AnyWeights& weights, const Options& options, const Context& context)
-      : Call(Arguments(Q, K, V, weights, options), nullptr, context) {}
+      : Call(Arguments(Q, K, V, weights, options), nullptr, context) {
+    resolve_table();
+  }
 
-  /// The heads of the `chosen` sequences alone, or of all if that is null.
+  /// The heads of the `chosen` sequences alone, or of all if that is null. General weights have
+  /// no table until resolve_table().
   Call(const Arguments& arguments, const SequenceList* chosen, const Context& context)
-      : weights_(arguments.weights),
+      : HeadSet(arguments.weights),
         sequences_(arguments.sequences),
         queries_(arguments.Q.shape()),
         key_pages_(sequences_.pages_of(arguments.K)),
@@ -64,32 +67,24 @@ class Call {
     const SequenceList list =
         chosen != nullptr ? *chosen : SequenceList{nullptr, sequences_.count()};
     heads_ = FixedArray<Head>(list.count * queries_.heads);
-    Index most_keys = 0;
-    for (Index at = 0; at < heads_.size(); at += queries_.heads) {
+    for (Index at = 0; at < heads_.size(); at += queries_.heads)
       resolve_sequence(list[at / queries_.heads], arguments, &heads_[at]);
-      most_keys = std::max(most_keys, heads_[at].n());
-    }
     if (weights_.rotary == nullptr) resolve_support();
-    if (heads_.size() > 0 && (options.mask || options.additive_mask))
-      masks_.run(heads_, most_keys, context);
+    if (options.mask || options.additive_mask) scan_masks(context);
     if (options.value_bound || options.value_bounds) resolve_value_bounds(options, context);
   }
 
-  Call(const Call&) = delete;
-  Call& operator=(const Call&) = delete;
-
-  const FixedArray<Head>& heads() const { return heads_; }
   const Sequences& sequences() const { return sequences_; }
-  /// Where the report on one of the heads is among those of all sequences.
-  Index report_of(Index at) const {
-    return heads_[at].id.batch * queries_.heads + heads_[at].id.query_head;
-  }
 
-  /// Gives the heads their support, which the tiled kernel can do without if they are rotary.
-  void resolve_support() {
-    if (support_.size() > 0 || heads_.size() == 0) return;
-    support_ = SupportGraph(weights_, heads_[0].d());
-    for (Index at = 0; at < heads_.size(); ++at) heads_[at].weights.support = &support_;
+  /// Gives the heads their rows of the table, which ready-made weights may have to build first.
+  void resolve_table() {
+    if (weights_.rotary != nullptr || heads_.size() == 0) return;
+    const Rows table = head_of(weights_.table(), 0, 0);
+    for (Index at = 0; at < heads_.size(); ++at) {
+      const LagRange lags = heads_[at].lag_range();
+      heads_[at].weights.table =
+          table.rows({lags.first - weights_.first_lag, lags.last + 1 - weights_.first_lag});
+    }
   }
 
   /// `result` has an entry for each row of the output, or none.
@@ -156,6 +151,7 @@ class Call {
       Head& head = heads[h];
       if (h > 0) head = heads[h - 1];
       head.id.query_head = h;
+      head.id.report = sequence * queries_.heads + h;
       head.q = head_of(Q, visible.queries.batch, h).rows(visible.queries.tokens);
       if (h == key_head * head.id.heads_per_key) {
         const Placement& keys = visible.keys;
@@ -191,10 +187,6 @@ class Call {
     visible.queries.tokens = visible.queries.tokens.part(queries);
     visible.keys.tokens = visible.keys.tokens.part(keys);
     return visible;
-  }
-
-  static LagRange lags_of(const Head& head) {
-    return {head.band.lowest + head.band.offset, head.band.highest + head.band.offset};
   }
 
   /// Tokens at `first` and on, unless `list` has positions for a batch of this many `tokens`.
@@ -237,11 +229,7 @@ class Call {
       weights.keys.rope = nullptr;
     }
     if (weights.is_rotary) return;
-    const Index first = weights_.first_lag;
-    const LagRange needed = lags_of(head);
-    require_lags("the weights' table", {first, first + weights_.table.shape().tokens - 1}, needed);
-    weights.table =
-        head_of(weights_.table, 0, 0).rows({needed.first - first, needed.last + 1 - first});
+    require_lags("the weights' table", {weights_.first_lag, weights_.last_lag}, head.lag_range());
   }
 
   static void resolve_logits(Head& head, const Options& options) {
@@ -252,7 +240,7 @@ class Call {
       logits.sink = options.sink_logits[to_size(head.id.query_head)];
     if (!options.lag_bias) return;
     logits.bias = &*options.lag_bias;
-    const LagRange needed = lags_of(head);
+    const LagRange needed = head.lag_range();
     require_lags("options.lag_bias", {logits.bias->first_lag(), logits.bias->last_lag()}, needed);
     if (head.lags() > 0)
       logits.bias_offset =
@@ -292,15 +280,11 @@ class Call {
     }
   }
 
-  const AnyWeights& weights_;
   Sequences sequences_;
   Shape queries_;
   Pages key_pages_;
   Pages value_pages_;
   Pages bound_pages_;
-  SupportGraph support_;
-  FixedArray<Head> heads_;
-  MaskScan masks_;
 };
 
 }  // namespace fastrope::detail

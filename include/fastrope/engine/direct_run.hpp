@@ -65,14 +65,19 @@ class DirectRun {
     run_.compute(jobs_.data(), count_, in_double_, context_);
   }
 
+  /// A head's survey, or else what the run has found in its place.
+  Survey survey_of(Index at) const {
+    if (surveys_ != nullptr) return surveys_[at];
+    return {heads_[at], tokens_of(jobs_[job_of_[at]], run_.findings(job_of_[at])), {}};
+  }
+
   /// Whether the result of a head is sound and within the tolerance. If so, completes its report,
   /// whose reason so far says why the head takes no expansion.
   bool judge(Index at, Report& report) const {
     const Head& head = heads_[at];
     const TiledJob& job = jobs_[job_of_[at]];
     const TiledFindings& found = run_.findings(job_of_[at]);
-    const Survey survey =
-        surveys_ != nullptr ? surveys_[at] : Survey(head, tokens_of(job, found), {});
+    const Survey survey = survey_of(at);
     if (surveys_ == nullptr && !is_sound(job, found, survey)) return false;
 
     const Index lanes =

@@ -6,6 +6,7 @@
 #include <limits>
 
 #include "fastrope/core/lag_bias.hpp"
+#include "fastrope/core/lags.hpp"
 #include "fastrope/core/rows.hpp"
 #include "fastrope/methods/masks.hpp"
 #include "fastrope/methods/value_bounds.hpp"
@@ -25,6 +26,8 @@ struct HeadId {
   Index heads_per_key = 1;  // this many neighbouring query heads share a key head
   Index first_query = 0;    // the indices of query 0 and key 0 in their sequence; see Call
   Index first_key = 0;
+  Index part = 0;    // which block of its queries, where each block has keys of its own
+  Index report = 0;  // where its report goes
 };
 
 /// Where the results go. A head that is only planned has the type of its rows, and no addresses.
@@ -79,6 +82,7 @@ struct Head {
   Index d() const { return q.width; }
   Index dv() const { return v.width; }
   Index lags() const { return band.highest - band.lowest + 1; }
+  LagRange lag_range() const { return {band.lowest + band.offset, band.highest + band.offset}; }
   /// Whether a mask or a bias adds to the logits.
   bool has_terms() const { return masks.any() || logits.bias != nullptr; }
   bool has_double() const {
@@ -88,7 +92,8 @@ struct Head {
   /// False for a query from which the masks hide every key. It may hold anything.
   bool sees_keys(Index row) const { return masks.offset(row) > -infinity; }
   bool shares_keys(const Head& other) const {
-    return id.batch == other.id.batch && id.key_head == other.id.key_head;
+    return id.batch == other.id.batch && id.key_head == other.id.key_head &&
+           id.part == other.id.part;
   }
 
   /// The keys that causality and the windows leave to the queries first, …, last.

@@ -3,7 +3,9 @@
 
 #include <Eigen/Core>
 #include <algorithm>
+#include <atomic>
 #include <cmath>
+#include <memory>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -34,9 +36,42 @@ inline void check_support(Index d, const Support& support) {
   }
 }
 
+struct RotaryPieces;
+struct WeightsAccess;
+
+/// Weights by a formula. Their table is built when it is first asked for, and then kept.
+template <class Table>
+class WeightFormula {
+ public:
+  WeightFormula() = default;
+  WeightFormula(const WeightFormula&) = delete;
+  WeightFormula& operator=(const WeightFormula&) = delete;
+  virtual ~WeightFormula() { delete table_.load(); }
+
+  /// Null if the weights are not rotary in pieces.
+  virtual const RotaryPieces* pieces() const = 0;
+
+  bool has_table() const { return table_.load() != nullptr; }
+
+  /// Threads that ask at once may each build one, and all get the same. So there is no lock that a
+  /// fork() could leave held.
+  const Table& table() const {
+    const Table* kept = table_.load();
+    if (kept != nullptr) return *kept;
+    auto fresh = std::make_unique<const Table>(tabulate());
+    return table_.compare_exchange_strong(kept, fresh.get()) ? *fresh.release() : *kept;
+  }
+
+ private:
+  virtual Table tabulate() const = 0;
+
+  mutable std::atomic<const Table*> table_{nullptr};
+};
+
 }  // namespace detail
 
-/// Gives the logit scale · qᵀ W_t k. Owns a copy of its table; immutable and safe to share.
+/// Gives the logit scale · qᵀ W_t k. Owns a copy of its table, or the formula of ready-made
+/// weights; immutable and safe to share.
 template <class Scalar>
 class RelativeWeights {
   static_assert(std::is_same_v<Scalar, float> || std::is_same_v<Scalar, double>,
@@ -70,14 +105,45 @@ class RelativeWeights {
   Index dimension() const { return dimension_; }
   const Support& support() const { return support_; }
   Index first_lag() const { return first_lag_; }
-  Index last_lag() const { return first_lag_ + table_.rows() - 1; }
-  const Table& table() const { return table_; }
+  Index last_lag() const { return first_lag_ + (formula_ ? formula_lags_ : table_.rows()) - 1; }
+  /// Ready-made weights build it at the first call, at O(d) a lag, and share it with their copies.
+  const Table& table() const { return formula_ ? formula_->table() : table_; }
 
  private:
+  friend struct detail::WeightsAccess;
+
   Index dimension_;
   Support support_;
   Index first_lag_;
   Table table_;
+  std::shared_ptr<const detail::WeightFormula<Table>> formula_;  // in place of table_
+  Index formula_lags_ = 0;
 };
+
+namespace detail {
+
+struct WeightsAccess {
+  template <class Scalar, class Formula>
+  static RelativeWeights<Scalar> from_formula(Index d, Support support, Index first_lag,
+                                              Index last_lag, std::shared_ptr<Formula> formula) {
+    const typename RelativeWeights<Scalar>::Table no_rows(0, length(support));
+    RelativeWeights<Scalar> weights(d, std::move(support), first_lag, no_rows);
+    weights.formula_ = std::move(formula);
+    weights.formula_lags_ = last_lag - first_lag + 1;
+    return weights;
+  }
+
+  template <class Scalar>
+  static const RotaryPieces* pieces_of(const RelativeWeights<Scalar>& weights) {
+    return weights.formula_ ? weights.formula_->pieces() : nullptr;
+  }
+
+  template <class Scalar>
+  static bool has_table(const RelativeWeights<Scalar>& weights) {
+    return !weights.formula_ || weights.formula_->has_table();
+  }
+};
+
+}  // namespace detail
 
 }  // namespace fastrope

@@ -77,7 +77,27 @@ struct TurnTables {
   Buffer<double> units;
   Buffer<float> units_in_float;
   Buffer<double> tens;  // of positions 0, 64, …, 63 · 64
+  /// Only the ropes of a RotaryPiece have these two. With each position, pair p grows by
+  /// exp(growth[p]); and `start` is the turns that position 0 has already made.
+  std::vector<double> growth;
+  std::vector<double> start;
 };
+
+/// The turns of a position with its growth, but without the start.
+inline void write_turns(Pairing pairing, const TurnTables& tables, Index position, double* out) {
+  write_turns(pairing, tables.frequencies, position, out);
+  const Index pairs = length(tables.growth);
+  for (Index pair = 0; pair < pairs; ++pair) {
+    const double gain = std::exp(static_cast<double>(position) * tables.growth[to_size(pair)]);
+    const auto [first, second] = pair_coordinates(pairing, pairs, pair);
+    for (const Index at : {first, second, 2 * pairs + first, 2 * pairs + second}) out[at] *= gain;
+  }
+}
+
+/// Where pairs grow and shrink, a cosine or a sine that has shrunk below this counts as 0, which
+/// keeps subnormal numbers out of the kernels.
+template <class Real>
+inline constexpr double least_turn = sizeof(Real) == 4 ? 0x1p-50 : 0x1p-400;
 
 inline const TurnTables& turn_tables(const Rotary& rope);
 
@@ -87,6 +107,9 @@ inline Rotary without_attention_factor(Rotary rope);
 /// The same pairs and axes, turning at other rates.
 inline Rotary with_frequencies(const Rotary& rope, std::vector<double> frequencies,
                                double attention_factor);
+
+/// The same pairs and attention factor, with the frequencies, growth and start of `tables`.
+inline Rotary with_tables(const Rotary& rope, TurnTables tables);
 
 }  // namespace detail
 
@@ -162,31 +185,39 @@ class Rotary {
   }
 
   void tabulate(std::vector<double> frequencies, Index count, std::vector<Index> axis_of_pair) {
+    detail::TurnTables tables;
+    tables.frequencies = std::move(frequencies);
+    tables.axes = count;
+    tables.pair_axes = std::move(axis_of_pair);
+    tabulate(std::move(tables));
+  }
+
+  /// Fills in the units and the tens.
+  void tabulate(detail::TurnTables given) {
+    auto tables = std::make_shared<detail::TurnTables>(std::move(given));
+    const std::vector<double>& frequencies = tables->frequencies;
+    const Index count = tables->axes;
     const Index rotating = 2 * detail::length(frequencies);
     detail::require_between("the rotary size", rotating, 0, limits::coordinates);
     for (std::size_t p = 0; p < frequencies.size(); ++p) {
       if (std::abs(frequencies[p]) <= 0x1p20) continue;
       detail::fail("frequencies[", p, "] is ", frequencies[p], "; it must lie in [-2^20, 2^20]");
     }
-    auto tables = std::make_shared<detail::TurnTables>();
     const Index entries = detail::turn_base * 2 * rotating;
     double* const units = tables->units.resize(count > 1 ? (count + 1) * entries : entries);
     double* const tens = tables->tens.resize(entries);
     for (Index digit = 0; digit < detail::turn_base; ++digit) {
       const Index row = digit * 2 * rotating;
-      detail::write_turns(pairing_, frequencies, digit, units + row);
-      detail::write_turns(pairing_, frequencies, digit * detail::turn_base, tens + row);
+      detail::write_turns(pairing_, *tables, digit, units + row);
+      detail::write_turns(pairing_, *tables, digit * detail::turn_base, tens + row);
       for (Index axis = 0; axis < count && count > 1; ++axis) {
         double* const alone = units + (axis + 1) * entries + row;
         std::copy_n(units + row, 2 * rotating, alone);
-        detail::keep_axis(pairing_, axis_of_pair, axis, alone);
+        detail::keep_axis(pairing_, tables->pair_axes, axis, alone);
       }
     }
     float* const rounded = tables->units_in_float.resize(tables->units.size());
     for (Index at = 0; at < tables->units.size(); ++at) rounded[at] = static_cast<float>(units[at]);
-    tables->frequencies = std::move(frequencies);
-    tables->axes = count;
-    tables->pair_axes = std::move(axis_of_pair);
     data_ = std::move(tables);
   }
 
@@ -207,6 +238,7 @@ class Rotary {
   friend Rotary detail::without_attention_factor(Rotary rope);
   friend Rotary detail::with_frequencies(const Rotary& rope, std::vector<double> frequencies,
                                          double attention_factor);
+  friend Rotary detail::with_tables(const Rotary& rope, detail::TurnTables tables);
 
   Pairing pairing_;
   double attention_factor_;
@@ -231,6 +263,14 @@ inline Rotary detail::with_frequencies(const Rotary& rope, std::vector<double> f
   changed.attention_factor_ = attention_factor;
   changed.base_ = 0;
   changed.tabulate(std::move(frequencies), rope.axes(), rope.pair_axes());
+  return changed;
+}
+
+inline Rotary detail::with_tables(const Rotary& rope, TurnTables tables) {
+  Rotary changed = rope;
+  changed.base_ = 0;
+  tables.pair_axes = rope.pair_axes();
+  changed.tabulate(std::move(tables));
   return changed;
 }
 

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <limits>
 #include <type_traits>
+#include <utility>
 
 #include "fastrope/core/rows.hpp"
 #include "fastrope/detail/buffer.hpp"
@@ -17,13 +18,18 @@ struct TokenPositions {
   Index first = 0;
   const Index* ids = nullptr;  // overrides `first`, which is the same on every axis
   Index axis_stride = 0;       // between the ids of two axes
+  double growth = 1;           // if the rope fades: the most that any of these tokens grows by
 
   Index on_axis(Index axis, Index token) const {
     return ids != nullptr ? ids[axis * axis_stride + token] : first + token;
   }
   bool rotates() const { return rope != nullptr && rope->size() > 0; }
+  /// Whether pairs also grow and shrink with their position.
+  bool fades() const { return rope != nullptr && !turn_tables(*rope).growth.empty(); }
   /// At most the factor by which turning lengthens a token.
-  double gain() const { return rope != nullptr ? std::max(1.0, rope->attention_factor()) : 1; }
+  double gain() const {
+    return rope != nullptr ? growth * std::max(1.0, rope->attention_factor()) : 1;
+  }
 };
 
 /// A turned token is off by at most this many roundings of its norm.
@@ -56,6 +62,8 @@ class TurnCache {
     return rows_.data() + (number & mask_) * width_;
   }
 
+  void clear() { std::fill_n(numbers_.data(), numbers_.size(), std::numeric_limits<Index>::min()); }
+
  private:
   Buffer<Index> numbers_;
   Buffer<Real> rows_;
@@ -65,8 +73,9 @@ class TurnCache {
   Index jumps_ = 0;
 };
 
-/// One worker's state, for one rope. A token turns by the last digit of its position, from a table,
-/// and then by the rest, which changes once in 64 positions; so a sine is computed once in 4,096.
+/// One worker's state, for ropes of one size. A token turns by the last digit of its position, from
+/// a table, and then by the rest, which changes once in 64 positions; so a sine is computed once in
+/// 4,096.
 template <class Real>
 class Rotator {
  public:
@@ -87,6 +96,10 @@ class Rotator {
   [[gnu::noinline]] void turn(const Context& context, const TokenPositions& at, Index axis,
                               Span span, Real* out, Index stride) {
     const Rotary& rope = *at.rope;
+    if (std::exchange(rope_, &rope) != &rope) {
+      highs_.clear();
+      rests_.clear();
+    }
     const Real* turns[2 * turn_base];
     Rotation<Real> rotation;
     rotation.rows = {out + rope.first_coordinate(), stride, 0, rope.size()};
@@ -131,22 +144,34 @@ class Rotator {
     const Index size = rope.size();
     const Index digit = rest & (turn_base - 1);
     const Index top = (rest - digit) / turn_base;
-    const double* high = top == 0 ? turn_tables(rope).tens.data() : highs_.find(top);
+    const TurnTables& tables = turn_tables(rope);
+    const double* high = top == 0 && tables.start.empty() ? tables.tens.data() : highs_.find(top);
     if (high == nullptr) {
       double* const fresh = highs_.insert(top, 2 * size);
-      write_turns(rope.pairing(), rope.frequencies(), top * turn_base * turn_base, fresh);
+      write_turns(rope.pairing(), tables, top * turn_base * turn_base, fresh);
+      if (!tables.start.empty()) compose(fresh, tables.start.data(), 1, size, fresh);
       high = fresh;
     }
-    const double* const tens = turn_tables(rope).tens.data() + digit * 2 * size;
-    const double gain = rope.attention_factor();
+    const double* const tens = tables.tens.data() + digit * 2 * size;
+    compose(high, tens, rope.attention_factor(), size, turns,
+            tables.growth.empty() ? 0 : least_turn<Real>);
+  }
+
+  /// One turn after another, times the gain. Entries below `least` become 0. `out` may be `first`.
+  template <class Out>
+  static void compose(const double* first, const double* second, double gain, Index size, Out* out,
+                      double least = 0) {
     for (Index c = 0, s = size; c < size; ++c, ++s) {
-      turns[c] = static_cast<Real>(gain * (high[c] * tens[c] - high[s] * tens[s]));
-      turns[s] = static_cast<Real>(gain * (high[s] * tens[c] + high[c] * tens[s]));
+      const double cos = gain * (first[c] * second[c] - first[s] * second[s]);
+      const double sin = gain * (first[s] * second[c] + first[c] * second[s]);
+      out[c] = static_cast<Out>(std::abs(cos) < least ? 0 : cos);
+      out[s] = static_cast<Out>(std::abs(sin) < least ? 0 : sin);
     }
   }
 
-  TurnCache<double> highs_;  // by position / 4,096
-  TurnCache<Real> rests_;    // by position / 64, and by axis
+  const Rotary* rope_ = nullptr;  // whose turns the caches hold
+  TurnCache<double> highs_;       // by position / 4,096
+  TurnCache<Real> rests_;         // by position / 64, and by axis
 };
 
 }  // namespace fastrope::detail

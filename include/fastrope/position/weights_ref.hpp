@@ -17,7 +17,13 @@ struct AnyWeights {
   const Support* support = nullptr;
   Index dimension = 0;
   Index first_lag = 0;
-  ConstTensorView table;
+  Index last_lag = -1;
+  const RotaryPieces* pieces = nullptr;  // if they are rotary in pieces
+  const void* owner = nullptr;
+  ConstTensorView (*table_of)(const void* owner) = nullptr;
+
+  /// Builds it if it is not there yet.
+  ConstTensorView table() const { return table_of(owner); }
 };
 
 inline const AnyWeights& contents_of(const WeightsRef& weights);
@@ -35,7 +41,12 @@ class WeightsRef {
     contents_.support = &weights.support();
     contents_.dimension = weights.dimension();
     contents_.first_lag = weights.first_lag();
-    contents_.table = view_of(weights.table());
+    contents_.last_lag = weights.last_lag();
+    contents_.pieces = detail::WeightsAccess::pieces_of(weights);
+    contents_.owner = &weights;
+    contents_.table_of = [](const void* owner) -> ConstTensorView {
+      return view_of(static_cast<const RelativeWeights<Scalar>*>(owner)->table());
+    };
   }
 
  private:

@@ -24,7 +24,7 @@ class GeneralAttention final : BlockVectors<double> {
         length_(Segments(call.q.count, call.k.count, first_lag_, last_lag_).length()),
         support_(weights, call.q.width),
         groups_(support_, 1),
-        table_(head_of(weights.table, 0, 0)
+        table_(head_of(weights.table(), 0, 0)
                    .rows({call.lags.first - weights.first_lag,
                           call.lags.first - weights.first_lag + call.lags.count})),
         multiplier_(call.context, 1,

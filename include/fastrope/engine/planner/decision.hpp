@@ -22,6 +22,8 @@ struct Decision {
 
 /// Why `method` does not apply to a head at any tolerance, or null.
 inline const char* obstacle(const Head& head, Method method) {
+  if (head.weights.keys.fades())
+    return "weights that decay have an origin for each block of queries";
   if (head.masks.any()) return "a mask is not a function of the lag";
   if (head.logits.soft_cap > 0) return "a soft cap is not part of the expansion";
   if (head.logits.sink > -infinity) return "a sink logit is not part of the expansion";
