@@ -215,6 +215,8 @@ void add_on_threads(int threads) {
           return paged(model, 1, n, page, threads, layout, counters);
         });
       }
+      add_one(prefix + "/decode_2048/page:16",
+              [=](auto& counters) { return paged(model, 1, 2048, 16, threads, layout, counters); });
       add_one(prefix + "/prefill/page:16", [=](auto& counters) {
         return paged(model, 64, 2048, 16, threads, layout, counters);
       });
