@@ -66,6 +66,18 @@ template <class Stored>
   return widen(reinterpret_cast<const Half*>(&halves));
 }
 
+/// How many adjacent vectors of a stored row share a scale. Loops take that many in a step.
+template <class Stored>
+inline constexpr Index vectors_per_step =
+    std::is_same_v<Stored, Q8Block> ? Q8Block::size / lanes<float> : 1;
+
+/// The part of a stored row from a column on, which in q8_0 is the first of a block.
+template <class Stored>
+[[gnu::always_inline]] inline const void* row_from(const void* row, Index column) {
+  constexpr std::size_t each = std::is_same_v<Stored, Q8Block> ? Q8Block::size : 1;
+  return static_cast<const Stored*>(row) + to_size(column) / each;
+}
+
 /// The vector that starts at a column of a stored row: of the same type, or of floats from a
 /// narrower one. In q8_0 the column is a multiple of the lanes, and the product is exact.
 template <class Real, class Stored>

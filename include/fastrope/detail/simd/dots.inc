@@ -54,21 +54,25 @@ template <class Real, class Stored, int Tile, bool Measures>
     const void* rows[Tile];
     FASTROPE_UNROLL
     for (Index j = 0; j < Tile; ++j) rows[j] = listed[j];
-    for (Index c = 0; c < p.width; c += lanes<Real>) {
-      Vec<Real> columns[Tile];
+    for (Index c = 0; c < p.width; c += vectors_per_step<Stored> * lanes<Real>) {
       FASTROPE_UNROLL
-      for (Index j = 0; j < Tile; ++j) {
-        columns[j] = load_stored<Real, Stored>(rows[j], p.first + c);
-        if constexpr (Measures) squares[j] = fma(columns[j], columns[j], squares[j]);
-      }
-      FASTROPE_UNROLL
-      for (Index r = 0; r < quad; ++r) {
-        const Vec<Real> x = load(p.a + r * p.a_stride + c);
+      for (Index v = 0; v < vectors_per_step<Stored>; ++v) {
+        Vec<Real> columns[Tile];
         FASTROPE_UNROLL
         for (Index j = 0; j < Tile; ++j) {
-          // Where there are registers to spare, the compiler does better unconstrained.
-          if constexpr (Measures) sums[r * Tile + j] = fma(x, columns[j], sums[r * Tile + j]);
-          if constexpr (!Measures) accumulate(sums[r * Tile + j], x, columns[j]);
+          columns[j] =
+              load_stored<Real, Stored>(row_from<Stored>(rows[j], p.first + c), v * lanes<Real>);
+          if constexpr (Measures) squares[j] = fma(columns[j], columns[j], squares[j]);
+        }
+        FASTROPE_UNROLL
+        for (Index r = 0; r < quad; ++r) {
+          const Vec<Real> x = load(p.a + r * p.a_stride + c + v * lanes<Real>);
+          FASTROPE_UNROLL
+          for (Index j = 0; j < Tile; ++j) {
+            // Where there are registers to spare, the compiler does better unconstrained.
+            if constexpr (Measures) sums[r * Tile + j] = fma(x, columns[j], sums[r * Tile + j]);
+            if constexpr (!Measures) accumulate(sums[r * Tile + j], x, columns[j]);
+          }
         }
       }
     }

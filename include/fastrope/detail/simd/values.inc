@@ -66,10 +66,13 @@ template <class Real, class Stored, int Width>
   for (Index step = 0; step < p.count; ++step) {
     p.ahead->follow(pace, quad * Width);
     const Index j = p.picks[step];
+    // A tile of whole steps starts on one, so that its vectors are seen to share their scales.
+    const Index column = Width % vectors_per_step<Stored> == 0 ? 0 : first;
+    const void* const row = row_from<Stored>(p.in_place[j], first - column);
     Vec<Real> columns[Width];
     FASTROPE_UNROLL
     for (Index v = 0; v < Width; ++v) {
-      columns[v] = load_stored<Real, Stored>(p.in_place[j], first + v * lanes<Real>);
+      columns[v] = load_stored<Real, Stored>(row, column + v * lanes<Real>);
       largest[v % 2] = max_of_abs<Real>(largest[v % 2], columns[v]);
     }
     add_outer_product<false, Real>(sums, p.weights + j, score_stride, columns);

@@ -65,6 +65,7 @@ class RowAddresses {
     if (keys.size() == 0) return {};
     if (tokens.is_contiguous()) {
       of(head, tokens, keys);
+      if (tokens.is_paged()) deal_into_streams();
     } else if (tokens.has_contiguous_columns() && tokens.width <= capacity) {
       of(tokens.rows(keys).transposed());
     } else {
@@ -82,6 +83,19 @@ class RowAddresses {
   }
 
  private:
+  /// Makes the list take from several pages in turn, as a stretch takes from several places.
+  void deal_into_streams() {
+    constexpr auto streams = static_cast<Index>(Prefetch::streams);
+    const Index each = count_ / streams;
+    const void* in_order[capacity];
+    std::copy_n(addresses_, each * streams, in_order);
+    for (Index at = 0; at < each; ++at) {
+#pragma GCC unroll 4
+      for (Index stream = 0; stream < streams; ++stream)
+        addresses_[at * streams + stream] = in_order[stream * each + at];
+    }
+  }
+
   Prefetch paced(Index work) const {
     Prefetch ahead;
     ahead.next = addresses_;
