@@ -169,8 +169,11 @@ TEST_CASE("starts, lengths, pages and blocks that do not fit are refused by name
 }
 
 TEST_CASE("many short sequences report progress, and are refused as a whole", "[serving]") {
-  AnyTensor tokens = filled({1, 2, 900, 4});
-  AnyTensor out(ElementType::float32, {1, 2, 900, 4});
+  const Index heads = GENERATE(2, 8);  // which read the values in place, and pack them
+  AnyTensor q = filled({1, heads, 900, 4});
+  AnyTensor k = filled({1, 1, 900, 4});
+  AnyTensor v = k;
+  AnyTensor out(ElementType::float32, {1, heads, 900, 4});
   const AnyTensor untouched = out;
   Options options;
   options.threads = 2;
@@ -178,14 +181,13 @@ TEST_CASE("many short sequences report progress, and are refused as a whole", "[
   options.key_starts.push_back(900);
   options.query_starts = options.key_starts;
   const auto call = [&] {
-    batched_rope_attention(tokens.view(), tokens.view(), tokens.view(), out.view(), Rotary::none(),
-                           options);
+    batched_rope_attention(q.view(), k.view(), v.view(), out.view(), Rotary::none(), options);
   };
   for (const Index token : {599, 899}) {
-    set_token(tokens, 0, token, support::not_a_number);
+    set_token(v, 0, token, support::not_a_number);
     check_throws(call, {token == 599 ? "batch entry 299" : "batch entry 300"});
     CHECK((out.bytes == untouched.bytes));
-    set_token(tokens, 0, token, 1);
+    set_token(v, 0, token, 1);
   }
   std::vector<double> shares;
   options.progress = [&](double share) {

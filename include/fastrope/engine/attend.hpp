@@ -14,17 +14,17 @@ namespace fastrope::detail {
 
 /// Computes some sequences of a call, which make `share` of its progress.
 inline void attend_sequences(const Arguments& arguments, const SequenceList& list, double share,
-                             const Context& context, const TensorView& output,
+                             const Context& context, const StagedOutput& output,
                              BatchResult& result) {
   Call call(arguments, &list, context);
-  call.write_to(output, result);
   const RotaryPieces* const pieces = arguments.weights.pieces;
+  call.write_to(output.view(), result, output.is_staged() && pieces == nullptr);
   if (pieces == nullptr ||
       !InPieces(call, *pieces, arguments.options, context).run(share, result.reports.data())) {
     call.resolve_table();
     CallRunner(call, arguments.options, context, result.reports.data()).run(share);
   }
-  call.write_blind_rows(output, result, context);
+  call.write_blind_rows(output.view(), result, context);
 }
 
 inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView& K,
@@ -52,11 +52,10 @@ inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView&
   }
   const Context one_thread = context.on_one_thread();
   context.parallel_for(context.threads(), shorts.groups(), [&](Index group, int) {
-    attend_sequences(arguments, shorts.group(group), 0, one_thread, staged.view(), result);
+    attend_sequences(arguments, shorts.group(group), 0, one_thread, staged, result);
     context.advance(shorts.work_share() / static_cast<double>(shorts.groups()));
   });
-  attend_sequences(arguments, shorts.rest(), 1 - shorts.work_share(), context, staged.view(),
-                   result);
+  attend_sequences(arguments, shorts.rest(), 1 - shorts.work_share(), context, staged, result);
   staged.commit(context);
   context.finish();
   return result;

@@ -88,13 +88,14 @@ class Call : public HeadSet {
   }
 
   /// `result` has an entry for each row of the output, or none.
-  void write_to(const TensorView& output, BatchResult& result) {
+  void write_to(const TensorView& output, BatchResult& result, bool is_staged = false) {
     for (Index at = 0; at < heads_.size(); ++at) {
       Head& head = heads_[at];
       const Placement queries = sequences_.queries(head.id.batch);
       const Index first = queries.tokens.begin + head.id.first_query;
       head.output.rows =
           head_of(output, queries.batch, head.id.query_head).rows({first, first + head.m()});
+      head.output.is_staged = is_staged;
       if (result.log_sum_exp.size() == 0) continue;
       const Index row = first_row_of(queries, head) + first;
       head.output.log_sum_exp = result.log_sum_exp.data() + row;

@@ -52,6 +52,7 @@ class StagedOutput {
 
   /// Where to write.
   const TensorView& view() const { return target_; }
+  bool is_staged() const { return !memory_.empty(); }
 
   void commit(const Context& context) const {
     if (memory_.empty()) return;

@@ -34,6 +34,7 @@ struct HeadId {
 struct HeadOutput {
   OutputRows rows;
   bool wants_log_sum = false;
+  bool is_staged = false;  // the caller sees none of it until the whole call has passed its checks
   double* log_sum_exp = nullptr;
   double* log_sum_residual = nullptr;  // zeros to begin with
 };

@@ -38,7 +38,7 @@ struct TiledFindings {
   TokenBounds read;      // of the tokens that were read, if they had not been surveyed
   double top_logit = 0;  // the largest magnitude of a row's reference, with its terms, in base e
   double dropped = 0;    // sparse: bounds what dropping keys did to any output entry
-  double largest_output = 0;  // of results that wait to be written; NaN if one is
+  double largest_output = 0;  // bounds the results, if no survey has; NaN if one is
   double pairs = 0;           // whose logit was computed
   double dropped_pairs = 0;
 

@@ -51,8 +51,12 @@ class TiledRun {
   }
 
  private:
+  /// A staged output need not wait, unless only the totals can show a NaN in the values.
   static bool waits(const TiledTask& task) {
-    return has_few_queries(*task.job->head, task.job->count);
+    const TiledJob& job = *task.job;
+    const bool may_write = job.head->output.is_staged && task.splits == 1 && job.rows == nullptr &&
+                           !job.reads_in_place();
+    return has_few_queries(*job.head, job.count) && !may_write;
   }
 
   template <class Real>
@@ -69,6 +73,7 @@ class TiledRun {
       block.attend({0, task.job->head->n()}, work_share_of(task));
       waits(task) ? block.finish() : block.write();
       findings_[at] = block.findings();
+      if (!waits(task)) findings_[at].largest_output = findings_[at].read.value;
     });
   }
 
