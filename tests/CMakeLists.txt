@@ -21,7 +21,7 @@ function(add_suite name)
   add_test(NAME ${name} COMMAND test_${name})
 endfunction()
 
-add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp methods/test_masks.cpp methods/test_rounding.cpp methods/test_sparse.cpp)
+add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp methods/test_sparse.cpp)
 add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
   attention/test_merge.cpp attention/test_pieces.cpp attention/test_rotate.cpp

@@ -59,8 +59,7 @@ TEST_CASE("where an expansion does not apply, automatic avoids it and forcing it
           "[planner]") {
   support::Random random(3);
   const Problem plain(random, 8000, 8000, 2, 2, 0.5);
-  const Eigen::Matrix<bool, 1, Eigen::Dynamic> mask =
-      Eigen::Matrix<bool, 1, Eigen::Dynamic>::Constant(8000, true);
+  const support::Matrix<bool> mask = support::Matrix<bool>::Constant(40, 8000, true);
   const char* const causes[] = {"mask",        "soft cap", "sink",
                                 "left window", "bias",     "general weights"};
   for (int kind = 0; kind < 6; ++kind) {
@@ -68,16 +67,18 @@ TEST_CASE("where an expansion does not apply, automatic avoids it and forcing it
     fastrope::Options& options = problem.options;
     options.tolerance = 1e-3;
     if (kind == 0) options.mask = fastrope::view_of(mask);
+    if (kind == 0) problem.q = plain.q.topRows(40);
     if (kind == 1) options.soft_cap = 30;
     if (kind == 2) options.sink_logits = {0};
     if (kind == 3) options.left_window = 100;
     if (kind == 4) options.lag_bias = fastrope::LagBias::alibi(1);
     if (kind == 5) problem.use_general(random, support::blocks(2), 8000);
-    CHECK(plan_of(problem).method != Method::low_rank);
-    if (kind < 3) CHECK(mentions(plan_of(problem), causes[kind]));
+    const bool low_rank_applies = kind == 2 || kind == 3;
+    if (!low_rank_applies) CHECK(plan_of(problem).method != Method::low_rank);
+    if (kind < 2) CHECK(mentions(plan_of(problem), causes[kind]));
     for (const Method method : {Method::low_rank, Method::fft}) {
       options.method = method;
-      if (method == Method::fft && kind >= 3) continue;
+      if (method == Method::fft ? kind >= 3 : low_rank_applies) continue;
       support::check_throws<fastrope::MethodUnavailable>([&] { plan_of(problem); },
                                                          {to_string(method), causes[kind]});
     }

@@ -155,8 +155,9 @@ class Monomials {
     const std::size_t k = detail::to_size(degree);
     Index factors[limits::degree] = {};
     for (auto at = detail::to_size(starts_[k]); at < detail::to_size(starts_[k + 1]); ++at) {
-      halves_[at] = {static_cast<std::int32_t>(rank(factors, k - k / 2)),
-                     static_cast<std::int32_t>(rank(factors + (k - k / 2), k / 2))};
+      // The left half changes fastest, so it is the one of lower degree: there are fewer of those.
+      halves_[at] = {static_cast<std::int32_t>(rank(factors, k / 2)),
+                     static_cast<std::int32_t>(rank(factors + k / 2, k - k / 2))};
       // Dropping the last factor, of exponent e, divides the multinomial by k / e.
       const auto exponent = std::count(factors, factors + k, factors[k - 1]);
       multinomials_[at] = multinomials_[detail::to_size(rank(factors, k - 1))] * degree /

@@ -33,31 +33,29 @@ inline double relative_shift(double delta) {
   return delta < 1 ? delta / (1 - delta) : std::numeric_limits<double>::infinity();
 }
 
-class RowBound {
- public:
-  explicit RowBound(const RowErrors& errors) : shift_(relative_shift(errors.relative)) {
+/// An output is off by at most excess · f + rounding · (h + |ô|) + shift · h, where ô is the output
+/// measured from its column's centre, f its distance from the farthest value and h half their span.
+struct RowBound {
+  double excess = 0;
+  double rounding = 0;
+  double shift = std::numeric_limits<double>::infinity();
+
+  explicit RowBound(const RowErrors& errors) {
     const double least_sum = errors.sum - errors.excess - errors.rounding;
-    if (!(least_sum > 0)) {
-      shift_ = std::numeric_limits<double>::infinity();
-      return;
-    }
-    excess_ = errors.excess / least_sum;
-    rounding_ = errors.rounding / least_sum;
+    if (!(least_sum > 0)) return;
+    const double inverse = 1 / least_sum;
+    excess = errors.excess * inverse;
+    rounding = errors.rounding * inverse;
+    shift = relative_shift(errors.relative);
   }
 
-  /// Bounds the error of `mean`, a computed output measured from the column's centre.
-  double of_output(const ValueColumn& column, double mean) const {
-    const double farthest = std::max(column.high - mean, mean - column.low);
-    return excess_ * farthest + rounding_ * (column.reach() + std::abs(mean)) +
-           shift_ * (column.high - column.low) / 2;
-  }
-
-  double of_log_sum() const { return excess_ + rounding_ + shift_; }
-
- private:
-  double shift_;
-  double excess_ = 0;
-  double rounding_ = 0;
+  double of_log_sum() const { return excess + rounding + shift; }
 };
+
+/// A sink leaves the keys a share of their row, which is a logistic function of their log-sum-exp.
+/// This bounds the error of that share, given that of the log-sum-exp.
+inline double share_error(double share, double log_sum_error) {
+  return (share * (1 - share) + 0x1p-50) * relative_shift(log_sum_error) + 0x1p-50;
+}
 
 }  // namespace fastrope::detail

@@ -8,6 +8,7 @@
 #include <cstdint>
 
 #include "fastrope/detail/config.hpp"
+#include "fastrope/detail/simd/expansion_kernels.hpp"
 #include "fastrope/detail/simd/prefetch.hpp"
 
 namespace fastrope::detail {
@@ -209,12 +210,6 @@ struct Rotation {
   const Real* const* turns = nullptr;
 };
 
-/// A monomial as the product of two earlier ones of half its degree.
-struct Halves {
-  std::int32_t left;
-  std::int32_t right;
-};
-
 /// The kernels for one element type of the caller's.
 template <class Real>
 struct StorageKernels {
@@ -239,10 +234,8 @@ struct Kernels {
   /// For rows of Real, three at a time. It does not measure, accumulate or fetch ahead.
   void (*plain_dots)(const Dots<Real>& dots) = nullptr;
   void (*weigh_packed)(const WeightedValues<Real>& product) = nullptr;
-  /// out[f] = table[halves[f].left] ∘ table[halves[f].right], in order, so `out` may extend
-  /// `table`. Rows are `width` long, a multiple of `panel`, and `stride` apart.
-  void (*multiply_halves)(const Halves* halves, Index count, const Real* table, Real* out,
-                          Index width, Index stride) = nullptr;
+  FeatureKernels<Real> features;
+  TokenKernels tokens;
 
   /// x → cap · tanh(x / cap), on whole vectors.
   void (*soft_cap)(Real* scores, Index count, Real cap) = nullptr;

@@ -105,19 +105,3 @@ void lagged_product(const LaggedProduct<Real>& product) {
     store_tile<false>(sums, p.scores + first, 0);
   }
 }
-
-template <class Real>
-void multiply_halves(const Halves* halves, Index count, const Real* table, Real* out, Index width,
-                     Index stride) {
-  for (Index f = 0; f < count; ++f, out += stride) {
-    const Real* const left = table + halves[f].left * stride;
-    const Real* const right = table + halves[f].right * stride;
-    for (Index first = 0; first < width; first += panel<Real>) {
-      FASTROPE_UNROLL
-      for (Index v = 0; v < panel_vectors; ++v) {
-        const Index at = first + v * lanes<Real>;
-        store(out + at, load(left + at) * load(right + at));
-      }
-    }
-  }
-}

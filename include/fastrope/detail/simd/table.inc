@@ -12,6 +12,8 @@
 #include "fastrope/detail/simd/softmax.inc"
 #include "fastrope/detail/simd/choose.inc"
 #include "fastrope/detail/simd/spectrum.inc"
+#include "fastrope/detail/simd/features.inc"
+#include "fastrope/detail/simd/tokens.inc"
 // clang-format on
 
 template <class Real, class Stored>
@@ -38,7 +40,8 @@ constexpr Kernels<Real> make_table() {
   kernels.lagged_product = lagged_product<Real>;
   kernels.plain_dots = plain_dots<Real>;
   kernels.weigh_packed = weigh_packed<Real>;
-  kernels.multiply_halves = multiply_halves<Real>;
+  kernels.features = feature_kernels<Real>();
+  kernels.tokens = token_kernels();
   kernels.soft_cap = soft_cap<Real>;
   kernels.add_terms = add_terms<Real>;
   if constexpr (sizeof(Real) == 8) kernels.raise_maxima = raise_maxima<Real>;

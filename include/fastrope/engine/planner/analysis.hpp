@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <utility>
 
 #include "fastrope/engine/planner/key_analysis.hpp"
@@ -12,11 +13,24 @@
 
 namespace fastrope::detail {
 
-/// Rows are classed by the bound on their logits, 16 classes to a doubling, up to limits::radius.
+/// Rows are classed by the bound on their logits, up to limits::radius. Each doubling is cut into
+/// 16 equal classes, so the leading bits of a bound give its class.
 inline constexpr Index radius_classes = 640;
 
 inline double class_radius(Index index) {
-  return limits::radius * std::exp2(static_cast<double>(index + 1 - radius_classes) / 16);
+  const Index steps = index + 1;
+  return std::ldexp(limits::radius * (1 + static_cast<double>(steps % 16) / 16),
+                    static_cast<int>(steps / 16 - radius_classes / 16));
+}
+
+/// The first class that covers a bound with a little to spare, or radius_classes if none does.
+inline Index class_of(double radius) {
+  const double share = radius * ((1 + 0x1p-30) / limits::radius);
+  std::int64_t bits = 0;
+  std::memcpy(&bits, &share, sizeof bits);
+  constexpr Index bits_of_one = Index{1023} * 16;
+  return share < 1 ? std::max<Index>((bits >> 48) - bits_of_one + radius_classes, 0)
+                   : radius_classes;
 }
 
 class Analysis {
@@ -32,6 +46,7 @@ class Analysis {
   double largest_radius = 0;
   Buffer<Logit> logits;  // a sample
   double variance = 0;   // of y
+  bool has_sample = false;  // else masks hid every logit that was drawn
 
   /// Costs O((m + n)(d + dv)). The head has at least one query and one key.
   Analysis(const Head& head, const Survey& survey, const Context& context, KeyAnalysisCache& cache)
@@ -57,7 +72,7 @@ class Analysis {
   static constexpr Index step = tokens_per_analysis_task;
 
   void centre_and_balance(const Moments& k, Centring& fitted) const {
-    const Moments q(context_, head_.q, head_.weights.queries, tokens_for_centring(head_.m()));
+    const Moments q(context_, {head_, HeadTokens::queries}, tokens_for_centring(head_.m()));
     double query_spread = 1e-150;
     double key_spread = 1e-150;
     double balanced = 0;
@@ -82,27 +97,32 @@ class Analysis {
   }
 
   void measure_queries() {
-    Buffer<std::int16_t> classes(head_.m());
-    Buffer<double> largest;
-    largest.zeros(ceil_div(head_.m(), step));
-    context_.parallel_for(threads_, largest.size(), [&](Index piece, int worker) {
-      const Span span = Span{0, head_.m()}.piece(piece, step);
-      readers_[worker].read_queries(head_, centring(), context_, span);
-      double most = 0;
-      for (Index i = span.begin; i < span.end; ++i) {
-        const double radius = readers_[worker].token(i - span.begin).norm;
-        const double place = radius <= limits::radius
-                                 ? 16 * std::log2(radius / limits::radius) + radius_classes + 1e-9
-                                 : radius_classes;
-        classes[i] = static_cast<std::int16_t>(std::max(place, 0.0));
-        most = std::max(most, radius);
+    struct Tally {
+      Index rows[radius_classes + 1];
+      double largest;
+    };
+    const Head head = head_to_measure(head_, centring());
+    Buffer<Tally> tallies;
+    tallies.zeros(threads_);
+    context_.parallel_for(threads_, ceil_div(head.m(), step), [&](Index piece, int worker) {
+      const Span span = Span{0, head.m()}.piece(piece, step);
+      readers_[worker].read_queries(head, centring(), context_, span);
+      const double* const radii = readers_[worker].norms();
+      Tally& tally = tallies[worker];
+      double largest = tally.largest;
+      for (Index r = 0; r < span.size(); ++r) {
+        const double radius = head.sees_keys(span.begin + r) ? radii[r] : 0;
+        ++tally.rows[class_of(radius)];
+        largest = std::max(largest, radius);
       }
-      largest[piece] = most;
+      tally.largest = largest;
     });
     rows_in_class.zeros(radius_classes + 1);
-    for (Index i = 0; i < head_.m(); ++i) ++rows_in_class[classes[i]];
-    for (Index piece = 0; piece < largest.size(); ++piece)
-      largest_radius = std::max(largest_radius, largest[piece]);
+    for (Index worker = 0; worker < threads_; ++worker) {
+      for (Index at = 0; at <= radius_classes; ++at) rows_in_class[at] += tallies[worker].rows[at];
+      // The run may round a row's bound differently.
+      largest_radius = std::max(largest_radius, tallies[worker].largest * (1 + 0x1p-40));
+    }
   }
 
   /// Samples the logits of runs of eight queries against runs of eight keys.
@@ -129,10 +149,12 @@ class Analysis {
                                  ? 1
                                  : element(head_.weights.table, scattered(at, head_.lags()), s) /
                                        centring().weights.spectral;
-            x += q.row(i)[entry.query] * w * k.row(j)[entry.key];
+            x += q.coordinate(entry.query)[i] * w * k.coordinate(entry.key)[j];
           }
-          logits[at] = {weight > 0 && q.token(i).norm > 0 ? x / q.token(i).norm : 0, weight};
-          total += weight;
+          const bool counts = weight > 0 && head_.sees_keys(row + i);
+          logits[at] = {counts && q.token(i).norm > 0 ? x / q.token(i).norm : 0,
+                        counts ? weight : 0};
+          total += logits[at].weight;
         }
       }
     }
@@ -141,6 +163,7 @@ class Analysis {
       variance += logits[at].weight * logits[at].y * logits[at].y;
     }
     if (!(variance <= 1)) variance = 1;
+    has_sample = total > 1e-300;
   }
 
   const Head& head_;

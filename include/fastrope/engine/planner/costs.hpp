@@ -81,7 +81,7 @@ class Costs {
   Index chunk(Index terms, bool in_double) const {
     const double best = std::sqrt(2 * cost_table::low_rank::per_prefix_entry *
                                   static_cast<double>(terms) * columns_ / pair(in_double));
-    return keys_per_sum * std::clamp<Index>(std::lround(best / keys_per_sum), 1, 16);
+    return tokens_per_piece * std::clamp<Index>(std::lround(best / tokens_per_piece), 1, 16);
   }
 
   /// What fft takes if it may: the spectra of its largest group.

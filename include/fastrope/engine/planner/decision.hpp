@@ -24,15 +24,16 @@ struct Decision {
 inline const char* obstacle(const Head& head, Method method) {
   if (head.weights.keys.fades())
     return "weights that decay have an origin for each block of queries";
-  if (head.masks.any()) return "a mask is not a function of the lag";
   if (head.logits.soft_cap > 0) return "a soft cap is not part of the expansion";
-  if (head.logits.sink > -infinity) return "a sink logit is not part of the expansion";
-  if (method == Method::fft) return nullptr;
+  if (method == Method::fft) {
+    if (head.masks.any()) return "a mask is not a function of the lag";
+    return head.logits.sink > -infinity ? "a sink logit is not part of the expansion" : nullptr;
+  }
   if (!head.weights.is_rotary) return "general weights do not factor by position";
   if (head.logits.bias != nullptr) return "a bias by lag does not factor by position";
-  return head.n() > 0 && head.band.highest < head.m() - 1
-             ? "a left window is not a prefix of the keys"
-             : nullptr;
+  if (head.masks.any() && head.n() > 0 && !head.masks.summary.repeats)
+    return "a mask with a row for each query does not factor by position";
+  return nullptr;
 }
 
 inline const char* reason_without_planning(const Options& options) {

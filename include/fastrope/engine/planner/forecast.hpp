@@ -24,7 +24,8 @@ class Forecaster {
       : analysis_(analysis),
         allowance_(allowance),
         rows_(static_cast<double>(head.m())),
-        half_span_(std::max(analysis.values->half_span, head.output.wants_log_sum ? 1.0 : 0.0)),
+        half_span_(std::max(analysis.values->half_span + sink_reach(head, *analysis.values),
+                            head.output.wants_log_sum ? 1.0 : 0.0)),
         farthest_(std::max(analysis.values->farthest, half_span_)) {}
 
   /// Means over the sample, in units of Rᵏ/k! for the degree k of their polynomial.
@@ -77,7 +78,7 @@ class Forecaster {
         kind.misses -= static_cast<double>(analysis_.rows_in_class[index]);
       };
       pass(uniform, 1.03 * minimax, half_span_);
-      pass(by_row, excess, farthest);
+      if (analysis_.has_sample) pass(by_row, excess, farthest);
     }
     return lean || by_row.misses < uniform.misses ? by_row : uniform;
   }
@@ -101,6 +102,11 @@ class Forecaster {
   }
 
  private:
+  /// A sink's value is 0, so the values' distance from that counts too, by the slope of its share.
+  static double sink_reach(const Head& head, const ValueRanges& values) {
+    return head.logits.sink > -infinity ? values.largest_centre / 4 : 0;
+  }
+
   /// Rows of under half the largest radius that is expected to pass have room to spare, so eight
   /// classes of them share an envelope. Rows of up to twice that radius may pass too.
   bool needs_envelope(Index index, const Forecast& forecast) const {

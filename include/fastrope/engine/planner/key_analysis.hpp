@@ -16,6 +16,18 @@ namespace fastrope::detail {
 /// Tokens that one task of an analysis reads.
 inline constexpr Index tokens_per_analysis_task = 256;
 
+/// The head, without its rotation if that changes none of the tokens' measures under this centring.
+inline Head head_to_measure(Head head, const Centring& centring) {
+  for (const Centring::Coordinate& coordinate : centring.coordinates) {
+    if (coordinate.query_centre != 0 || coordinate.key_centre != 0 || coordinate.balance != 1)
+      return head;
+  }
+  for (TokenPositions* positions : {&head.weights.queries, &head.weights.keys}) {
+    if (positions->rotates() && positions->rope->attention_factor() == 1) *positions = {};
+  }
+  return head;
+}
+
 /// The keys under one choice of centres and balance.
 struct KeyMeasures {
   Centring centring;  // the one measured under, with its norms, shift and reaches filled in
@@ -35,12 +47,15 @@ class KeyAnalysis {
  public:
   /// Costs O(n · dv).
   KeyAnalysis(const Head& head, const Context& context, int threads)
-      : values(head.v, context, threads), head_(head), context_(context), threads_(threads) {
+      : values(head, context, threads), head_(head), context_(context), threads_(threads) {
     if (head.weights.is_rotary)
-      moments = Moments(context, head.k, head.weights.keys, tokens_for_centring(head.n()));
+      moments = Moments(context, {head, HeadTokens::keys}, tokens_for_centring(head.n()));
   }
 
-  bool serves(const Head& head) const { return head_.shares_keys(head); }
+  bool serves(const Head& head) const {
+    return head_.shares_keys(head) && head_.masks.boolean.data == head.masks.boolean.data &&
+           head_.masks.additive.data == head.masks.additive.data;
+  }
 
   /// `fitted` has its coordinates and the norms of the weights and centres. Costs O(n · d), unless
   /// the call before had the same coordinates.
@@ -66,55 +81,99 @@ class KeyAnalysis {
     return true;
   }
 
-  /// A key is an outlier if it is a fifth longer than all but a few.
-  static double outlier_threshold(const Buffer<CentredReader::Token>& keys) {
-    const Index few = std::min(keys.size() / 8, std::clamp<Index>(keys.size() / 256, 8, 256));
-    Buffer<double> longest;  // falling
-    longest.zeros(few + 1);
-    for (Index j = 0; j < keys.size(); ++j) {
-      Index at = few;
-      if (keys[j].norm <= longest[at]) continue;
-      for (; at > 0 && longest[at - 1] < keys[j].norm; --at) longest[at] = longest[at - 1];
-      longest[at] = keys[j].norm;
+  /// Over some keys that are not hidden.
+  struct Extremes {
+    double count = 0;
+    double sum_of_norms = 0;
+    double norm = 0;
+    double raw_norm = 0;
+    double heaviest = -infinity;
+    double lightest = infinity;
+
+    void add(const Extremes& more) {
+      count += more.count;
+      sum_of_norms += more.sum_of_norms;
+      norm = std::max(norm, more.norm);
+      raw_norm = std::max(raw_norm, more.raw_norm);
+      heaviest = std::max(heaviest, more.heaviest);
+      lightest = std::min(lightest, more.lightest);
     }
-    return 1.2 * longest[few];
+
+    void add(const CentredReader::Token& key) {
+      // A term this low stands for a hidden key, and is never made up for.
+      const double counted = key.term > -1e4 ? key.term : infinity;
+      if (key.term > -infinity) add({1, key.norm, key.norm, key.raw_norm, key.term, counted});
+    }
+  };
+
+  /// One worker's state.
+  struct Scanner {
+    CentredReader reader;
+    Buffer<double> longest;  // the largest norms so far, falling
+
+    void note(double norm) {
+      Index at = longest.size() - 1;
+      if (norm <= longest[at]) return;
+      for (; at > 0 && longest[at - 1] < norm; --at) longest[at] = longest[at - 1];
+      longest[at] = norm;
+    }
+  };
+
+  Span keys_of(Index piece) const {
+    return Span{0, head_.n()}.piece(piece, tokens_per_analysis_task);
   }
 
+  /// A key is an outlier if it is a fifth longer than all but a few of `count`.
+  static Index few_of(Index count) {
+    return std::min(count / 8, std::clamp<Index>(count / 256, 8, 256));
+  }
+
+  /// One pass measures each piece of the keys. Those with an outlier are then read again.
   void measure_keys() {
-    const Index n = head_.n();
     Centring& centring = measures_.centring;
-    Buffer<CentredReader::Token> keys(n);
-    const FixedArray<CentredReader> readers(threads_);
-    context_.parallel_for(threads_, ceil_div(n, tokens_per_analysis_task),
-                          [&](Index piece, int worker) {
-                            const Span span = Span{0, n}.piece(piece, tokens_per_analysis_task);
-                            readers[worker].read_keys(head_, centring, context_, span);
-                            for (Index j = span.begin; j < span.end; ++j)
-                              keys[j] = readers[worker].token(j - span.begin);
-                          });
-    const double threshold = outlier_threshold(keys);
-    double radius = 0;
-    double sum_of_norms = 0;
-    double lightest = infinity;
-    centring.weight_shift = -infinity;
+    const Head head = head_to_measure(head_, centring);
+    Buffer<Extremes> pieces(ceil_div(head.n(), tokens_per_analysis_task));
+    const FixedArray<Scanner> scanners(threads_);
+    for (Index worker = 0; worker < threads_; ++worker)
+      scanners[worker].longest.zeros(few_of(head.n()) + 1);
+    context_.parallel_for(threads_, pieces.size(), [&](Index piece, int worker) {
+      Scanner& scanner = scanners[worker];
+      const Span keys = keys_of(piece);
+      scanner.reader.read_keys(head, centring, context_, keys);
+      Extremes found;
+      for (Index j = 0; j < keys.size(); ++j) found.add(scanner.reader.token(j));
+      const bool has_long = found.norm > scanner.longest[scanner.longest.size() - 1];
+      for (Index j = 0; has_long && j < keys.size(); ++j) scanner.note(scanner.reader.norms()[j]);
+      pieces[piece] = found;
+    });
+    Scanner& first = scanners[0];
+    for (Index worker = 1; worker < threads_; ++worker) {
+      for (Index at = 0; at < first.longest.size(); ++at) first.note(scanners[worker].longest[at]);
+    }
+    Extremes all;
+    for (Index piece = 0; piece < pieces.size(); ++piece) all.add(pieces[piece]);
+    const double threshold = 1.2 * first.longest[few_of(static_cast<Index>(all.count))];
+
+    Extremes inliers;
     measures_.exact_keys.clear();
-    for (Index j = 0; j < n; ++j) {
-      centring.outlier_norm = std::max(centring.outlier_norm, keys[j].raw_norm);
-      if (keys[j].norm > threshold) {
-        measures_.exact_keys.push_back(j);
+    for (Index piece = 0; piece < pieces.size(); ++piece) {
+      if (!(pieces[piece].norm > threshold)) {
+        inliers.add(pieces[piece]);
         continue;
       }
-      radius = std::max(radius, keys[j].norm);
-      sum_of_norms += keys[j].norm;
-      lightest = std::min(lightest, keys[j].term);
-      centring.weight_shift = std::max(centring.weight_shift, keys[j].term);
-      centring.inlier_norm = std::max(centring.inlier_norm, keys[j].raw_norm);
+      const Span keys = keys_of(piece);
+      first.reader.read_keys(head, centring, context_, keys);
+      for (Index j = keys.begin; j < keys.end; ++j) {
+        const CentredReader::Token key = first.reader.token(j - keys.begin);
+        key.norm > threshold ? measures_.exact_keys.push_back(j) : inliers.add(key);
+      }
     }
-    centring.outlier_norm = std::max(centring.outlier_norm, centring.inlier_norm);
-    centring.key_radius = radius;
-    const auto inliers = static_cast<double>(n - length(measures_.exact_keys));
-    measures_.mean_norm = sum_of_norms / (radius * inliers);
-    measures_.weight_range = centring.weight_shift - lightest;
+    centring.weight_shift = inliers.heaviest;
+    centring.inlier_norm = std::max(centring.inlier_norm, inliers.raw_norm);
+    centring.outlier_norm = std::max(all.raw_norm, centring.inlier_norm);
+    centring.key_radius = inliers.norm;
+    measures_.mean_norm = inliers.sum_of_norms / (inliers.norm * inliers.count);
+    measures_.weight_range = inliers.heaviest - inliers.lightest;
   }
 
   /// The entrywise bound over the support: |x| ≤ Σ_s |a_s| · max |W_s| · max |κ_s|.

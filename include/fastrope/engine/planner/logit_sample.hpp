@@ -16,9 +16,9 @@ struct LogitSample {
 
   LogitSample(const Head& head, const Context& context) {
     const Index tokens = std::clamp<Index>(512 / std::max<Index>(head.d(), 1), 16, 64);
-    const Moments q(context, head.q, head.weights.queries, tokens);
-    const Moments k(context, head.k, head.weights.keys, tokens);
-    const Moments v(context, head.v, {}, 16);
+    const Moments q(context, {head, HeadTokens::queries}, tokens);
+    const Moments k(context, {head, HeadTokens::keys}, tokens);
+    const Moments v(context, {head, HeadTokens::values}, 16);
     for (Index s = 0; s < head.weights.support->size(); ++s) {
       const Moments::Column& query = q.columns[head.weights.support->entries[s].query];
       const Moments::Column& key = k.columns[head.weights.support->entries[s].key];

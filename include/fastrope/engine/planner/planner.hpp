@@ -36,9 +36,11 @@ class Planner {
                      has_few_queries(head_, head_.m()))) {
       return exact(reason_without_planning(options_));
     }
-    if (const char* const why = obstacle(head_, forced_ ? options_.method : Method::fft))
-      return exact(why);
-    if (head_.n() == 0) return exact_decision("no query sees a key");
+    if (!tries(Method::low_rank) && !tries(Method::fft)) {
+      const Method nearest = head_.weights.is_rotary ? Method::low_rank : Method::fft;
+      return exact(obstacle(head_, forced_ ? options_.method : nearest));
+    }
+    if (!sees_any_key()) return exact_decision("no query sees a key");
     if (options_.tolerance == 0)
       return exact("options.tolerance is 0, and an expansion needs one > 0");
     const Method likely = tries(Method::low_rank) ? Method::low_rank : Method::fft;
@@ -83,6 +85,13 @@ class Planner {
   Decision exact(std::string reason) const {
     if (forced_) refuse<Error>(reason);
     return exact_decision(std::move(reason));
+  }
+
+  bool sees_any_key() const {
+    for (Index i = 0; i < head_.m() && head_.n() > 0; ++i) {
+      if (head_.sees_keys(i)) return true;
+    }
+    return false;
   }
 
   bool tries(Method method) const {

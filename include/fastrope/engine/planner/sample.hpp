@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/methods/head.hpp"
+#include "fastrope/methods/polynomial/token_columns.hpp"
 
 namespace fastrope::detail {
 
@@ -35,19 +35,25 @@ struct Moments {
   Moments() = default;
 
   /// Of about `wanted` rotated tokens, in runs of four. Those much longer than the typical one are
-  /// left out, as the methods leave them out.
-  [[gnu::noinline]] Moments(const Context& context, const Rows& rows, const TokenPositions& at,
-                            Index wanted) {
-    const Index d = rows.width;
-    const Index run = std::min<Index>(4, rows.count);
-    const Index size = rows.count <= wanted ? rows.count : wanted / 4 * 4;
-    Buffer<double> tokens(size * d);
+  /// left out, as the methods leave them out, and so are those that masks hide.
+  [[gnu::noinline]] Moments(const Context& context, const HeadTokens& source, Index wanted) {
+    const Index all = source.rows().count;
+    const Index d = source.rows().width;
+    const Index run = all <= wanted ? all : 4;
+    Buffer<double> tokens(wanted * d);
     Rotator<double> rotator;
-    if (size == rows.count) rotator.read(context, rows, at, {0, size}, tokens.data(), d);
-    for (Index draw = 0; size < rows.count && draw < size / run; ++draw) {
-      const Index first = scattered(draw, rows.count - run + 1);
-      rotator.read(context, rows, at, {first, first + run}, tokens.data() + draw * run * d, d);
+    Index size = 0;
+    for (Index draw = 0; run > 0 && draw < std::min(all, wanted) / run; ++draw) {
+      const Index first = scattered(draw, all - run + 1);
+      double* const fresh = tokens.data() + size * d;
+      source.read(context, rotator, {first, first + run}, fresh);
+      for (Index j = 0; j < run; ++j) {
+        if (source.uses(first + j))
+          std::memmove(tokens.data() + size++ * d, fresh + j * d, to_size(d) * sizeof(double));
+      }
     }
+    columns.assign(d, {});
+    if (size == 0) return;
     Buffer<double> squares;
     squares.zeros(size);
     for (Index j = 0; j < size; ++j) {
@@ -64,7 +70,6 @@ struct Moments {
       }
       if (round < 2) limit = 9 * sum / count;
     }
-    columns.assign(d, {});
     for (Index c = 0; c < d; ++c) {
       Column& column = columns[c];
       double sum = 0;

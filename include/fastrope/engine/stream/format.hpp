@@ -81,9 +81,9 @@ class WordReader {
 template <class Visit>
 void for_each_sum(const FeatureMap& map, const Visit& visit) {
   for (Index f = 0; f < map.monomials.size(); ++f) {
-    for (Index c = 0; c < map.columns; ++c) visit(to_size(map.full.at(f, c)));
+    for (Index c = 0; c < map.columns; ++c) visit(to_size(map.at(f, c)));
   }
-  for (Index at = map.moments_at(); at < map.size(); ++at) visit(to_size(at));
+  for (int k = 0; k <= map.monomials.degree(); ++k) visit(to_size(map.moments_at() + k));
 }
 
 inline void save_stream(const Stream& stream, std::ostream& out) {

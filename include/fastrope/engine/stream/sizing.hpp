@@ -15,6 +15,10 @@ namespace fastrope::detail {
 /// Norms may pass their declared bounds by this factor: vectors normalised in float do.
 inline constexpr double norm_slack = 1 + 1e-6;
 
+/// A state's sums are taken about its first value, and a merge moves them to another such centre.
+/// Both lie within the values' range, which magnifies their rounding by less than this.
+inline constexpr double stream_recentring = 4;
+
 struct StreamSizing {
   double gain;  // at most the factor by which rotating lengthens a token
   double radius;
@@ -29,6 +33,14 @@ struct StreamSizing {
     delta = std::min(0.9 * options.tolerance / (options.value_span / 2 + options.tolerance), 0.25);
     while (degree <= limits::degree && !(1.03 * minimax_error_estimate(radius, degree) <= delta))
       ++degree;
+  }
+
+  /// The rounding in double that a declaration must leave room for, per unit of the values' span.
+  /// Each row is bounded by its own count; this one is fixed, so that a saved state always opens.
+  double rounding(Index terms) const {
+    const Index roundings = 8 * Index{degree} + std::min<Index>(terms, 128) + terms / 128 + 224;
+    return 2.02 * stream_recentring * 0x1p-53 * static_cast<double>(roundings) *
+           std::exp(2 * radius);
   }
 
   /// The widest interval that a lower degree serves as well.

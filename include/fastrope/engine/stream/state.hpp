@@ -15,10 +15,6 @@ namespace fastrope::detail {
 /// Separate runs of positions in one state.
 inline constexpr Index most_stream_ranges = 4096;
 
-/// A state's sums are taken about its first value, and a merge moves them to another such centre.
-/// Both lie within the values' range, which magnifies their rounding by less than this.
-inline constexpr double stream_recentring = 4;
-
 struct StreamModel {
   StreamModel(Index key_size, Index value_size, Rotary rotary, const StreamOptions& declared)
       : d(key_size),
@@ -27,12 +23,8 @@ struct StreamModel {
         options(declared),
         scale(checked_scale()),
         support(contents_of(rope), d),
-        map(d, dv, fit()) {
-    call_options.threads = options.threads;
-    call_options.parallel_for = options.parallel_for;
-    call_options.instruction_set = options.instruction_set;
-    const Context checked(call_options);
-  }
+        call_options(options_of_calls(declared)),
+        map(Context(call_options), d, dv, fit()) {}
 
   /// The numbers that two states must agree on, by name. Saved in this order.
   std::vector<std::pair<const char*, double>> identity() const {
@@ -62,10 +54,19 @@ struct StreamModel {
   SupportGraph support;
   double working_bytes = 0;
   ExpansionPlan plan;
-  FeatureMap map;
   Options call_options;
+  FeatureMap map;
 
  private:
+  static Options options_of_calls(const StreamOptions& declared) {
+    Options of_calls;
+    of_calls.threads = declared.threads;
+    of_calls.parallel_for = declared.parallel_for;
+    of_calls.instruction_set = declared.instruction_set;
+    const Context checked(of_calls);
+    return of_calls;
+  }
+
   double checked_scale() const {
     require_between("d", d, rope.first_coordinate() + rope.size(), limits::coordinates);
     require_one_axis(rope, "a stream");
@@ -98,9 +99,7 @@ struct StreamModel {
                           " bytes; the limits are ", limits::terms,
                           " terms and options.memory_limit, ", options.memory_limit);
     }
-    const double rounding = 2 * stream_recentring *
-                            feature_rounding(true, 2, sizing.degree, terms, 64) *
-                            std::exp(2 * sizing.radius) * options.value_span;
+    const double rounding = sizing.rounding(terms) * options.value_span;
     if (rounding > 0.1 * options.tolerance) {
       fail<MethodUnavailable>("options.tolerance is ", options.tolerance, "; with logits of up to ",
                               sizing.radius, " a stream needs at least ", 10 * rounding,

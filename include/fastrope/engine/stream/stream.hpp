@@ -98,16 +98,24 @@ class Stream {
     next.position = std::max(next.position, other.contents.position);
     if (next.values.empty()) next.values = other.contents.values;
     KeySums next_sums = sums;
-    for (std::size_t at = 0; at < sums.entries.size(); ++at)
-      next_sums.entries[at] += other.sums.entries[at];
+    // The layout of the sums depends on the instruction set, which the states need not share.
     const FeatureMap& map = model->map;
+    const FeatureMap& other_map = other.model->map;
+    const double* const more = other.sums.entries.data();
+    double* const total = next_sums.entries.data();
+    for (Index monomial = 0; monomial < map.monomials.size(); ++monomial) {
+      for (Index c = 0; c < map.columns; ++c)
+        total[map.at(monomial, c)] += more[other_map.at(monomial, c)];
+    }
+    for (int k = 0; k <= model->plan.degree; ++k)
+      total[map.moments_at() + k] += more[other_map.moments_at() + k];
     for (std::size_t c = 0; c < other.contents.values.size(); ++c) {
       const ValueColumn& from = other.contents.values[c];
       const double shift = from.centre - next.values[c].centre;
       for (const double end : {from.low, from.high}) widen(next.values[c], end + shift, c, -1);
       for (Index monomial = 0; monomial < map.monomials.size(); ++monomial)
-        next_sums.entries[to_size(map.full.at(monomial, static_cast<Index>(c)))] +=
-            shift * other.sums.entries[to_size(map.full.at(monomial, model->dv))];
+        total[map.at(monomial, static_cast<Index>(c))] +=
+            shift * more[other_map.at(monomial, model->dv)];
     }
     next_sums.keys += other.sums.keys;
     next_sums.additions = std::max(sums.additions, other.sums.additions) + 4;

@@ -67,7 +67,8 @@ struct FftQueries {
         rows[i] = {reader.token(r), job.plan.envelope_for(reader.token(r).norm)};
         rows[i].token.term += shift;
         const double inverse = rows[i].envelope != nullptr ? 1 / rows[i].envelope->radius : 0;
-        for (Index c = 0; c < head.d(); ++c) coordinates[c * m + i] = reader.row(r)[c] * inverse;
+        for (Index c = 0; c < head.d(); ++c)
+          coordinates[c * m + i] = reader.coordinate(c)[r] * inverse;
       }
     });
   }

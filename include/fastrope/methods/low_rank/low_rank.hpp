@@ -1,7 +1,8 @@
 // The expansion for rotary weights, where each monomial is an outer product and needs no FFT.
 //
-// A row takes whole chunks of keys from a prefix sum, and the rest of the keys it sees exactly.
-// Without a causal mask there is one prefix, of all keys, and no rest.
+// A row takes whole chunks of keys from their sums, and the rest of the keys it sees exactly. Step
+// s answers the rows whose keys end in chunk s, and then adds that chunk. Without a causal mask or
+// a window there is one sum, of all keys, and no rest.
 #pragma once
 
 #include <algorithm>
@@ -9,10 +10,12 @@
 #include <vector>
 
 #include "fastrope/methods/low_rank/query_features.hpp"
+#include "fastrope/methods/low_rank/window_sums.hpp"
 
 namespace fastrope::detail {
 
-/// Sums over keys, in the layout of a FeatureMap, and what their bound needs to know of them.
+/// Sums over keys, in the layout of a FeatureMap and times its weights, and what their bound needs
+/// to know of them.
 struct KeySums {
   std::vector<double> entries;
   double keys = 0;
@@ -28,23 +31,33 @@ struct ChunkSums {
   Index next = 0;          // the chunk to write or read
 };
 
-/// A wave is the chunks whose sums are in memory at once.
+/// A wave is the chunks whose sums are formed at once.
 inline Index chunks_per_wave(Index sums_size, int threads) {
   return threads * std::clamp<Index>((Index{1} << 17) / sums_size, 1, 8);
 }
 
-/// Bounds the working memory: the sums, a wave of their parts and prefixes, and the workers'
-/// tables.
+/// The chunks, from the first on, of which a left window hides some key from a query.
+inline Index leaving_chunks(const Head& head, Index chunk) {
+  return ceil_div(std::min(head.keys_of(head.m() - 1).begin, head.n()), chunk);
+}
+
+/// How many of them are held at once.
+inline Index window_chunks(const Head& head, Index chunk) {
+  return std::min(leaving_chunks(head, chunk), head.lags() / chunk + 2);
+}
+
+/// Bounds the working memory without a left window: the sums, a wave of their parts and prefixes,
+/// and the workers' tables.
 inline double low_rank_bytes(Index d, Index dv, int degree, Index chunk, int threads) {
   const auto terms = static_cast<double>(monomial_count(d, degree));
-  const double sums = terms * static_cast<double>(Strips(dv + 1).rows) + degree + 1;
+  const double sums = (terms + 2 * feature_step) * static_cast<double>(dv + 1) + degree + 32;
   const auto wave =
       static_cast<double>(chunks_per_wave(static_cast<Index>(std::min(sums, 0x1p40)), threads));
   const double table =
       static_cast<double>(monomial_count(d, (degree + 1) / 2)) + static_cast<double>(d + dv + 2);
-  const double worker = 8 * (keys_per_sum + 2 * widest_panel) * table +
+  const double worker = 8 * (key_stride<double> + query_group<double>)*table +
                         static_cast<double>(64 * chunk * (d + dv + 8)) + 3e5;
-  return sums * (8 + 16 * wave) + 16 * terms + threads * worker;
+  return sums * (16 + 16 * wave) + 24 * terms + threads * worker;
 }
 
 template <class Real>
@@ -56,31 +69,38 @@ class LowRank {
           ChunkSums* kept = nullptr)
       : job_(job),
         head_(job.head),
-        plan_(job.plan),
         context_(job.context),
         map_(map),
         sums_(sums),
         finished_(finished),
         kept_(kept),
+        chunk_(job.plan.chunk),
+        leaving_(head_.m() > 0 ? leaving_chunks(head_, chunk_) : 0),
+        earlier_keys_(sums.keys),
         threads_(context_.threads_for(
             static_cast<double>(head_.m() + head_.n() - head_.n() % keys_per_sum) *
-            static_cast<double>(map.size()) / 8)),
+            (static_cast<double>(map.size()) / 16 + 100))),
         summers_(threads_),
         appliers_(threads_),
-        share_(head_.work_share * (1 - plan_.exact_share) /
+        share_(head_.work_share * (1 - job.plan.exact_share) /
                static_cast<double>(head_.m() + head_.n() + 1)) {}
 
   /// Answers every row and adds the first `folded` keys to the sums: all of them, or whole chunks.
-  /// Returns the largest bound of a row that passed.
+  /// Keys that leave a window are not in the sums afterwards. Returns the largest bound of a row
+  /// that passed.
   double run(Index folded) {
+    folded_ = folded;
+    const Index chunks = ceil_div(folded, chunk_);
     const Index seen = std::max<Index>(head_.keys_of(0).end, 0);
-    Index done = head_.m() == 0 || seen >= folded ? folded : seen / plan_.chunk * plan_.chunk;
-    add_keys({0, done});
-    Index row = 0;
-    const Index wave = chunks_per_wave(map_.size(), threads_) * plan_.chunk;
-    for (; done < folded; done = std::min(folded, done + wave))
-      row = run_wave({done, std::min(folded, done + wave)}, row);
-    answer_from_all({row, head_.m()}, folded);
+    Span steps{head_.m() == 0 || seen >= folded ? chunks : seen / chunk_, chunks};
+    if (leaving_ > 0) {
+      window_.reserve(context_, map_, window_chunks(head_, chunk_));
+      steps = {0, (head_.m() - head_.band.lowest) / chunk_ + 1};
+    }
+    add_keys(keys_of({0, steps.begin}));
+    const Index wave = chunks_per_wave(map_.size(), threads_);
+    for (Index at = 0; at < ceil_div(steps.size(), wave); ++at) run_wave(steps.piece(at, wave));
+    answer_from_all({steps.size() > 0 ? first_row_of(steps.end) : 0, head_.m()});
     double bound = 0;
     for (Index worker = 0; worker < threads_; ++worker)
       bound = std::max(bound, appliers_[worker].finisher.largest_bound);
@@ -88,129 +108,159 @@ class LowRank {
   }
 
  private:
-  /// Returns the sums of each piece of `keys`, one after another.
-  const double* sum_pieces(Span keys, Index step) {
-    const Index pieces = ceil_div(keys.size(), step);
-    double* const parts = kept_ != nullptr ? kept_->entries.data() + kept_->next * map_.size()
-                                           : parts_.resize(pieces * map_.size());
-    if (kept_ != nullptr) kept_->next += pieces;
-    if (kept_ != nullptr && kept_->complete) return parts;
-    context_.parallel_for(threads_, pieces, [&](Index piece, int worker) {
-      double* const part = parts + piece * map_.size();
-      std::fill_n(part, map_.size(), 0.0);
-      const Span span = keys.piece(piece, step);
-      summers_[worker].add(job_, map_, span, part);
-      context_.advance(share_ * static_cast<double>(span.size()));
-    });
-    return parts;
+  Span keys_of(Span chunks) const {
+    return {std::min(chunks.begin * chunk_, folded_), std::min(chunks.end * chunk_, folded_)};
   }
 
-  /// Adds the keys to the sums, piece by piece. If `keep`, prefixes_ gets the sums before each.
-  void add_pieces(Span keys, Index step, bool keep) {
-    constexpr Index entries_per_task = 2048;
-    const double* const parts = sum_pieces(keys, step);
-    const Index pieces = ceil_div(keys.size(), step);
+  /// Row i sees the keys before i − lowest + 1.
+  Index first_row_of(Index step) const {
+    return step == 0 ? 0 : std::clamp<Index>(step * chunk_ + head_.band.lowest - 1, 0, head_.m());
+  }
+
+  Span rows_of(Index step) const { return {first_row_of(step), first_row_of(step + 1)}; }
+
+  /// The chunks that every row of a step sees whole.
+  Span chunks_of(Index step) const {
+    const Index first_key = head_.keys_of(first_row_of(step + 1) - 1).begin;
+    return {std::min(ceil_div(first_key, chunk_), step), step};
+  }
+
+  /// Writes the plain sums of each `length` of the keys to parts_, one after another.
+  void sum_parts(Span keys, Index length) {
+    const Index count = ceil_div(keys.size(), length);
     const Index size = map_.size();
-    if (keep) prefixes_.resize(pieces * size);
-    context_.parallel_for(threads_, ceil_div(size, entries_per_task), [&](Index task, int) {
-      const Span span = Span{0, size}.piece(task, entries_per_task);
-      double* const total = sums_.entries.data();
-      for (Index piece = 0; piece < pieces; ++piece) {
-        if (keep) narrow_sums(span, prefixes_.data() + piece * size);
-        for (Index at = span.begin; at < span.end; ++at) total[at] += parts[piece * size + at];
-      }
+    parts_.resize(count * size);
+    context_.parallel_for(threads_, count, [&](Index at, int worker) {
+      Real* const part = parts_.data() + at * size;
+      double* const kept = kept_ ? kept_->entries.data() + (kept_->next + at) * size : nullptr;
+      if (kept != nullptr && kept_->complete) return narrow_sums(context_, kept, size, part);
+      summers_[worker].sum(job_, map_, keys.piece(at, length), part);
+      if (kept != nullptr) std::copy_n(part, size, kept);
+      context_.advance(share_ * static_cast<double>(keys.piece(at, length).size()));
     });
+    if (kept_ != nullptr) kept_->next += count;
     sums_.keys += static_cast<double>(keys.size());
-    sums_.additions = std::max(sums_.additions, static_cast<double>(ceil_div(step, keys_per_sum))) +
-                      static_cast<double>(pieces);
+    sums_.additions += static_cast<double>(count);
   }
 
-  /// Copies some entries of the sums to the same places of `out`, in working precision.
-  void narrow_sums(Span entries, Real* out) const {
-    Rows row;
-    row.data = sums_.entries.data() + entries.begin;
-    row.count = row.column_stride = 1;
-    row.width = entries.size();
-    read_rows(context_, row, out + entries.begin, 0);
+  void for_each_slice(TaskRef body) const {
+    const int threads = std::min(threads_, context_.threads_for(static_cast<double>(parts_.size())));
+    context_.parallel_for(threads, ceil_div(map_.size(), entries_per_slice), body);
   }
 
+  Span slice_at(Index at) const { return Span{0, map_.size()}.piece(at, entries_per_slice); }
+
+  void add_part(Index part, Span slice) {
+    context_.kernels<Real>().features.add_weighted(
+        sums_.entries.data() + slice.begin, map_.weights() + slice.begin,
+        parts_.data() + part * map_.size() + slice.begin, slice.size());
+  }
+
+  /// Adds keys that every row sees.
   void add_keys(Span keys) {
-    const Index pieces = chunks_per_wave(map_.size(), threads_);
-    const Index even_share = round_up(ceil_div(keys.size() + 1, pieces), keys_per_sum);
-    const Index step = kept_ != nullptr ? plan_.chunk : std::min(16 * keys_per_sum, even_share);
-    for (Index wave = 0; wave < ceil_div(keys.size(), pieces * step); ++wave) {
-      add_pieces(keys.piece(wave, pieces * step), step, false);
+    const Index even_share = round_up(ceil_div(keys.size() + 1, threads_), query_group<float>);
+    const Index length =
+        kept_ != nullptr ? chunk_ : std::min(pieces_per_part * tokens_per_piece, even_share);
+    const Index wave = chunks_per_wave(map_.size(), threads_) * length;
+    for (Index at = 0; at < ceil_div(keys.size(), wave); ++at) {
+      sum_parts(keys.piece(at, wave), length);
+      for_each_slice([&](Index slice, int) {
+        for (Index part = 0; part < parts_.size() / map_.size(); ++part)
+          add_part(part, slice_at(slice));
+      });
     }
   }
 
-  /// Answers the rows, from `row` on, that see less than all of `keys`; returns the next row.
-  Index run_wave(Span keys, Index row) {
-    // Row i sees the keys before i − lowest + 1.
-    const auto first_to_see = [&](Index end) {
-      return std::clamp(end + head_.band.lowest - 1, row, head_.m());
-    };
-    const double before = sums_.keys;
-    const Index chunks = ceil_div(keys.size(), plan_.chunk);
-    add_pieces(keys, plan_.chunk, true);
-    context_.parallel_for(threads_, chunks, [&](Index piece, int worker) {
-      const Span chunk = keys.piece(piece, plan_.chunk);
-      const Span rows{piece == 0 ? row : first_to_see(chunk.begin), first_to_see(chunk.end)};
-      const SumsView<Real> prefix = view(prefixes_.data() + piece * map_.size(),
-                                         before + static_cast<double>(piece * plan_.chunk));
-      for (Index part = 0; part < ceil_div(rows.size(), plan_.chunk); ++part)
-        answer(prefix, rows.piece(part, plan_.chunk), chunk, worker);
-    });
-    return first_to_see(keys.end);
+  /// Writes a slice of the sums that the rows of a step take.
+  void write_prefix(Index step, Span slice, Real* out) {
+    const double* sums = sums_.entries.data() + slice.begin;
+    alignas(64) double with_window[entries_per_slice];
+    if (leaving_ > 0) {
+      std::copy_n(sums, slice.size(), with_window);
+      window_.add_from(chunks_of(step).begin, slice, with_window);
+      sums = with_window;
+    }
+    narrow_sums(context_, sums, slice.size(), out + slice.begin);
   }
 
-  void answer_from_all(Span rows, Index folded) {
+  void run_wave(Span steps) {
+    const Index size = map_.size();
+    sum_parts(keys_of(steps), chunk_);
+    prefixes_.resize(steps.size() * size);
+    for_each_slice([&](Index number, int) {
+      const Span slice = slice_at(number);
+      for (Index at = 0, step = steps.begin; step < steps.end; ++at, ++step) {
+        if (rows_of(step).size() > 0) write_prefix(step, slice, prefixes_.data() + at * size);
+        if (step < leaving_) {
+          window_.push(slice, parts_.data() + at * size + slice.begin);
+        } else if (at * size < parts_.size()) {
+          add_part(at, slice);
+        }
+      }
+    });
+    context_.parallel_for(threads_, steps.size(), [&](Index at, int worker) {
+      const Span rows = rows_of(steps.begin + at);
+      const Span summed = keys_of(chunks_of(steps.begin + at));
+      for (Index part = 0; part < ceil_div(rows.size(), chunk_); ++part)
+        answer(prefixes_.data() + at * size, summed, rows.piece(part, chunk_), worker);
+    });
+  }
+
+  void answer_from_all(Span rows) {
     const Real* data = nullptr;
     if constexpr (std::is_same_v<Real, double>) {
       data = sums_.entries.data();
     } else {
-      narrow_sums({0, map_.size()}, prefixes_.resize(map_.size()));
+      narrow_sums(context_, sums_.entries.data(), map_.size(), prefixes_.resize(map_.size()));
       data = prefixes_.data();
     }
-    const Index step =
-        std::min(keys_per_sum, round_up(ceil_div(rows.size() + 1, threads_), widest_panel));
-    context_.parallel_for(threads_, ceil_div(rows.size(), step), [&](Index piece, int worker) {
-      answer(view(data, sums_.keys), rows.piece(piece, step), {folded, head_.n()}, worker);
+    const Index tasks = round_up(ceil_div(rows.size() + 1, tokens_per_piece), threads_);
+    const Index length = round_up(ceil_div(rows.size() + 1, tasks), query_group<float>);
+    context_.parallel_for(threads_, ceil_div(rows.size(), length), [&](Index at, int worker) {
+      answer(data, {0, folded_}, rows.piece(at, length), worker);
     });
   }
 
-  SumsView<Real> view(const Real* data, double keys) const {
-    return {data, keys,
-            sums_.recentring * feature_rounding(std::is_same_v<Real, double>,
-                                                context_.kernels<Real>().lanes, plan_.degree,
-                                                map_.monomials.size(), sums_.additions)};
-  }
-
-  void answer(const SumsView<Real>& sums, Span rows, Span diagonal, int worker) {
-    appliers_[worker].apply(job_, map_, finished_, sums, rows, diagonal);
+  /// `data` has the sums of the earlier keys and of the `summed` ones.
+  void answer(const Real* data, Span summed, Span rows, int worker) {
+    SumsView<Real> sums;
+    sums.data = data;
+    sums.keys = earlier_keys_ + static_cast<double>(summed.size());
+    sums.rounding = sums_.recentring *
+                    feature_rounding(std::is_same_v<Real, double>, context_.kernels<Real>().lanes,
+                                     job_.plan.degree, map_.monomials.size(), sums_.additions);
+    const Span seen = head_.keys_of(rows.begin, rows.end - 1);
+    const Span diagonal{summed.end, seen.end};
+    const Span trailing{seen.begin, summed.begin};
+    appliers_[worker].apply(job_, map_, finished_, sums, rows, diagonal, trailing);
     context_.advance(share_ * static_cast<double>(rows.size()));
   }
 
   ExpansionJob job_;
   const Head& head_;
-  const ExpansionPlan& plan_;
   const Context& context_;
   const FeatureMap& map_;
   KeySums& sums_;
   FinishedRows& finished_;
   ChunkSums* kept_;
+  Index chunk_;
+  Index leaving_;  // so many chunks go to window_, and the rest to sums_
+  Index folded_ = 0;
+  double earlier_keys_;
   int threads_;
   FixedArray<KeySummer<Real>> summers_;
   FixedArray<QueryApplier<Real>> appliers_;
   double share_;  // of the call's work, for each token of each pass
-  Buffer<double> parts_;
+  Buffer<Real> parts_;
   Buffer<Real> prefixes_;
+  WindowSums<Real> window_;
 };
 
 /// Returns the largest bound of a row that passed.
 inline double run_low_rank(const ExpansionJob& job, FinishedRows& finished) {
   const Head& head = job.head;
   const ExpansionPlan& plan = job.plan;
-  const FeatureMap map(head.d(), head.dv(), plan.degree, plan.lean);
+  const FeatureMap map(job.context, head.d(), head.dv(), plan.degree, plan.lean);
   KeySums sums;
   sums.entries = std::vector<double>(to_size(map.size()));
   if (plan.in_double) return LowRank<double>(job, map, sums, finished).run(head.n());

@@ -1,6 +1,7 @@
 // The second pass of low_rank: applies φ(a_i) to the key sums, with one query in each SIMD lane.
 //
-// Cost model: dv + 2 vector operations for each feature and each vector of queries.
+// Cost model: for each feature and vector of queries, one operation for each column and one for
+// each strip.
 #pragma once
 
 #include <algorithm>
@@ -11,17 +12,17 @@
 
 namespace fastrope::detail {
 
-inline constexpr Index features_per_product = 128;
-
 /// The relative error of each product of a query's and a key's monomial, by the time it has been
 /// through both passes. `additions` is the longest chain of sums in double. Counted in
 /// docs/bound.md.
 inline double feature_rounding(bool in_double, Index lanes, int degree, Index terms,
                                double additions) {
-  const Index steps = 4 * Index{degree} + keys_per_sum / lanes +
-                      std::min(terms, features_per_product) + terms / features_per_product + 16;
+  const Index forming = 4 * Index{degree} + 16;
+  const Index over_keys = keys_per_sum / lanes + pieces_per_part;
+  const Index over_terms =
+      std::min(terms, features_per_product) + terms / features_per_product + degree + 1;
   const double roundoff = in_double ? unit_roundoff<double> : unit_roundoff<float>;
-  return 1.01 * relative_shift(roundoff * static_cast<double>(steps) +
+  return 1.01 * relative_shift(roundoff * static_cast<double>(forming + over_keys + over_terms) +
                                unit_roundoff<double> * (additions + 4 * degree + 16));
 }
 
@@ -33,105 +34,135 @@ struct SumsView {
   double rounding;  // feature_rounding()
 };
 
+/// A group of queries against the sums. Every array is in rows of query_group entries.
+template <class Real>
+class QueryGroup {
+ public:
+  static constexpr Index size = query_group<Real>;
+
+  /// Zeroes the coordinates, the coefficients and the results.
+  void reset(const FeatureMap& map) {
+    degrees_ = map.monomials.degree() + 1;
+    columns_ = map.columns;
+    std::fill_n(table_.resize(map.table_rows() * size), (map.monomials.variables() + 1) * size,
+                Real{0});
+    rows_.zeros(2 * (degrees_ + columns_) * size);
+  }
+
+  Real* coordinate(Index c) { return table_.data() + (c + 1) * size; }
+  /// Each query's coefficients of yᵏ in its two polynomials.
+  Real* p(Index k) { return rows_.data() + k * size; }
+  Real* u(Index k) { return p(degrees_ + k); }
+  /// Σ_j p(y_j) times a column, and the same for u in the strip that has the last column.
+  Real* totals(Index column) { return u(degrees_ + column); }
+  Real* excess(Index column) { return totals(columns_ + column); }
+
+  /// Takes the terms of up to this degree.
+  [[gnu::noinline]] void apply(const Kernels<Real>& kernels, const FeatureMap& map,
+                               const Real* sums, int degree) {
+    map.complete_table(kernels, table_.data(), size, size);
+    for (int k = 0; k <= degree; ++k) {
+      const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
+      for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
+        const Span span = all.piece(piece, features_per_product);
+        QueryProduct<Real> product;
+        product.features = map.features(table_.data(), span.begin, span.size());
+        product.p = p(k);
+        for (const FeatureMap::Strip& strip : map) {
+          if (strip.monomials.within(span).size() == 0) continue;
+          product.sums = sums + strip.at(span.begin);
+          product.u = strip.columns.end == columns_ ? u(k) : nullptr;
+          product.totals = totals(strip.columns.begin);
+          product.excess = excess(strip.columns.begin);
+          kernels.features.strips[to_size(strip.columns.size())].apply_queries(product);
+        }
+      }
+    }
+  }
+
+ private:
+  Buffer<Real> table_;
+  Buffer<Real> rows_;
+  Index degrees_ = 0;
+  Index columns_ = 0;
+};
+
 /// One worker's state.
 template <class Real>
 class QueryApplier {
  public:
-  /// Finishes `rows`, which see the keys in `sums` and some of the `diagonal` ones.
+  /// Finishes `rows`, which see the keys in `sums`, and some of the `diagonal` keys after those and
+  /// of the `trailing` keys before them.
   [[gnu::noinline]] void apply(const ExpansionJob& job, const FeatureMap& map, FinishedRows& shared,
-                               const SumsView<Real>& sums, Span rows, Span diagonal) {
-    const auto& [head, plan, values, context] = job;
-    const Kernels<Real>& kernels = context.kernels<Real>();
-    const Index panel = kernels.panel;
-    finisher.start(job, shared, rows, diagonal);
-    reader_.read_queries(head, plan.centring, context, rows);
-    for (Index first = 0; first < rows.size(); first += panel) {
-      const Index used = std::min(panel, rows.size() - first);
-      ExpandedRow lanes[widest_panel];
-      totals_.zeros(used * map.columns);
-      table_.resize(map.table_rows() * panel);
-      std::fill_n(table_.data() + panel, head.d() * panel, Real{0});
-      int degree = -1;
-      for (Index lane = 0; lane < used; ++lane) {
-        const CentredReader::Token& query = reader_.token(first + lane);
-        const Envelope* const envelope = plan.envelope_for(query.norm);
-        lanes[lane] = {query, envelope, totals_.data() + lane * map.columns};
-        if (envelope == nullptr || sums.keys == 0) continue;
-        degree = std::max(degree, envelope->degree());
-        const double inverse = 1 / envelope->radius;
-        for (Index c = 0; c < head.d(); ++c)
-          table_[(c + 1) * panel + lane] =
-              static_cast<Real>(reader_.row(first + lane)[c] * inverse);
-        add_rounding(map, sums, lanes[lane]);
-      }
-      map.complete_table(kernels, table_.data(), panel, panel);
-      for (int k = 0; k <= degree; ++k) add_degree(map, kernels, sums.data, k, lanes, used);
-      for (Index lane = 0; lane < used; ++lane)
-        finisher.finish(rows.begin + first + lane, lanes[lane]);
-    }
-    finisher.write(context);
+                               const SumsView<Real>& sums, Span rows, Span diagonal,
+                               Span trailing) {
+    finisher.start(job, shared, rows, diagonal, trailing);
+    reader_.read_queries(job.head, job.plan.centring, job.context, rows);
+    for (Index group = 0; group < ceil_div(rows.size(), group_.size); ++group)
+      apply_group(job, map, sums, Span{0, rows.size()}.piece(group, group_.size));
+    finisher.write(job.context);
   }
 
   RowFinisher finisher;
 
  private:
-  /// Without signs, the monomials of degree k sum to at most (‖a‖ ‖κ‖)ᵏ.
-  static void add_rounding(const FeatureMap& map, const SumsView<Real>& sums, ExpandedRow& row) {
-    const Envelope& envelope = *row.envelope;
-    const double norm = row.query.norm / envelope.radius;
-    const double lost = 2 * least_weight<Real> * sums.keys;
-    double power = sums.rounding;
-    for (std::size_t k = 0; k < envelope.p.size(); ++k, power *= norm) {
-      const double error =
-          power * static_cast<double>(sums.data[to_size(map.moments_at()) + k]) + lost;
-      row.rounding += std::abs(envelope.p[k]) * error;
-      row.excess += std::abs(envelope.u[k]) * error;
+  /// `part` counts from the first of the rows.
+  void apply_group(const ExpansionJob& job, const FeatureMap& map, const SumsView<Real>& sums,
+                   Span part) {
+    const Kernels<Real>& kernels = job.context.kernels<Real>();
+    group_.reset(map);
+    double inverse_radii[query_group<Real>] = {};
+    int degree = -1;
+    for (Index lane = 0; lane < part.size(); ++lane) {
+      ExpandedRow& row = finisher.row(part.begin + lane);
+      const CentredReader::Token query = reader_.token(part.begin + lane);
+      row = {query, job.plan.envelope_for(query.norm), nullptr};
+      if (row.envelope == nullptr || sums.keys == 0) continue;
+      degree = std::max(degree, row.envelope->degree());
+      inverse_radii[lane] = 1 / row.envelope->radius;
+      take_polynomials(map, sums, query.norm * inverse_radii[lane], lane, row);
     }
+    TokenScaling scaling;
+    scaling.factors = inverse_radii;
+    scaling.tokens = round_up(part.size(), token_step);
+    for (Index c = 0; c < job.head.d(); ++c) {
+      scaling.in = reader_.coordinate(c) + part.begin;
+      kernels.features.scale_tokens(scaling, group_.coordinate(c));
+    }
+    group_.apply(kernels, map, sums.data, degree);
+    storage_of(job.context.kernels<double>(), scalar_type_of<Real>())
+        .convert({group_.totals(0), group_.size, map.columns, scaling.tokens},
+                 finisher.sums(0) + part.begin, finisher.stride());
+    const Real* const excess = group_.excess(map.columns - 1);
+    for (Index lane = 0; lane < part.size(); ++lane)
+      finisher.row(part.begin + lane).excess += static_cast<double>(excess[lane]);
   }
 
-  /// Σ_j w_j yᵏ [v_j, 1] for each lane, times the lane's own coefficients of yᵏ.
-  void add_degree(const FeatureMap& map, const Kernels<Real>& kernels, const Real* sums, int k,
-                  ExpandedRow* lanes, Index used) {
-    const Index panel = kernels.panel;
-    const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
-    const FeatureMap::Part& part = all.begin < map.top.monomials.begin ? map.full : map.top;
-    const Index columns = part.columns.size();
-    PanelProduct<Real> product;
-    product.a = sums + part.offset;
-    product.strips = part.strips;
-    product.columns = part.monomials.size();
-    product.c_stride = panel;
-    product.accumulate = true;
-    product.c = power_sums_.zeros(part.strips.rows * panel);
-    features_.resize(features_per_product * panel);
-    for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
-      const Span span = all.piece(piece, features_per_product);
-      const bool known = span.end <= map.factors;
-      if (!known)
-        kernels.multiply_halves(map.halves() + span.begin, span.size(), table_.data(),
-                                features_.data(), panel, panel);
-      product.first = span.begin - part.monomials.begin;
-      product.depth = span.size();
-      product.b = known ? table_.data() + span.begin * panel : features_.data();
-      kernels.panel_product(product);
+  /// Gives a lane its coefficients, and its row their rounding. Without signs, the monomials of
+  /// degree k sum to at most (‖a‖ ‖κ‖)ᵏ.
+  void take_polynomials(const FeatureMap& map, const SumsView<Real>& sums, double norm, Index lane,
+                        ExpandedRow& row) {
+    const Envelope& envelope = *row.envelope;
+    const Real* const moments = sums.data + map.moments_at();
+    const double lost = 2 * least_weight<Real> * sums.keys;
+    double power = sums.rounding;
+    double rounding = lost;
+    double excess = lost;
+    for (Index k = 0; k < length(envelope.p); ++k, power *= norm) {
+      const double p = envelope.p[to_size(k)];
+      const double u = envelope.u[to_size(k)];
+      const double error = power * static_cast<double>(moments[k]) + lost;
+      rounding += std::abs(p) * error;
+      excess += std::abs(u) * error;
+      group_.p(k)[lane] = static_cast<Real>(p);
+      group_.u(k)[lane] = static_cast<Real>(u);
     }
-    for (Index lane = 0; lane < used; ++lane) {
-      ExpandedRow& row = lanes[lane];
-      if (row.envelope == nullptr || k > row.envelope->degree()) continue;
-      const double coefficient = row.envelope->p[to_size(k)];
-      for (Index c = 0; c < columns; ++c)
-        row.sums[part.columns.begin + c] +=
-            coefficient * static_cast<double>(power_sums_[c * panel + lane]);
-      row.excess += row.envelope->u[to_size(k)] *
-                    static_cast<double>(power_sums_[(columns - 1) * panel + lane]);
-    }
+    row.rounding = rounding;
+    row.excess = excess;
   }
 
   CentredReader reader_;
-  Buffer<Real> table_;
-  Buffer<Real> features_;
-  Buffer<Real> power_sums_;
-  Buffer<double> totals_;
+  QueryGroup<Real> group_;
 };
 
 }  // namespace fastrope::detail

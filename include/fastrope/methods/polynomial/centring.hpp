@@ -3,15 +3,16 @@
 // With rotated tokens q and k, centres μq and μk, and a diagonal balance B,
 //   scale · q·k = a·κ + scale · μq·(k − μk) + scale · q·μk,
 // where a = scale · radius · B(q − μq) and κ = B⁻¹(k − μk) / radius has norm ≤ 1. The second term
-// becomes a weight of the key and the third a constant of the row. Any μ and B are exact; general
-// weights have neither, and a · (W_t / ‖W‖) κ is their logit.
+// becomes a weight of the key, as does a mask that is the same for every query, and the third a
+// constant of the row. Any μ and B are exact; general weights have neither, and a · (W_t / ‖W‖) κ
+// is their logit.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 #include <vector>
 
-#include "fastrope/methods/head.hpp"
+#include "fastrope/methods/polynomial/token_columns.hpp"
 
 namespace fastrope::detail {
 
@@ -37,7 +38,7 @@ inline double safe_norm(double squares) {
   return std::sqrt(squares + 1e-300) * (1 + 0x1p-32);
 }
 
-/// One worker's reader of centred tokens.
+/// One worker's reader of centred tokens, with a token in each lane.
 class CentredReader {
  public:
   struct Token {
@@ -46,71 +47,63 @@ class CentredReader {
     double raw_norm;
   };
 
+  /// A key that the masks hide has a norm of 0 and a term of −∞.
   [[gnu::noinline]] void read_keys(const Head& head, const Centring& centring,
                                    const Context& context, Span span) {
-    read(head.k, head.weights.keys, context, span);
-    gains_.resize(width_);
-    for (Index c = 0; c < width_; ++c)
-      gains_[c] = 1 / (centring.coordinates[to_size(c)].balance * centring.key_radius);
-    const Centring::Coordinate* const coordinates = centring.coordinates.data();
-    for (Index j = 0; j < span.size(); ++j) {
-      double* const x = row(j);
-      double raw = 0;
-      double squares = 0;
-      double term = 0;
-      for (Index c = 0; c < width_; ++c) {
-        const double centred = x[c] - coordinates[c].key_centre;
-        raw += x[c] * x[c];
-        term += coordinates[c].query_centre * centred;
-        x[c] = centred * gains_[c];
-        squares += x[c] * x[c];
-      }
-      tokens_[j] = {safe_norm(squares), head.logits.scale * term - centring.weight_shift,
-                    safe_norm(raw)};
+    TokenCentring::Coordinate* to = coordinates_.zeros(head.d());
+    for (const Centring::Coordinate& from : centring.coordinates) {
+      to->centre = to->origin = from.key_centre;
+      to->gain = 1 / (from.balance * centring.key_radius);
+      to++->slope = from.query_centre;
+    }
+    read({head, HeadTokens::keys}, context, span, -centring.weight_shift);
+    for (Index j = 0; head.masks.any() && j < span.size(); ++j) {
+      terms_[j] += key_term(head, span.begin + j);
+      if (terms_[j] == -infinity) norms_[j] = 0;
     }
   }
 
   [[gnu::noinline]] void read_queries(const Head& head, const Centring& centring,
                                       const Context& context, Span span) {
-    read(head.q, head.weights.queries, context, span);
     const double gain = head.logits.scale * centring.key_radius * centring.weights.spectral;
-    const Centring::Coordinate* const coordinates = centring.coordinates.data();
-    for (Index i = 0; i < span.size(); ++i) {
-      double* const x = row(i);
-      double raw = 0;
-      double squares = 0;
-      double term = 0;
-      double entrywise = 0;
-      for (Index c = 0; c < width_; ++c) {
-        raw += x[c] * x[c];
-        term += x[c] * coordinates[c].key_centre;
-        x[c] = (x[c] - coordinates[c].query_centre) * coordinates[c].balance * gain;
-        squares += x[c] * x[c];
-        entrywise += std::abs(x[c]) * coordinates[c].reach;
-      }
-      const double norm = head.weights.is_rotary
-                              ? safe_norm(squares)
-                              : std::min(safe_norm(squares), entrywise * (1 + 0x1p-20));
-      tokens_[i] = {norm, head.logits.scale * term + centring.weight_shift, safe_norm(raw)};
+    TokenCentring::Coordinate* to = coordinates_.zeros(head.d());
+    for (const Centring::Coordinate& from : centring.coordinates) {
+      to->centre = from.query_centre;
+      to->gain = from.balance * gain;
+      to->slope = from.key_centre;
+      to++->reach = from.reach;
     }
+    read({head, HeadTokens::queries}, context, span, centring.weight_shift);
   }
 
-  /// Of the last read.
-  double* row(Index at) { return rows_.data() + at * width_; }
-  const Token& token(Index at) const { return tokens_[at]; }
+  /// Of the last read. The rows are padded to a multiple of token_step.
+  const double* coordinate(Index c) const { return columns_.coordinate(c); }
+  const double* norms() const { return norms_.data(); }
+  Token token(Index at) const { return {norms_[at], terms_[at], raw_norms_[at]}; }
 
  private:
-  void read(const Rows& rows, const TokenPositions& at, const Context& context, Span span) {
-    width_ = rows.width;
-    tokens_.resize(span.size());
-    rotator_.read(context, rows, at, span, rows_.resize(span.size() * width_), width_);
+  void read(const HeadTokens& tokens, const Context& context, Span span, double term_shift) {
+    columns_.read(tokens, context, span);
+    TokenCentring centring;
+    centring.coordinates = coordinates_.data();
+    centring.count = coordinates_.size();
+    centring.rows = columns_.coordinate(0);
+    centring.stride = columns_.stride();
+    centring.tokens = columns_.padded();
+    centring.uses_reaches = tokens.kind == HeadTokens::queries && !tokens.head.weights.is_rotary;
+    centring.term_gain = tokens.head.logits.scale;
+    centring.term_shift = term_shift;
+    centring.norms = norms_.resize(centring.tokens);
+    centring.raw_norms = raw_norms_.resize(centring.tokens);
+    centring.terms = terms_.resize(centring.tokens);
+    context.kernels<double>().tokens.centre(centring);
   }
 
-  Rotator<double> rotator_;
-  Buffer<double> rows_;
-  Buffer<double> gains_;
-  Buffer<Token> tokens_;
-  Index width_ = 0;
+  TokenColumns columns_;
+  Buffer<TokenCentring::Coordinate> coordinates_;
+  Buffer<double> norms_;
+  Buffer<double> terms_;
+  Buffer<double> raw_norms_;
 };
 
 }  // namespace fastrope::detail

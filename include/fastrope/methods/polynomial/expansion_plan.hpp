@@ -21,16 +21,16 @@ struct ExpansionPlan {
   bool in_double = true;
   bool allows_float = false;  // for the rows that are recomputed
   double largest_bias = 0;    // in magnitude
-  Index chunk = 0;            // causal low_rank: keys between two prefix sums
+  Index chunk = 0;            // low_rank, if rows see different keys: the keys summed together
   double tolerance = 0;
   double exact_share = 0;  // of the head's work, expected to go into rows that miss
 
   const Envelope* envelope_for(double logit_bound) const {
-    const Envelope* const first = envelopes.data();
-    const Envelope* const end = first + envelopes.size();
-    const Envelope* const found = std::partition_point(
-        first, end, [&](const Envelope& envelope) { return !(logit_bound <= envelope.radius); });
-    return found == end ? nullptr : found;
+    // A binary search without branches, which the rows of a head would not let be predicted.
+    const Envelope* found = envelopes.data();
+    for (Index left = envelopes.size(); left > 1; left -= left / 2)
+      found += left / 2 * static_cast<Index>(found[left / 2 - 1].radius < logit_bound);
+    return envelopes.size() > 0 && logit_bound <= found->radius ? found : nullptr;
   }
 
   /// The largest logit that any row's polynomial covers.
@@ -59,38 +59,52 @@ inline constexpr double least_weight = sizeof(Real) == 4 ? 0x1p-60 : 0x1p-500;
 class KeyColumns {
  public:
   /// Writes, for key j of the span, κ_c to coordinates[c · stride + j] and w · [v, 1] to
-  /// columns[c · stride + j], with v centred and in its unit. Exact keys are all zero.
-  /// Adds Σ w ‖κ‖ᵏ to moments[k] for each k up to the degree.
+  /// columns[c · stride + j], with v centred and in its unit. Exact and hidden keys are all
+  /// zero. Adds Σ w ‖κ‖ᵏ to moments[k] for each k up to the degree.
   template <class Real>
   [[gnu::noinline]] void read(const ExpansionJob& job, Span span, Real* coordinates, Real* columns,
                               Index stride, double* moments) {
     const auto& [head, plan, ranges, context] = job;
-    const Index d = head.d();
-    const Index dv = head.dv();
     reader_.read_keys(head, plan.centring, context, span);
-    read_rows(context, head.v.rows(span), values_.resize(span.size() * dv), dv);
+    values_.read({head, HeadTokens::values}, context, span);
+    const Index padded = values_.padded();
+    double* const weights = factors_.zeros(2 * padded);
+    double* const ones = weights + padded;  // 0 for a key without weight
     const bool any_exact = plan.has_exact_keys(span);
     for (Index j = 0; j < span.size(); ++j) {
-      const CentredReader::Token& key = reader_.token(j);
-      double weight = key.term == 0 ? 1 : std::exp(key.term);
-      if (weight < least_weight<Real> ||
+      const double term = reader_.token(j).term;
+      const double weight = term == 0 ? 1 : std::exp(term);
+      if (!(weight >= least_weight<Real>) ||
           (any_exact && plan.has_exact_keys({span.begin + j, span.begin + j + 1})))
-        weight = 0;
-      const double* const x = reader_.row(j);
-      for (Index c = 0; c < d; ++c)
-        coordinates[c * stride + j] = static_cast<Real>(weight > 0 ? x[c] : 0);
-      for (Index c = 0; c < dv; ++c) {
-        columns[c * stride + j] =
-            static_cast<Real>((values_[j * dv + c] - ranges[c].centre) / ranges[c].unit * weight);
-      }
-      columns[dv * stride + j] = static_cast<Real>(weight);
-      for (int k = 0; k <= plan.degree && weight > 0; ++k, weight *= key.norm) moments[k] += weight;
+        continue;
+      weights[j] = weight;
+      ones[j] = 1;
     }
+    const auto write = [&](TokenScaling scaling, Real* out) {
+      const Index whole = span.size() / token_step * token_step;
+      scaling.tokens = whole;
+      job.context.kernels<Real>().features.scale_tokens(scaling, out);
+      for (Index j = whole; j < span.size(); ++j) {
+        const double scaled = (scaling.in[j] - scaling.centre) * scaling.gain * scaling.factors[j];
+        out[j] = static_cast<Real>(scaling.factors[j] != 0 ? scaled : 0);
+      }
+    };
+    for (Index c = 0; c < head.d(); ++c)
+      write({reader_.coordinate(c), 0, 1, ones}, coordinates + c * stride);
+    for (Index c = 0; c < head.dv(); ++c)
+      write({values_.coordinate(c), ranges[c].centre, 1 / ranges[c].unit, weights},
+            columns + c * stride);
+    write({ones, 0, 1, weights}, columns + head.dv() * stride);
+    // The norm of a key without weight may have overflowed.
+    context.kernels<double>().features.scale_tokens({reader_.norms(), 0, 1, ones, padded}, ones);
+    for (int k = 0; k <= plan.degree; ++k)
+      moments[k] += context.kernels<double>().tokens.sum_and_scale(weights, ones, padded);
   }
 
  private:
   CentredReader reader_;
-  Buffer<double> values_;
+  TokenColumns values_;
+  Buffer<double> factors_;
 };
 
 }  // namespace fastrope::detail

@@ -5,18 +5,33 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/methods/polynomial/expansion_plan.hpp"
+#include "fastrope/methods/polynomial/exact_part.hpp"
 #include "fastrope/methods/tiled/tiled.hpp"
 
 namespace fastrope::detail {
 
-/// The error of adding a centre back and storing the result.
-inline double output_rounding(const Head& head, const ValueColumn* values) {
-  const ScalarTraits output = traits_of(head.output.rows.type);
+/// Bounds the magnitude of every value.
+inline double largest_value(const Head& head, const ValueColumn* values) {
   double largest = 0;
   for (Index c = 0; c < head.dv(); ++c)
     largest = std::max(largest, std::abs(values[c].centre) + values[c].reach());
-  return (output.unit_roundoff + 2 * unit_roundoff<double>)*largest + output.smallest;
+  return largest;
+}
+
+/// The error of adding a centre back, taking a sink's share off and storing the result.
+inline double output_rounding(const Head& head, const ValueColumn* values) {
+  const ScalarTraits output = traits_of(head.output.rows.type);
+  const double roundings = head.logits.sink > -infinity ? 16 : 2;
+  return (output.unit_roundoff + roundings * unit_roundoff<double>)*largest_value(head, values) +
+         output.smallest;
+}
+
+/// What an additive mask adds to exact_rounding(), relative to the sum of a whole row. Its terms
+/// count from the row's largest, and one far below that leaves its key no weight.
+template <class Real>
+double mask_rounding(const Head& head, double logit_bound) {
+  if (head.masks.additive.data == nullptr) return 0;
+  return 8 * unit_roundoff<Real> * (2 * logit_bound + (sizeof(Real) == 4 ? 70 : 630));
 }
 
 /// Bounds a row that a QueryBlock computes on centred values, if every |logit| ≤ logit_bound.
@@ -24,10 +39,12 @@ template <class Real>
 double exact_row_bound(const Head& head, const ValueColumn* values, double logit_bound) {
   double reach = head.output.wants_log_sum ? 1 : 0;
   for (Index c = 0; c < head.dv(); ++c) reach = std::max(reach, values[c].reach());
+  if (head.logits.sink > -infinity) reach += largest_value(head, values) / 4;
   const double underflow =
       static_cast<double>(std::numeric_limits<Real>::min()) * static_cast<double>(head.n());
-  return 2 * relative_shift(exact_rounding<Real>(head, logit_bound)) * reach + underflow +
-         output_rounding(head, values);
+  const double rounding =
+      exact_rounding<Real>(head, logit_bound) + mask_rounding<Real>(head, logit_bound);
+  return 2 * relative_shift(rounding) * reach + underflow + output_rounding(head, values);
 }
 
 /// One row of an expansion, in units of exp(query.term).
@@ -42,7 +59,8 @@ struct ExpandedRow {
 /// What the rows of one head have in common, and what became of them.
 struct FinishedRows {
   explicit FinishedRows(const ExpansionJob& job)
-      : output_error(output_rounding(job.head, job.values)) {
+      : output_error(output_rounding(job.head, job.values)),
+        value_size(largest_value(job.head, job.values)) {
     const auto& [head, plan, values, context] = job;
     missed.zeros(head.m());
     centre.resize(head.dv());
@@ -57,105 +75,51 @@ struct FinishedRows {
   TiledJob every_row;
   PackedWeights<double> weights;
   double output_error;
+  double value_size;  // largest_value()
   Buffer<double> centre;
   Buffer<bool> missed;
 };
 
-/// One worker's state.
+/// One worker's state. Call start(), hand it each row, and call write().
 class RowFinisher {
  public:
-  /// Computes the rows' exact part: the `diagonal` keys, and the outliers before them. The caller
-  /// then calls finish() for each row and write().
+  /// Computes the rows' exact part: the `trailing` keys, the `diagonal` keys, and the outliers
+  /// between them.
   [[gnu::noinline]] void start(const ExpansionJob& job, FinishedRows& shared, Span rows,
-                               Span diagonal) {
-    const auto& [head, plan, values, context] = job;
-    head_ = &head;
-    plan_ = &plan;
-    values_ = values;
+                               Span diagonal, Span trailing = {}) {
+    job_ = &job;
     shared_ = &shared;
     rows_ = rows;
-    output_.zeros(rows.size() * head.dv());
-    // An outlier's large logit would make a float's rounding count.
-    const bool wide = plan.in_double || plan.has_exact_keys(diagonal);
-    in_float_ = diagonal.size() > 0 && !wide;
-    const bool in_double =
-        plan.has_exact_keys({0, diagonal.begin}) || (diagonal.size() > 0 && wide);
-    exact_ = nullptr;
-    const TiledTask task{&shared.every_row, rows};
-    if (in_double && rows.size() > 0) {
-      wide_.start(task, context, shared.weights, wide_totals_);
-      for (const Index key : plan.exact_keys) {
-        if (key < diagonal.begin) wide_.attend({key, key + 1});
-      }
-      if (wide) wide_.attend(diagonal);
-      wide_.finish();
-      exact_ = &wide_totals_;
-    }
-    if (in_float_ && rows.size() > 0) {
-      narrow_.start(task, context, no_weights_, narrow_totals_);
-      narrow_.attend(diagonal);
-      narrow_.finish();
-      for (Index r = 0; r < rows.size() && exact_ != nullptr; ++r)
-        narrow_totals_.add(context, r, *exact_);
-      exact_ = &narrow_totals_;
-    }
+    stride_ = round_up(rows.size(), token_step) | token_step;
+    expanded_.resize(rows.size());
+    sums_.resize((job.head.dv() + 1) * stride_);
+    exact_.compute(job, {&shared.every_row, rows}, shared.weights, trailing, diagonal);
   }
 
-  [[gnu::noinline]] void finish(Index i, const ExpandedRow& row) {
-    const Head& head = *head_;
-    const Centring& centring = plan_->centring;
-    const Index dv = head.dv();
-    if (head.keys_of(i).size() == 0 && !head.band.earlier_keys) {
-      if (head.output.log_sum_exp != nullptr) head.output.log_sum_exp[i] = -infinity;
-      return;
-    }
-    shared_->missed[i] = true;  // until its bound is known to be within the tolerance
-    if (row.envelope == nullptr) return;
-
-    // Times a key's norm, this bounds its logit with every product taken without its sign.
-    const double reach = std::abs(head.logits.scale) * centring.weights.absolute *
-                         (row.query.raw_norm + centring.query_centre_norm);
-    const double centring_error =
-        unit_roundoff<double> * (centring_roundings(head) * reach * centring.inlier_norm +
-                                 (head.logits.bias != nullptr ? 400 : 4));
-    RowErrors errors;
-    errors.sum = row.sums[dv];
-    errors.excess = row.excess;
-    errors.rounding = row.rounding;
-    errors.relative = row.envelope->relative + 2.1 * centring_error;
-    double term = row.query.term;
-    for (Index c = 0; c < dv; ++c) row.sums[c] *= values_[c].unit;
-    if (exact_ != nullptr && (*exact_)[i - rows_.begin].sum > 0)
-      add_exact_part(i - rows_.begin, reach, row.sums, errors, term);
-    errors.rounding += 8 * unit_roundoff<double> * errors.sum;
-
-    const RowBound bound(errors);
-    const double inverse = 1 / errors.sum;
-    double* const out = output_.data() + (i - rows_.begin) * dv;
-    if (!(bound.of_log_sum() < infinity)) return;
-    double worst = 0;
-    for (Index c = 0; c < dv; ++c) {
-      const ValueColumn& column = values_[c];
-      const double mean = row.sums[c] * inverse;
-      if (!std::isfinite(mean)) return;
-      worst = std::max(worst, bound.of_output(column, mean));
-      out[c] = column.centre + std::clamp(mean, column.low, column.high);
-    }
-    worst += shared_->output_error;
-    if (head.output.log_sum_exp != nullptr) {
-      const double log_sum = std::log(errors.sum);
-      head.output.log_sum_exp[i] = term + log_sum;
-      worst = std::max(worst, bound.of_log_sum() +
-                                  4 * unit_roundoff<double> * (std::abs(term) + std::abs(log_sum)));
-    }
-    worst *= 1 + 0x1p-40;
-    if (!(worst <= plan_->tolerance)) return;
-    shared_->missed[i] = false;
-    largest_bound = std::max(largest_bound, worst);
+  /// Takes row i with its sums.
+  void finish(Index i, const ExpandedRow& whole) {
+    row(i - rows_.begin) = whole;
+    for (Index c = 0; c <= job_->head.dv(); ++c) sums(c)[i - rows_.begin] = whole.sums[c];
   }
 
-  void write(const Context& context) const {
-    write_rows(context, output_.data(), head_->dv(), head_->output.rows.rows(rows_));
+  /// The same in two parts, which count from the first of the rows: each row without its sums, and
+  /// each column of the sums. The columns are stride() apart, and padded to token_step.
+  ExpandedRow& row(Index r) { return expanded_[r]; }
+  double* sums(Index column) { return sums_.data() + column * stride_; }
+  Index stride() const { return stride_; }
+
+  /// Divides, bounds and writes the rows. What it writes for a row that misses means nothing.
+  [[gnu::noinline]] void write(const Context& context) {
+    const Head& head = job_->head;
+    const Index count = rows_.size();
+    factors_.zeros(factor_kinds * stride_);
+    const Roundings roundings = roundings_of_block();
+    for (Index r = 0; r < count; ++r) weigh_row(r, roundings);
+    divide(context);
+    for (Index r = 0; r < count; ++r) judge_row(r);
+    context.kernels<double>().transpose({sums(0), stride_, head.dv(), count},
+                                        scratch_.resize(count * head.dv()), head.dv());
+    write_rows(context, scratch_.data(), head.dv(), head.output.rows.rows(rows_));
   }
 
   /// Of a centred logit, per unit of scale · ‖q‖ ‖W‖ ‖k‖.
@@ -166,37 +130,151 @@ class RowFinisher {
   double largest_bound = 0;  // over the rows that passed
 
  private:
-  /// Joins the exact keys' sums to the expansion's, in units of the larger of their two scales.
-  void add_exact_part(Index r, double reach, double* sums, RowErrors& errors, double& term) const {
-    const Centring& centring = plan_->centring;
-    const double exact_term = (*exact_)[r].reference * ln_2 + head_->logits.bias_offset;
-    const double ratio = std::exp(-std::abs(exact_term - term));
-    const double kept = exact_term > term ? ratio : 1;
-    const double added = exact_term > term ? 1 : ratio;
-    term = std::max(term, exact_term);
-    for (Index c = 0; c < head_->dv(); ++c) sums[c] = kept * sums[c] + added * exact_->values(r)[c];
-    double rounding =
-        2 * exact_rounding<double>(*head_, reach * centring.outlier_norm + plan_->largest_bias);
-    if (in_float_) rounding += exact_rounding<float>(*head_, reach * centring.inlier_norm);
-    const double exact_sum = added * (*exact_)[r].sum;
-    errors.sum = kept * errors.sum + exact_sum;
-    errors.excess *= kept;
-    errors.rounding = kept * errors.rounding + relative_shift(rounding) * exact_sum;
+  /// What is kept for each row: as in ColumnDivision, and then the error of its log-sum-exp.
+  enum Factor { kept, added, share, excess, rounding, shift, bound, log_sum_error, factor_kinds };
+
+  /// Relative errors that are the same for all the rows.
+  struct Roundings {
+    double centring = 0;  // of each weight
+    double exact = 0;     // of the exact part's sum
+    double masks = 0;     // of the whole sum
+  };
+
+  double* factors(Factor kind) { return factors_.data() + kind * stride_; }
+
+  bool sees_keys(Index i) const {
+    const Head& head = job_->head;
+    return head.band.earlier_keys || (head.keys_of(i).size() > 0 && head.sees_keys(i));
   }
 
-  const Head* head_ = nullptr;
-  const ExpansionPlan* plan_ = nullptr;
-  const ValueColumn* values_ = nullptr;
+  Roundings roundings_of_block() const {
+    const Head& head = job_->head;
+    const Centring& centring = job_->plan.centring;
+    double longest = 0;
+    for (Index r = 0; r < rows_.size(); ++r) {
+      if (expanded_[r].envelope != nullptr)
+        longest = std::max(longest, expanded_[r].query.raw_norm);
+    }
+    // Times a key's norm, this bounds its logit with every product taken without its sign.
+    const double reach = std::abs(head.logits.scale) * centring.weights.absolute *
+                         (longest + centring.query_centre_norm);
+    const double inliers = reach * centring.inlier_norm;
+    const double all = reach * centring.outlier_norm + job_->plan.largest_bias;
+    const double terms = head.masks.additive.data != nullptr
+                             ? 4 * (std::abs(centring.weight_shift) + 400)
+                             : (head.logits.bias != nullptr ? 400 : 4);
+    Roundings found;
+    found.centring = 2.1 * unit_roundoff<double> * (centring_roundings(head) * inliers + terms);
+    if (exact_.totals() == nullptr) return found;
+    const bool in_float = exact_.uses_float();
+    found.exact = relative_shift(2 * exact_rounding<double>(head, all) +
+                                 (in_float ? exact_rounding<float>(head, inliers) : 0));
+    found.masks = relative_shift(mask_rounding<double>(head, all) +
+                                 (in_float ? mask_rounding<float>(head, inliers) : 0));
+    return found;
+  }
+
+  /// Joins the sums of a row's weights, and finds its factors and its log-sum-exp.
+  void weigh_row(Index r, const Roundings& roundings) {
+    const Head& head = job_->head;
+    const ExpandedRow& row = expanded_[r];
+    const Index i = rows_.begin + r;
+    factors(log_sum_error)[r] = infinity;
+    if (!sees_keys(i)) return store_log_sum(head.output, i, {head.logits.sink});
+    if (row.envelope == nullptr) return;
+    // The two parts meet in the larger of their units.
+    double term = row.query.term;
+    double own_gain = 1;
+    double exact_gain = 0;
+    double exact_sum = 0;
+    if (exact_.totals() != nullptr && (*exact_.totals())[r].sum > 0) {
+      const RowSums& exact = (*exact_.totals())[r];
+      const double lead =
+          exact.reference * ln_2 + head.logits.bias_offset + head.masks.offset(i) - term;
+      const double ratio = std::exp(-std::abs(lead));
+      own_gain = lead > 0 ? ratio : 1;
+      exact_gain = lead > 0 ? 1 : ratio;
+      exact_sum = exact_gain * exact.sum;
+      term += std::max(lead, 0.0);
+    }
+    RowErrors errors;
+    errors.sum = own_gain * sums(head.dv())[r] + exact_sum;
+    errors.excess = own_gain * row.excess;
+    errors.rounding = own_gain * row.rounding + roundings.exact * exact_sum +
+                      (roundings.masks + 12 * unit_roundoff<double>)*errors.sum;
+    errors.relative = row.envelope->relative + roundings.centring;
+    const RowBound row_bound(errors);
+    if (!(row_bound.of_log_sum() < infinity)) return;
+    const double inverse = 1 / errors.sum;
+    factors(kept)[r] = own_gain * inverse;
+    factors(added)[r] = exact_gain * inverse;
+    factors(excess)[r] = row_bound.excess;
+    factors(rounding)[r] = row_bound.rounding;
+    factors(shift)[r] = row_bound.shift;
+    factors(share)[r] = 1;
+    factors(log_sum_error)[r] = row_bound.of_log_sum();
+    if (head.output.log_sum_exp == nullptr && head.logits.sink == -infinity) return;
+    factors(share)[r] = close_row(head, i, {term}, errors.sum);
+    const double size = std::abs(term) + std::abs(std::ilogb(errors.sum)) + 2;
+    factors(log_sum_error)[r] += 4 * unit_roundoff<double> * size;
+  }
+
+  void divide(const Context& context) {
+    const Kernels<double>& kernels = context.kernels<double>();
+    const Index dv = job_->head.dv();
+    if (exact_.totals() != nullptr)
+      kernels.transpose({exact_.totals()->values(0), dv, rows_.size(), dv},
+                        scratch_.resize(dv * stride_), stride_);
+    ColumnDivision division;
+    division.rows = round_up(rows_.size(), token_step);
+    division.kept = factors(kept);
+    division.added = factors(added);
+    division.share = factors(share);
+    division.excess = factors(excess);
+    division.rounding = factors(rounding);
+    division.shift = factors(shift);
+    division.bounds = factors(bound);
+    for (Index c = 0; c < dv; ++c) {
+      const ValueColumn& column = job_->values[c];
+      division.centre = column.centre;
+      division.unit = column.unit;
+      division.low = column.low;
+      division.high = column.high;
+      division.sums = sums(c);
+      if (exact_.totals() != nullptr) division.exact = scratch_.data() + c * stride_;
+      kernels.tokens.divide(division);
+    }
+  }
+
+  void judge_row(Index r) {
+    const Head& head = job_->head;
+    const Index i = rows_.begin + r;
+    const double of_log_sum = factors(log_sum_error)[r];
+    if (of_log_sum == infinity) {
+      shared_->missed[i] = sees_keys(i);
+      return;
+    }
+    double worst = factors(bound)[r];
+    if (head.logits.sink > -infinity) {
+      const double error = share_error(factors(share)[r], of_log_sum);
+      worst = std::min(factors(share)[r] + error, 1.0) * worst + error * shared_->value_size;
+    }
+    worst += shared_->output_error;
+    if (head.output.log_sum_exp != nullptr) worst = std::max(worst, of_log_sum);
+    worst *= 1 + 0x1p-40;
+    shared_->missed[i] = !(worst <= job_->plan.tolerance);
+    if (!shared_->missed[i]) largest_bound = std::max(largest_bound, worst);
+  }
+
+  const ExpansionJob* job_ = nullptr;
   FinishedRows* shared_ = nullptr;
   Span rows_;
-  QueryBlock<float> narrow_;
-  QueryBlock<double> wide_;
-  PackedWeights<float> no_weights_;  // only rotary heads have diagonal keys
-  RowTotals narrow_totals_;
-  RowTotals wide_totals_;
-  const RowTotals* exact_ = nullptr;
-  bool in_float_ = false;
-  Buffer<double> output_;
+  Index stride_ = 0;
+  ExactPart exact_;
+  Buffer<ExpandedRow> expanded_;
+  Buffer<double> sums_;
+  Buffer<double> factors_;
+  Buffer<double> scratch_;
 };
 
 }  // namespace fastrope::detail

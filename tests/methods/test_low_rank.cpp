@@ -1,0 +1,132 @@
+// low_rank under left windows, masks of keys and sinks, and on every width of register tile.
+#include "support/guarantee.hpp"
+
+namespace test_low_rank {
+
+using fastrope::Index;
+using fastrope::Method;
+using support::check_guarantee;
+using support::Problem;
+
+/// Checks the guarantee, and that the expansion answered most rows of a problem that tells.
+void check_expanded(const Problem& problem, bool in_float) {
+  const support::Expected expected = problem.expected(support::some_rows(problem.q.rows(), 20));
+  const auto result = problem.run(Method::low_rank, in_float);
+  check_guarantee(result, expected, problem.options.tolerance);
+  CHECK((result.report.method == Method::low_rank && result.report.degree > 0));
+  CHECK(result.report.exact_rows <= problem.q.rows() / 4);
+  CHECK(expected.averaging_error > 10 * problem.options.tolerance);
+  // The exact kernel vouches for the rows between those.
+  Problem exact = problem;
+  exact.options.tolerance = 0;
+  CHECK(support::max_error(result.output, exact.run<double>(Method::tiled).output) <=
+        result.report.error_bound + 1e-12);
+}
+
+TEST_CASE("low_rank takes any number of value columns", "[kernels]") {
+  support::Random random(1);
+  for (const auto set : support::instruction_sets()) {
+    for (const Index dv : {1, 4, 7, 8, 19}) {
+      CAPTURE(to_string(set), dv);
+      Problem problem(random, 530, 530, 4, dv);
+      problem.options = {true, 1e-3};
+      problem.options.instruction_set = set;
+      for (const bool in_float : {true, false}) check_expanded(problem, in_float);
+    }
+  }
+}
+
+TEST_CASE("low_rank takes a left window of any length", "[approximate]") {
+  support::Random random(2);
+  int draw = 0;
+  for (const Index window : {0, 100, 239, 480, 777, 1500, 2990}) {
+    for (const Index m : {300, 3000}) {
+      CAPTURE(window, m, ++draw);
+      Problem problem(random, m, 3000, 2, 2);
+      problem.options = {draw % 3 != 0, 1e-3};
+      problem.options.left_window = window;
+      if (draw % 6 == 0 || window == 0) problem.options.right_window = 333;
+      if (window == 0) problem.options.causal = false;
+      if (draw % 4 == 1) problem.options.query_offset = 1000;
+      problem.options.log_sum_exp = true;
+      problem.options.threads = 1 + draw % 3;
+      problem.k.row(1100) *= draw % 5 == 0 ? 32 : draw % 5 == 1 ? 2 : 1;
+      check_expanded(problem, draw % 4 < 2);
+    }
+  }
+}
+
+TEST_CASE("keys that have left the window leave no rounding behind", "[bound]") {
+  // The queries' common part makes the first keys e²⁴ times as heavy as the rest.
+  support::Random random(3);
+  Problem problem(random, 4000, 4000, 2, 2, 0.5);
+  problem.rope = fastrope::Rotary(0, fastrope::Pairing::interleaved);
+  problem.follow_keys();
+  problem.q.col(0).setConstant(32);
+  problem.k.col(0).setZero();
+  problem.k.col(0).head(1000).setConstant(0.75);
+  problem.options = {true, 1e-3};
+  problem.options.scale = 1;
+  problem.options.left_window = 900;
+  check_expanded(problem, true);
+}
+
+TEST_CASE("low_rank takes masks that are the same for every query", "[approximate]") {
+  support::Random random(4);
+  constexpr Index n = 1200;
+  for (int draw = 0; draw < 12; ++draw) {
+    CAPTURE(draw);
+    Problem problem(random, n, n, 4, 3);
+    problem.options = {draw % 2 == 0, 1e-3};
+    problem.options.log_sum_exp = draw % 3 != 2;
+    if (draw >= 8) problem.options.left_window = 600;
+    // Boolean, additive with −∞ and a term for each key, and additive with the lowest float.
+    const int kind = draw % 3;
+    const double hidden = kind == 2 ? std::numeric_limits<float>::lowest() : -support::infinity;
+    Eigen::RowVectorXd terms = random.uniform(1, n, kind == 1 ? 2 : 0);
+    for (Index j = 0; j < n; ++j) {
+      if (j >= 270 && random.unit() < 0.8) continue;
+      terms(j) = hidden;
+      if (kind == 2) continue;
+      problem.k.row(j).setConstant(support::not_a_number);
+      problem.v.row(j).setConstant(support::not_a_number);
+    }
+    if (problem.options.causal && kind != 2)
+      problem.q.topRows(270).setConstant(support::not_a_number);
+    const Eigen::Matrix<bool, 1, Eigen::Dynamic> seen = terms.array() > hidden;
+    if (kind == 0) problem.options.mask = fastrope::view_of(seen);
+    if (kind != 0) problem.options.additive_mask = fastrope::view_of(terms);
+    problem.masks = terms.replicate(n, 1);
+    // Rows that see only the lowest float are beyond the definition in the tests.
+    if (kind == 2) problem.q = problem.q.bottomRows(900).eval();
+    check_expanded(problem, draw % 4 < 2);
+  }
+}
+
+TEST_CASE("a mask that hides every key leaves zeros", "[approximate]") {
+  support::Random random(5);
+  Problem problem(random, 100, 100, 2, 2);
+  const Eigen::Matrix<bool, 1, 100> seen = Eigen::Matrix<bool, 1, 100>::Constant(false);
+  problem.options.tolerance = 1e-3;
+  problem.options.mask = fastrope::view_of(seen);
+  CHECK(support::max_error(problem.run<float>(Method::low_rank).output,
+                           Eigen::MatrixXd::Zero(100, 2)) == 0);
+}
+
+TEST_CASE("low_rank takes a sink of any weight", "[approximate]") {
+  support::Random random(6);
+  int draw = 0;
+  for (const double sink : {-30.0, 0.0, 6.5, 12.0}) {
+    for (const double offset : {0.0, 64.0}) {
+      CAPTURE(sink, offset);
+      Problem problem(random, 700, 700, 4, 3);
+      problem.v.array() += offset;
+      problem.options = {++draw % 3 != 0, 1e-3};
+      problem.options.sink_logits = {sink};
+      problem.options.log_sum_exp = draw % 4 < 2;
+      for (const bool in_float : {true, false}) check_expanded(problem, in_float);
+    }
+  }
+}
+
+}  // namespace test_low_rank
