@@ -88,6 +88,14 @@ inline OneSidedNodes one_sided_nodes(int degree, double variance, bool lean = fa
   return nodes;
 }
 
+/// About the mean of such an envelope's u, for normal logits of this deviation within ±radius.
+inline double normal_gap(int degree, double deviation, double radius) {
+  double gap = degree % 2 == 0 ? radius : radius * radius / 4;
+  for (int k = degree % 2; k < degree; k += 2)
+    gap *= deviation * deviation * std::floor(k / 2.0 + 1) / ((k + 2) * (k + 3));
+  return gap;
+}
+
 /// The Hermite interpolant of a polynomial, by repeated division and Newton's form. With
 /// `absolute`, the same steps without any cancellation: that bounds their rounding error.
 inline WidePolynomial interpolate(WidePolynomial f, const std::vector<double>& nodes,

@@ -63,6 +63,25 @@ struct QueryProduct {
   Real* excess = nullptr;
 };
 
+/// The keys of an EdgeWeights are a multiple of this.
+inline constexpr Index edge_step = 4;
+
+/// For each key j, a row of weight_gain · 2^(gains ∘ Σ_c queries[c] · keys[c][j]) for a group of
+/// queries, with 0 where the query's row is not from first_rows[j] to last_rows[j]. The rows of the
+/// keys are key_stride apart, and no exponent is beyond ±48.
+template <class Real>
+struct EdgeWeights {
+  const Real* queries = nullptr;
+  const Real* gains = nullptr;
+  const Real* rows = nullptr;
+  Index coordinates = 0;
+  const Real* keys = nullptr;
+  const Real* first_rows = nullptr;
+  const Real* last_rows = nullptr;
+  Index count = 0;
+  Real* weights = nullptr;
+};
+
 /// The two products for strips of one width.
 template <class Real>
 struct StripKernels {
@@ -87,6 +106,7 @@ struct FeatureKernels {
   /// long, a multiple of the lanes.
   void (*multiply_halves)(const Features<Real>& features, Real* out, Index tokens,
                           Index stride) = nullptr;
+  void (*weigh_edge)(const EdgeWeights<Real>& edge) = nullptr;
   void (*scale_tokens)(const TokenScaling& scaling, Real* out) = nullptr;
   /// totals += weights ∘ sums, for a multiple of token_step.
   void (*add_weighted)(double* totals, const double* weights, const Real* sums,

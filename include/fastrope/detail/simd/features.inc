@@ -87,13 +87,47 @@ void apply_queries(const QueryProduct<Real>& product) {
 }
 
 template <class Real>
+void weigh_edge(const EdgeWeights<Real>& edge) {
+  constexpr int depth = 3;
+  constexpr Index group = query_group<Real>;
+  const EdgeWeights<Real> p = edge;
+  for (Index key = 0; key < p.count; key += edge_step) {
+    for (Index first = 0; first < group; first += Index{depth} * lanes<Real>) {
+      Vec<Real> logits[edge_step][depth] = {};
+      for (Index c = 0; c < p.coordinates; ++c)
+        add_outer_product<false>(logits, p.keys + c * key_stride<Real> + key, 1,
+                                 p.queries + c * group + first);
+      FASTROPE_UNROLL
+      for (Index j = 0; j < edge_step; ++j) {
+        FASTROPE_UNROLL
+        for (Index v = 0; v < depth; ++v) logits[j][v] *= load(p.gains + first + v * lanes<Real>);
+        to_weights<Real>(logits[j]);
+        FASTROPE_UNROLL
+        for (Index v = 0; v < depth; ++v) {
+          const Index at = first + v * lanes<Real>;
+          const Vec<Real> row = load(p.rows + at);
+          const Vec<Real> weight = row >= p.first_rows[key + j] ? logits[j][v] : Vec<Real>{};
+          store(p.weights + (key + j) * group + at,
+                row <= p.last_rows[key + j] ? weight : Vec<Real>{});
+        }
+      }
+    }
+  }
+}
+
+template <class Real>
 void multiply_halves(const Features<Real>& source, Real* out, Index tokens, Index stride) {
   const Features<Real> features = source;
   for (Index f = 0; f < features.count; ++f, out += stride) {
     const Real* const left = features.table + features.halves[f].left * stride;
     const Real* const right = features.table + features.halves[f].right * stride;
-    for (Index j = 0; j < tokens; j += lanes<Real>)
-      store(out + j, load(left + j) * load(right + j));
+    Index j = 0;
+    for (; j + query_group<Real> <= tokens; j += query_group<Real>) {
+      FASTROPE_UNROLL
+      for (Index v = 0; v < query_group<Real>; v += lanes<Real>)
+        store(out + j + v, load(left + j + v) * load(right + j + v));
+    }
+    for (; j < tokens; j += lanes<Real>) store(out + j, load(left + j) * load(right + j));
   }
 }
 
@@ -123,6 +157,7 @@ constexpr FeatureKernels<Real> feature_kernels_of() {
   ((kernels.strips[Width] = StripKernels<Real>{sum_keys<Real, Width>, apply_queries<Real, Width>}),
    ...);
   kernels.multiply_halves = multiply_halves<Real>;
+  kernels.weigh_edge = weigh_edge<Real>;
   kernels.scale_tokens = scale_tokens<Real>;
   kernels.add_weighted = add_weighted<Real>;
   return kernels;

@@ -44,8 +44,8 @@ class Analysis {
   const ValueRanges* values = nullptr;
   Buffer<Index> rows_in_class;  // the entry past the last class counts the rows beyond it
   double largest_radius = 0;
-  Buffer<Logit> logits;  // a sample
-  double variance = 0;   // of y
+  Buffer<Logit> logits;     // a sample
+  double variance = 0;      // of y
   bool has_sample = false;  // else masks hid every logit that was drawn
 
   /// Costs O((m + n)(d + dv)). The head has at least one query and one key.

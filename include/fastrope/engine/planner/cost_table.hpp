@@ -52,24 +52,26 @@ inline constexpr double per_weight = 55;
 inline constexpr double per_thread = 6e5;
 }  // namespace analysis
 
-/// Fit it on Method::low_rank, without a causal mask and then with one.
+/// Method::low_rank.
 namespace low_rank {
-/// A vector: one feature times one column of [v, 1].
-inline constexpr double per_feature_column = 1.7;
-/// A vector: forming one feature.
-inline constexpr double per_feature = 5;
-/// A vector: one feature of a lean expansion's top degree, which meets only the column of ones.
-inline constexpr double per_lean_feature = 12;
+/// A vector: forming a feature of the keys, or multiplying it by one column of [v, 1].
+inline constexpr double per_key_operation = 1.4;
+/// The same for the queries.
+inline constexpr double per_query_operation = 1.15;
+/// In those: one feature of a lean expansion's top degree, which meets only the column of ones.
+inline constexpr double lean_operations = 3.5;
 /// Centring a token, and bounding and writing its row.
-inline constexpr PerToken token{18, 290};
-/// Enumerating one monomial.
-inline constexpr double per_term = 200;
+inline constexpr PerToken token{8, 110};
+/// Setting up one entry of the sums.
+inline constexpr double per_entry = 40;
 /// Setting up a worker's tables.
-inline constexpr double per_thread = 3.5e5;
+inline constexpr double per_thread = 1e5;
 /// Causal: adding and copying one entry of a prefix sum.
-inline constexpr double per_prefix_entry = 6.4;
-/// Causal: joining a row's exact part to its expanded part.
-inline constexpr double per_causal_row = 870;
+inline constexpr double per_prefix_entry = 3;
+/// Causal: reading a key again for an edge.
+inline constexpr PerToken edge_key{6, 100};
+/// What prefixes and edges cost under a left window, over what they cost without.
+inline constexpr double window_over_prefix = 3;
 }  // namespace low_rank
 
 /// Fit it on Method::fft less its plan, in float and in double, with and without a window, and with

@@ -15,12 +15,20 @@ struct Cost {
   double bytes = 0;
 };
 
+/// The keys that stay out of an expansion.
+struct Outliers {
+  Index count = 0;
+  bool mild = false;  // see ExpansionPlan
+};
+
 /// One way to run an expansion.
 struct Expansion {
   Method method = Method::tiled;
   int degree = 0;
   bool in_double = true;
-  bool lean = false;  // see ExpansionPlan
+  bool lean = false;      // see ExpansionPlan
+  int first_degree = -1;  // of its first tries, if it has any
+  double retried = 1;     // the share of the rows that go on to the full degree
 
   Expansion() = default;
   Expansion(Method way, int its_degree) : method(way), degree(its_degree) {}
@@ -72,16 +80,23 @@ class Costs {
   }
 
   /// Without the rows that miss.
-  Cost of(const Expansion& expansion, Index outliers) const {
-    return expansion.method == Method::fft ? fft(expansion, outliers)
+  Cost of(const Expansion& expansion, Outliers outliers) const {
+    return expansion.method == Method::fft ? fft(expansion, outliers.count)
                                            : low_rank(expansion, outliers);
   }
 
-  /// Keys between two prefix sums: a longer chunk has fewer sums to copy and more exact pairs.
+  /// Keys that are summed together: a longer chunk has fewer sums to copy and longer edges. Under a
+  /// left window it is also long enough for the sums to fit in half the memory, if any is.
   Index chunk(Index terms, bool in_double) const {
-    const double best = std::sqrt(2 * cost_table::low_rank::per_prefix_entry *
-                                  static_cast<double>(terms) * columns_ / pair(in_double));
-    return tokens_per_piece * std::clamp<Index>(std::lround(best / tokens_per_piece), 1, 16);
+    const double entries = static_cast<double>(terms) * columns_;
+    const double best =
+        std::sqrt(2 * cost_table::low_rank::per_prefix_entry * entries / edge_pair(in_double));
+    Index keys = tokens_per_piece *
+                 std::clamp<Index>(std::lround(best / tokens_per_piece), 1, pieces_per_part);
+    while (keys < pieces_per_part * tokens_per_piece &&
+           window_bytes(entries, keys, in_double) > context_.memory_limit() / 2)
+      keys += tokens_per_piece;
+    return keys;
   }
 
   /// What fft takes if it may: the spectra of its largest group.
@@ -95,29 +110,57 @@ class Costs {
   }
 
  private:
-  Cost low_rank(const Expansion& expansion, Index outliers) const {
+  Cost low_rank(const Expansion& expansion, Outliers outliers) const {
     namespace table = cost_table::low_rank;
-    const int degree = expansion.degree;
-    const Index count = monomial_count(head_.d(), degree);
-    const Index chunk_keys = chunk(count, expansion.in_double);
-    const auto terms = static_cast<double>(count);
-    const auto full_terms =
-        static_cast<double>(monomial_count(head_.d(), expansion.lean ? degree - 1 : degree));
-    const auto padded_columns = static_cast<double>(Strips(head_.dv() + 1).rows);
-    const double features =
-        (full_terms * (table::per_feature_column * padded_columns + table::per_feature) +
-         (terms - full_terms) * table::per_lean_feature) /
-        lanes(expansion.in_double);
-    double cycles = (m_ + n_) * (features + table::token.at(width_)) + exact_keys(outliers) +
-                    table::per_thread * context_.threads();
-    if (head_.keys_of(0).end < head_.n()) {
-      const auto keys = static_cast<double>(chunk_keys);
-      const double prefix = table::per_prefix_entry * terms * padded_columns / keys;
-      const double diagonal = std::min(keys, n_) / 2 * pair(expansion.in_double);
-      cycles += std::min(m_, n_) * (prefix + diagonal + table::per_causal_row);
+    const bool in_double = expansion.in_double;
+    const Index count = monomial_count(head_.d(), expansion.degree);
+    const Index chunk_keys = chunk(count, in_double);
+    const double entries = static_cast<double>(count) * columns_;
+    const double full = features(expansion.degree, expansion.lean, in_double);
+    double cycles =
+        (n_ * table::per_key_operation + m_ * table::per_query_operation * expansion.retried) *
+            full +
+        (m_ + n_) * table::token.at(width_) + table::per_entry * entries +
+        table::per_thread * context_.threads();
+    if (expansion.first_degree >= 0) {
+      cycles +=
+          m_ * table::per_query_operation * features(expansion.first_degree, false, in_double) +
+          cost_table::analysis::per_thread * context_.threads() / 2;
     }
-    return {cycles + table::per_term * terms,
-            low_rank_bytes(head_.d(), head_.dv(), degree, chunk_keys, context_.threads()) + m_};
+    cycles += outliers.mild ? m_ * static_cast<double>(outliers.count) * edge_pair(in_double)
+                            : exact_keys(outliers.count);
+    const bool has_window = head_.keys_of(head_.m() - 1).begin > 0;
+    if (has_window || head_.keys_of(0).end < head_.n()) {
+      const auto keys = static_cast<double>(chunk_keys);
+      const double prefix = table::per_prefix_entry * entries / keys;
+      const double edge =
+          std::min(keys, n_) / 2 * edge_pair(in_double) + table::edge_key.at(width_);
+      cycles += (has_window ? table::window_over_prefix : 1) * std::min(m_, n_) * (prefix + edge);
+    }
+    return {cycles, low_rank_bytes(head_.d(), head_.dv(), expansion.degree, context_.threads()) +
+                        window_bytes(entries, chunk_keys, in_double) + m_};
+  }
+
+  /// The vector operations of low_rank's products for one token.
+  double features(int degree, bool lean, bool in_double) const {
+    double strips = 0;
+    for (Index left = head_.dv() + 1; left > 0; ++strips)
+      left -= FeatureMap::strip_width(context_, left);
+    const auto terms = static_cast<double>(monomial_count(head_.d(), degree));
+    const auto full = lean ? static_cast<double>(monomial_count(head_.d(), degree - 1)) : terms;
+    return (full * (columns_ + strips) + (terms - full) * cost_table::low_rank::lean_operations) /
+           lanes(in_double);
+  }
+
+  /// One query against one key of an edge.
+  double edge_pair(bool in_double) const {
+    return cost_table::low_rank::per_query_operation * (width_ + 16) / lanes(in_double);
+  }
+
+  double window_bytes(double entries, Index chunk_keys, bool in_double) const {
+    const auto chunks = static_cast<double>(window_chunks(head_, chunk_keys));
+    const double padded = entries + 2 * feature_step * columns_ + 80;
+    return chunks > 0 ? padded * (chunks * (in_double ? 8 : 4) + 8) : 0;
   }
 
   /// `bytes` is the least it can run in.

@@ -7,7 +7,7 @@
 #include <cmath>
 
 #include "fastrope/engine/planner/analysis.hpp"
-#include "fastrope/methods/polynomial/row_finisher.hpp"
+#include "fastrope/methods/low_rank/query_applier.hpp"
 
 namespace fastrope::detail {
 
@@ -52,9 +52,10 @@ class Forecaster {
   }
 
   /// `before` has the gaps of the degree before, and `rounding` is the relative rounding error of
-  /// a term. A minimax polynomial wins a tie, as its bound does not depend on the sample.
-  Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before,
-                    double rounding) const {
+  /// a term. The rows may take `share` of the allowance. A minimax polynomial wins a tie, as its
+  /// bound does not depend on the sample.
+  Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before, double rounding,
+                    double share = 1) const {
     Forecast uniform;
     uniform.misses = rows_;
     Forecast by_row = uniform;
@@ -65,7 +66,7 @@ class Forecaster {
       if (analysis_.rows_in_class[index] == 0) continue;
       const double radius = radius_of(index);
       const double left =
-          allowance_ - 1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth);
+          share * allowance_ - 1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth);
       const double minimax = minimax_error_estimate(radius, degree);
       const double gap = lean ? gaps.half + before.below * (degree + 1) / radius : gaps.half;
       const double excess = 1.15 * gap * std::ldexp(minimax, degree) *
@@ -81,6 +82,10 @@ class Forecaster {
       if (analysis_.has_sample) pass(by_row, excess, farthest);
     }
     return lean || by_row.misses < uniform.misses ? by_row : uniform;
+  }
+
+  Forecast forecast_first_tries(int degree, double rounding) const {
+    return forecast(degree, false, gaps(degree), {}, 2 * rounding, first_try_share);
   }
 
   FixedArray<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {

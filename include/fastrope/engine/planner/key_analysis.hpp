@@ -32,8 +32,9 @@ inline Head head_to_measure(Head head, const Centring& centring) {
 struct KeyMeasures {
   Centring centring;  // the one measured under, with its norms, shift and reaches filled in
   std::vector<Index> exact_keys;
-  double mean_norm = 0;     // of κ
-  double weight_range = 0;  // of the logarithms of the keys' weights
+  double mean_norm = 0;          // of κ
+  double weight_range = 0;       // of the logarithms of the keys' weights
+  double mild_outlier_norm = 0;  // as in ExpansionPlan
 
   bool is_exact(Index key) const {
     return std::binary_search(exact_keys.begin(), exact_keys.end(), key);
@@ -174,6 +175,9 @@ class KeyAnalysis {
     centring.key_radius = inliers.norm;
     measures_.mean_norm = inliers.sum_of_norms / (inliers.norm * inliers.count);
     measures_.weight_range = inliers.heaviest - inliers.lightest;
+    const bool mild = !measures_.exact_keys.empty() && all.norm <= 2 * inliers.norm &&
+                      all.heaviest <= inliers.heaviest + 8;
+    measures_.mild_outlier_norm = mild ? all.norm / inliers.norm : 0;
   }
 
   /// The entrywise bound over the support: |x| ≤ Σ_s |a_s| · max |W_s| · max |κ_s|.

@@ -43,7 +43,7 @@ inline bool may_pay(const Head& head, const Context& context, Method method, dou
   const double budget = 0.9 * tiled - costs.analysis();
   if (costs.analysis() < 0.012 * budget) return true;
   const auto affords = [&](int degree, bool lean) {
-    constexpr Index likely_outliers = 2;
+    constexpr Outliers likely_outliers{2, true};
     const Expansion cheapest = Expansion(method, degree).as_float();
     return costs.of(lean ? cheapest.as_lean() : cheapest, likely_outliers).cycles <= budget;
   };
@@ -53,18 +53,16 @@ inline bool may_pay(const Head& head, const Context& context, Method method, dou
   const auto d = static_cast<double>(std::max<Index>(head.d(), 2));
   const double deviation = sample.deviation * (1 + 1.2 / d);
   const double radius = 1.3 * deviation * std::sqrt(d);
-  // For normal logits: the mean gap of an envelope, by the parity of its degree, and of a lean one.
-  double gaps[2] = {radius, radius * radius / 4};
+  // For normal logits: what a lean envelope adds to the mean gap.
   double lean = 1;
   const auto passes = [&](double gap) { return 1.5 * gap * sample.half_span <= tolerance; };
   for (int degree = 0; degree <= limits::degree; ++degree) {
-    double& gap = gaps[degree % 2];
+    const double gap = normal_gap(degree, deviation, radius);
     const bool can_lean = method == Method::low_rank && degree > 0 && degree % 2 == 0;
     if (can_lean) lean *= deviation * deviation / (2 * (degree - 1));
     if (can_lean && passes(lean + gap) && affords(degree, true)) return true;
     if (degree > 0 && !affords(degree, false)) break;
     if (passes(gap)) return true;
-    gap *= deviation * deviation * std::floor(degree / 2.0 + 1) / ((degree + 2) * (degree + 3));
   }
   return false;
 }

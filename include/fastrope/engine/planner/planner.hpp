@@ -166,6 +166,11 @@ class Planner {
     decision.approximation = std::make_unique<ExpansionPlan>();
     ExpansionPlan& approximation = *decision.approximation;
     approximation.envelopes = forecaster.envelopes(degree, best.expansion.lean, best.forecast);
+    if (best.expansion.first_degree >= 0)
+      approximation.first_tries =
+          forecaster.envelopes(best.expansion.first_degree, false, best.first_forecast);
+    if (best.expansion.method == Method::low_rank)
+      approximation.mild_outlier_norm = analysis.keys->mild_outlier_norm;
     approximation.centring = Centring(analysis.centring());
     approximation.exact_keys = std::vector<Index>(analysis.keys->exact_keys);
     approximation.degree = degree;

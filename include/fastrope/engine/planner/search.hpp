@@ -21,7 +21,8 @@ struct Candidate {
   Expansion expansion;
   Forecast forecast;
   Cost cost;
-  double exact_cycles = 0;  // the part of the cost that goes into rows that miss
+  double exact_cycles = 0;    // the part of the cost that goes into rows that miss
+  Forecast first_forecast{};  // of the expansion's first tries
 };
 
 /// What a search may choose from, and what it must beat.
@@ -61,7 +62,7 @@ struct Search {
       for (const Expansion& way : ways) {
         Candidate candidate{way, {}, {}};
         if (!applies(candidate.expansion)) continue;
-        candidate.cost = costs.of(candidate.expansion, length(analysis.keys->exact_keys));
+        candidate.cost = costs.of(candidate.expansion, outliers());
         if (candidate.cost.cycles >= best.cost.cycles) continue;
         if (!std::exchange(any, true)) gaps[degree % 2] = forecaster.gaps(degree);
         candidate.forecast =
@@ -71,9 +72,30 @@ struct Search {
       }
       if (!any) break;  // every higher degree costs more still
     }
+    if (best.expansion.method == Method::low_rank) add_first_tries(costs);
   }
 
  private:
+  Outliers outliers() const {
+    return {length(analysis.keys->exact_keys), analysis.keys->mild_outlier_norm > 0};
+  }
+
+  /// Finds the lower degree, if any, that saves most if every row tries it first.
+  void add_first_tries(const Costs& costs) {
+    Expansion way = best.expansion;
+    for (way.first_degree = way.degree - 1; way.first_degree > 0; --way.first_degree) {
+      const Forecast forecast =
+          forecaster.forecast_first_tries(way.first_degree, rounding(best.expansion));
+      // The last group of a block's retries is half empty on average.
+      way.retried = forecast.misses / static_cast<double>(head.m()) + 0.15;
+      const double cycles = costs.of(way, outliers()).cycles + best.exact_cycles;
+      if (!(cycles < best.cost.cycles)) break;
+      best.expansion = way;
+      best.first_forecast = forecast;
+      best.cost.cycles = cycles;
+    }
+  }
+
   bool applies(const Expansion& expansion) const {
     if (expansion.lean && (expansion.degree == 0 || expansion.degree % 2 != 0)) return false;
     return (expansion.method == Method::fft ? rules.tries_fft : rules.tries_low_rank) &&

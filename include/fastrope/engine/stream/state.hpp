@@ -91,7 +91,7 @@ struct StreamModel {
     }
     const Index terms = monomial_count(d, sizing.degree);
     const int threads = options.threads > 0 ? options.threads : available_threads();
-    working_bytes = low_rank_bytes(d, dv, sizing.degree, keys_per_sum, threads) +
+    working_bytes = low_rank_bytes(d, dv, sizing.degree, threads) +
                     8 * static_cast<double>(terms) * static_cast<double>(dv + 1);
     if (terms > limits::terms || working_bytes > static_cast<double>(options.memory_limit)) {
       fail<LimitExceeded>("logits of up to ", sizing.radius, " need ",
@@ -108,12 +108,31 @@ struct StreamModel {
     plan.envelopes = FixedArray<Envelope>(sizing.degree + 1);
     for (int degree = 0; degree <= sizing.degree; ++degree)
       plan.envelopes[degree] = uniform_envelope(minimax_exp(sizing.radius_for(degree), degree));
+    fit_first_tries(sizing);
     plan.centring.coordinates.resize(to_size(d));
     plan.centring.key_radius = plan.centring.inlier_norm = plan.centring.outlier_norm =
         options.key_norm * sizing.gain * norm_slack * norm_slack;
     plan.chunk = keys_per_sum;
     plan.tolerance = options.tolerance;
     return plan.degree = sizing.degree;
+  }
+
+  /// The declaration is a worst case. Queries first try the degree that would do if the keys had
+  /// random directions and 0.6 of the declared norm, and they themselves 0.75 of theirs.
+  void fit_first_tries(const StreamSizing& sizing) {
+    const double variance = 0.36 / static_cast<double>(std::max<Index>(d, 1));
+    const double radius = 0.75 * sizing.radius;
+    int degree = 1;
+    for (; degree < sizing.degree; ++degree) {
+      if (normal_gap(degree, radius * std::sqrt(variance), radius) <= 0.6 * sizing.delta) break;
+    }
+    if (degree >= sizing.degree) return;
+    constexpr Index classes = 12;
+    const OneSidedNodes nodes = one_sided_nodes(degree, variance);
+    plan.first_tries = FixedArray<Envelope>(classes);
+    for (Index at = 0; at < classes; ++at)
+      plan.first_tries[at] =
+          one_sided_envelope(sizing.radius * (static_cast<double>(at + 1) / classes), nodes);
   }
 };
 

@@ -185,8 +185,7 @@ class GroupedFft final : BlockVectors<Real> {
         threads_, ceil_div(head_.m(), rows_per_finish), [&](Index task, int worker) {
           const Span rows = Span{0, head_.m()}.piece(task, rows_per_finish);
           double* const sums = row_sums.data() + worker * (width + 16);
-          const Span no_diagonal{head_.n(), head_.n()};
-          finishers[worker].start(job_, finished, rows, no_diagonal);
+          finishers[worker].start(job_, finished, rows);
           for (Index i = rows.begin; i < rows.end; ++i) {
             for (Index column = 0; column < width; ++column) sums[column] = sums_of(column)[i];
             ExpandedRow row{queries_.rows[i].token, queries_.rows[i].envelope, sums};

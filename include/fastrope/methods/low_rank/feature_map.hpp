@@ -75,23 +75,24 @@ class FeatureMap {
 
   /// A table has a row for each monomial of up to half the degree. Every feature is then one
   /// multiplication away.
-  Index table_rows() const {
-    return std::max(monomials.first_of_degree((monomials.degree() + 1) / 2 + 1),
-                    monomials.variables() + 1);
+  Index table_rows(int degree) const {
+    return std::max(monomials.first_of_degree((degree + 1) / 2 + 1), monomials.variables() + 1);
   }
+  Index table_rows() const { return table_rows(monomials.degree()); }
 
   template <class Real>
   Features<Real> features(const Real* table, Index first, Index count) const {
     return {table, halves_.data() + first, count};
   }
 
-  /// Completes a table whose rows 1 … d are the coordinates.
+  /// Completes a table whose rows 1 … d are the coordinates, for features of up to this degree.
   template <class Real>
-  void complete_table(const Kernels<Real>& kernels, Real* table, Index tokens, Index stride) const {
+  void complete_table(const Kernels<Real>& kernels, Real* table, int degree, Index tokens,
+                      Index stride) const {
     std::fill_n(table, tokens, Real{1});
     const Index known = monomials.variables() + 1;
-    if (table_rows() > known)
-      kernels.features.multiply_halves(features(table, known, table_rows() - known),
+    if (table_rows(degree) > known)
+      kernels.features.multiply_halves(features(table, known, table_rows(degree) - known),
                                        table + known * stride, tokens, stride);
   }
 

@@ -45,7 +45,7 @@ class KeySummer {
   /// coordinates. All rows are key_stride apart, and the tokens are a multiple of the lanes.
   static void add_products(const Kernels<Real>& kernels, const FeatureMap& map, Real* table,
                            const Real* columns, Index tokens, Real* sums) {
-    map.complete_table(kernels, table, tokens, stride);
+    map.complete_table(kernels, table, map.monomials.degree(), tokens, stride);
     for (const FeatureMap::Strip& strip : map) {
       KeyProduct<Real> product;
       product.features = map.features(table, strip.monomials.begin, strip.padded_monomials());

@@ -1,6 +1,6 @@
 // The expansion for rotary weights, where each monomial is an outer product and needs no FFT.
 //
-// A row takes whole chunks of keys from their sums, and the rest of the keys it sees exactly. Step
+// A row takes whole chunks of keys from their sums, and the rest of the keys it sees as edges. Step
 // s answers the rows whose keys end in chunk s, and then adds that chunk. Without a causal mask or
 // a window there is one sum, of all keys, and no rest.
 #pragma once
@@ -9,7 +9,7 @@
 #include <type_traits>
 #include <vector>
 
-#include "fastrope/methods/low_rank/query_features.hpp"
+#include "fastrope/methods/low_rank/query_applier.hpp"
 #include "fastrope/methods/low_rank/window_sums.hpp"
 
 namespace fastrope::detail {
@@ -48,7 +48,7 @@ inline Index window_chunks(const Head& head, Index chunk) {
 
 /// Bounds the working memory without a left window: the sums, a wave of their parts and prefixes,
 /// and the workers' tables.
-inline double low_rank_bytes(Index d, Index dv, int degree, Index chunk, int threads) {
+inline double low_rank_bytes(Index d, Index dv, int degree, int threads) {
   const auto terms = static_cast<double>(monomial_count(d, degree));
   const double sums = (terms + 2 * feature_step) * static_cast<double>(dv + 1) + degree + 32;
   const auto wave =
@@ -56,7 +56,7 @@ inline double low_rank_bytes(Index d, Index dv, int degree, Index chunk, int thr
   const double table =
       static_cast<double>(monomial_count(d, (degree + 1) / 2)) + static_cast<double>(d + dv + 2);
   const double worker = 8 * (key_stride<double> + query_group<double>)*table +
-                        static_cast<double>(64 * chunk * (d + dv + 8)) + 3e5;
+                        static_cast<double>(64 * keys_per_sum * (d + dv + 8)) + 3e5;
   return sums * (16 + 16 * wave) + 24 * terms + threads * worker;
 }
 
@@ -144,7 +144,8 @@ class LowRank {
   }
 
   void for_each_slice(TaskRef body) const {
-    const int threads = std::min(threads_, context_.threads_for(static_cast<double>(parts_.size())));
+    const int threads =
+        std::min(threads_, context_.threads_for(static_cast<double>(parts_.size())));
     context_.parallel_for(threads, ceil_div(map_.size(), entries_per_slice), body);
   }
 
@@ -201,8 +202,9 @@ class LowRank {
     context_.parallel_for(threads_, steps.size(), [&](Index at, int worker) {
       const Span rows = rows_of(steps.begin + at);
       const Span summed = keys_of(chunks_of(steps.begin + at));
-      for (Index part = 0; part < ceil_div(rows.size(), chunk_); ++part)
-        answer(prefixes_.data() + at * size, summed, rows.piece(part, chunk_), worker);
+      const Index length = rows.size() <= keys_per_sum ? keys_per_sum : tokens_per_piece;
+      for (Index part = 0; part < ceil_div(rows.size(), length); ++part)
+        answer(prefixes_.data() + at * size, summed, rows.piece(part, length), worker);
     });
   }
 
@@ -229,10 +231,7 @@ class LowRank {
     sums.rounding = sums_.recentring *
                     feature_rounding(std::is_same_v<Real, double>, context_.kernels<Real>().lanes,
                                      job_.plan.degree, map_.monomials.size(), sums_.additions);
-    const Span seen = head_.keys_of(rows.begin, rows.end - 1);
-    const Span diagonal{summed.end, seen.end};
-    const Span trailing{seen.begin, summed.begin};
-    appliers_[worker].apply(job_, map_, finished_, sums, rows, diagonal, trailing);
+    appliers_[worker].apply(job_, map_, finished_, sums, summed, rows);
     context_.advance(share_ * static_cast<double>(rows.size()));
   }
 

@@ -8,7 +8,6 @@
 #include <cmath>
 
 #include "fastrope/methods/low_rank/key_sums.hpp"
-#include "fastrope/methods/polynomial/row_finisher.hpp"
 
 namespace fastrope::detail {
 
@@ -40,28 +39,40 @@ class QueryGroup {
  public:
   static constexpr Index size = query_group<Real>;
 
-  /// Zeroes the coordinates, the coefficients and the results.
+  /// Zeroes the coefficients and the results.
   void reset(const FeatureMap& map) {
     degrees_ = map.monomials.degree() + 1;
     columns_ = map.columns;
-    std::fill_n(table_.resize(map.table_rows() * size), (map.monomials.variables() + 1) * size,
-                Real{0});
+    degree_ = -1;
+    table_.resize(map.table_rows() * size);
     rows_.zeros(2 * (degrees_ + columns_) * size);
+    std::fill_n(norms_, size, Real{0});
   }
 
+  /// The caller writes these, in every lane.
   Real* coordinate(Index c) { return table_.data() + (c + 1) * size; }
-  /// Each query's coefficients of yᵏ in its two polynomials.
-  Real* p(Index k) { return rows_.data() + k * size; }
-  Real* u(Index k) { return p(degrees_ + k); }
-  /// Σ_j p(y_j) times a column, and the same for u in the strip that has the last column.
-  Real* totals(Index column) { return u(degrees_ + column); }
-  Real* excess(Index column) { return totals(columns_ + column); }
 
-  /// Takes the terms of up to this degree.
+  /// Gives a lane its polynomials. `norm` bounds that of its coordinates.
+  void take(Index lane, const Envelope& envelope, double norm) {
+    const Index count = length(envelope.p);
+    const double* const from_p = envelope.p.data();
+    const double* const from_u = envelope.u.data();
+    Real* const to_p = p(0) + lane;
+    Real* const to_u = u(0) + lane;
+    for (Index k = 0; k < count; ++k) {
+      to_p[k * size] = static_cast<Real>(from_p[k]);
+      to_u[k * size] = static_cast<Real>(from_u[k]);
+    }
+    norms_[lane] = static_cast<Real>(norm);
+    degree_ = std::max(degree_, envelope.degree());
+  }
+
+  /// Adds Σ_j p(y_j) · w_j · [v_j, 1] to the totals, and bounds its errors.
   [[gnu::noinline]] void apply(const Kernels<Real>& kernels, const FeatureMap& map,
-                               const Real* sums, int degree) {
-    map.complete_table(kernels, table_.data(), size, size);
-    for (int k = 0; k <= degree; ++k) {
+                               const SumsView<Real>& sums) {
+    if (sums.keys == 0) degree_ = -1;
+    map.complete_table(kernels, table_.data(), std::max(degree_, 0), size, size);
+    for (int k = 0; k <= degree_; ++k) {
       const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
       for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
         const Span span = all.piece(piece, features_per_product);
@@ -70,99 +81,63 @@ class QueryGroup {
         product.p = p(k);
         for (const FeatureMap::Strip& strip : map) {
           if (strip.monomials.within(span).size() == 0) continue;
-          product.sums = sums + strip.at(span.begin);
+          product.sums = sums.data + strip.at(span.begin);
           product.u = strip.columns.end == columns_ ? u(k) : nullptr;
           product.totals = totals(strip.columns.begin);
-          product.excess = excess(strip.columns.begin);
+          product.excess = totals(columns_ + strip.columns.begin);
           kernels.features.strips[to_size(strip.columns.size())].apply_queries(product);
         }
       }
     }
+    bound_rounding(map, sums);
   }
 
+  Real* totals(Index column) { return u(degrees_ + column); }
+  /// As in RowErrors.
+  double excess(Index lane) {
+    return static_cast<double>(totals(2 * columns_ - 1)[lane]) +
+           static_cast<double>(rounding_of_u_[lane]);
+  }
+  double rounding(Index lane) const { return static_cast<double>(rounding_of_p_[lane]); }
+
  private:
+  /// Each query's coefficients of yᵏ.
+  Real* p(Index k) { return rows_.data() + k * size; }
+  Real* u(Index k) { return p(degrees_ + k); }
+
+  /// Without signs, the monomials of degree k sum to at most (‖a‖ ‖κ‖)ᵏ.
+  void bound_rounding(const FeatureMap& map, const SumsView<Real>& sums) {
+    const auto lost = static_cast<Real>(2 * least_weight<Real> * sums.keys);
+    // Locals, which nothing can alias, let the compiler use vectors.
+    Real powers[size];
+    Real of_p[size];
+    Real of_u[size];
+    std::fill_n(powers, size, static_cast<Real>(sums.rounding));
+    std::fill_n(of_p, size, lost);
+    std::fill_n(of_u, size, lost);
+    for (Index k = 0; k <= degree_; ++k) {
+      const Real moment = sums.data[map.moments_at() + k];
+      const Real* const own_p = p(k);
+      const Real* const own_u = u(k);
+      for (Index lane = 0; lane < size; ++lane) {
+        const Real error = powers[lane] * moment + lost;
+        of_p[lane] += std::abs(own_p[lane]) * error;
+        of_u[lane] += std::abs(own_u[lane]) * error;
+        powers[lane] *= norms_[lane];
+      }
+    }
+    std::copy_n(of_p, size, rounding_of_p_);
+    std::copy_n(of_u, size, rounding_of_u_);
+  }
+
   Buffer<Real> table_;
   Buffer<Real> rows_;
   Index degrees_ = 0;
   Index columns_ = 0;
-};
-
-/// One worker's state.
-template <class Real>
-class QueryApplier {
- public:
-  /// Finishes `rows`, which see the keys in `sums`, and some of the `diagonal` keys after those and
-  /// of the `trailing` keys before them.
-  [[gnu::noinline]] void apply(const ExpansionJob& job, const FeatureMap& map, FinishedRows& shared,
-                               const SumsView<Real>& sums, Span rows, Span diagonal,
-                               Span trailing) {
-    finisher.start(job, shared, rows, diagonal, trailing);
-    reader_.read_queries(job.head, job.plan.centring, job.context, rows);
-    for (Index group = 0; group < ceil_div(rows.size(), group_.size); ++group)
-      apply_group(job, map, sums, Span{0, rows.size()}.piece(group, group_.size));
-    finisher.write(job.context);
-  }
-
-  RowFinisher finisher;
-
- private:
-  /// `part` counts from the first of the rows.
-  void apply_group(const ExpansionJob& job, const FeatureMap& map, const SumsView<Real>& sums,
-                   Span part) {
-    const Kernels<Real>& kernels = job.context.kernels<Real>();
-    group_.reset(map);
-    double inverse_radii[query_group<Real>] = {};
-    int degree = -1;
-    for (Index lane = 0; lane < part.size(); ++lane) {
-      ExpandedRow& row = finisher.row(part.begin + lane);
-      const CentredReader::Token query = reader_.token(part.begin + lane);
-      row = {query, job.plan.envelope_for(query.norm), nullptr};
-      if (row.envelope == nullptr || sums.keys == 0) continue;
-      degree = std::max(degree, row.envelope->degree());
-      inverse_radii[lane] = 1 / row.envelope->radius;
-      take_polynomials(map, sums, query.norm * inverse_radii[lane], lane, row);
-    }
-    TokenScaling scaling;
-    scaling.factors = inverse_radii;
-    scaling.tokens = round_up(part.size(), token_step);
-    for (Index c = 0; c < job.head.d(); ++c) {
-      scaling.in = reader_.coordinate(c) + part.begin;
-      kernels.features.scale_tokens(scaling, group_.coordinate(c));
-    }
-    group_.apply(kernels, map, sums.data, degree);
-    storage_of(job.context.kernels<double>(), scalar_type_of<Real>())
-        .convert({group_.totals(0), group_.size, map.columns, scaling.tokens},
-                 finisher.sums(0) + part.begin, finisher.stride());
-    const Real* const excess = group_.excess(map.columns - 1);
-    for (Index lane = 0; lane < part.size(); ++lane)
-      finisher.row(part.begin + lane).excess += static_cast<double>(excess[lane]);
-  }
-
-  /// Gives a lane its coefficients, and its row their rounding. Without signs, the monomials of
-  /// degree k sum to at most (‖a‖ ‖κ‖)ᵏ.
-  void take_polynomials(const FeatureMap& map, const SumsView<Real>& sums, double norm, Index lane,
-                        ExpandedRow& row) {
-    const Envelope& envelope = *row.envelope;
-    const Real* const moments = sums.data + map.moments_at();
-    const double lost = 2 * least_weight<Real> * sums.keys;
-    double power = sums.rounding;
-    double rounding = lost;
-    double excess = lost;
-    for (Index k = 0; k < length(envelope.p); ++k, power *= norm) {
-      const double p = envelope.p[to_size(k)];
-      const double u = envelope.u[to_size(k)];
-      const double error = power * static_cast<double>(moments[k]) + lost;
-      rounding += std::abs(p) * error;
-      excess += std::abs(u) * error;
-      group_.p(k)[lane] = static_cast<Real>(p);
-      group_.u(k)[lane] = static_cast<Real>(u);
-    }
-    row.rounding = rounding;
-    row.excess = excess;
-  }
-
-  CentredReader reader_;
-  QueryGroup<Real> group_;
+  int degree_ = -1;  // the highest of a lane
+  Real norms_[size] = {};
+  Real rounding_of_p_[size] = {};
+  Real rounding_of_u_[size] = {};
 };
 
 }  // namespace fastrope::detail

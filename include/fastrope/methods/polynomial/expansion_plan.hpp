@@ -11,11 +11,24 @@
 
 namespace fastrope::detail {
 
+/// The first of some envelopes, by rising radius, that covers a row's logits; or null.
+inline const Envelope* covering(const FixedArray<Envelope>& envelopes, double logit_bound) {
+  // A binary search without branches, which the rows of a head would not let be predicted.
+  const Envelope* found = envelopes.data();
+  for (Index left = envelopes.size(); left > 1; left -= left / 2)
+    found += left / 2 * static_cast<Index>(found[left / 2 - 1].radius < logit_bound);
+  return envelopes.size() > 0 && logit_bound <= found->radius ? found : nullptr;
+}
+
 struct ExpansionPlan {
   Centring centring;
   /// By rising radius. A row takes the first that covers its logits, and is exact if none does.
   FixedArray<Envelope> envelopes;
+  /// low_rank: the same for a lower degree, which a row tries first. There may be none.
+  FixedArray<Envelope> first_tries;
   std::vector<Index> exact_keys;  // rising; they stay out of the expansion
+  /// low_rank: the largest ‖κ‖ of those, if they are mild enough to go with the edges; else 0.
+  double mild_outlier_norm = 0;
   int degree = 0;
   bool lean = false;  // low_rank: only u has the top degree, so only the column of ones needs it
   bool in_double = true;
@@ -26,11 +39,7 @@ struct ExpansionPlan {
   double exact_share = 0;  // of the head's work, expected to go into rows that miss
 
   const Envelope* envelope_for(double logit_bound) const {
-    // A binary search without branches, which the rows of a head would not let be predicted.
-    const Envelope* found = envelopes.data();
-    for (Index left = envelopes.size(); left > 1; left -= left / 2)
-      found += left / 2 * static_cast<Index>(found[left / 2 - 1].radius < logit_bound);
-    return envelopes.size() > 0 && logit_bound <= found->radius ? found : nullptr;
+    return covering(envelopes, logit_bound);
   }
 
   /// The largest logit that any row's polynomial covers.
@@ -59,18 +68,19 @@ inline constexpr double least_weight = sizeof(Real) == 4 ? 0x1p-60 : 0x1p-500;
 class KeyColumns {
  public:
   /// Writes, for key j of the span, κ_c to coordinates[c · stride + j] and w · [v, 1] to
-  /// columns[c · stride + j], with v centred and in its unit. Exact and hidden keys are all
-  /// zero. Adds Σ w ‖κ‖ᵏ to moments[k] for each k up to the degree.
+  /// columns[c · stride + j], with v centred and in its unit. Hidden keys are all zero, and so are
+  /// exact ones unless they are kept. Adds Σ w ‖κ‖ᵏ to moments[k] for each k up to the degree,
+  /// unless that is null.
   template <class Real>
   [[gnu::noinline]] void read(const ExpansionJob& job, Span span, Real* coordinates, Real* columns,
-                              Index stride, double* moments) {
+                              Index stride, double* moments, bool keeps_exact_keys = false) {
     const auto& [head, plan, ranges, context] = job;
     reader_.read_keys(head, plan.centring, context, span);
     values_.read({head, HeadTokens::values}, context, span);
     const Index padded = values_.padded();
     double* const weights = factors_.zeros(2 * padded);
     double* const ones = weights + padded;  // 0 for a key without weight
-    const bool any_exact = plan.has_exact_keys(span);
+    const bool any_exact = !keeps_exact_keys && plan.has_exact_keys(span);
     for (Index j = 0; j < span.size(); ++j) {
       const double term = reader_.token(j).term;
       const double weight = term == 0 ? 1 : std::exp(term);
@@ -95,6 +105,7 @@ class KeyColumns {
       write({values_.coordinate(c), ranges[c].centre, 1 / ranges[c].unit, weights},
             columns + c * stride);
     write({ones, 0, 1, weights}, columns + head.dv() * stride);
+    if (moments == nullptr) return;
     // The norm of a key without weight may have overflowed.
     context.kernels<double>().features.scale_tokens({reader_.norms(), 0, 1, ones, padded}, ones);
     for (int k = 0; k <= plan.degree; ++k)

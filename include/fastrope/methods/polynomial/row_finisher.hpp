@@ -1,11 +1,11 @@
-// Turns an expansion's sums into output rows: adds the exact parts, bounds each row, and keeps a
+// Turns an expansion's sums into output rows: adds the outlying keys, bounds each row, and keeps a
 // list of those that miss the tolerance.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/methods/polynomial/exact_part.hpp"
+#include "fastrope/methods/polynomial/expansion_plan.hpp"
 #include "fastrope/methods/tiled/tiled.hpp"
 
 namespace fastrope::detail {
@@ -64,7 +64,10 @@ struct FinishedRows {
     const auto& [head, plan, values, context] = job;
     missed.zeros(head.m());
     centre.resize(head.dv());
-    for (Index c = 0; c < head.dv(); ++c) centre[c] = values[c].centre;
+    for (Index c = 0; c < head.dv(); ++c) {
+      centre[c] = values[c].centre;
+      value_span = std::max(value_span, values[c].high - values[c].low);
+    }
     if (!plan.exact_keys.empty()) weights.cover(head);
     weights.pack(context);
     every_row.head = &head;
@@ -75,7 +78,8 @@ struct FinishedRows {
   TiledJob every_row;
   PackedWeights<double> weights;
   double output_error;
-  double value_size;  // largest_value()
+  double value_size;      // largest_value()
+  double value_span = 0;  // the largest of a column
   Buffer<double> centre;
   Buffer<bool> missed;
 };
@@ -83,17 +87,23 @@ struct FinishedRows {
 /// One worker's state. Call start(), hand it each row, and call write().
 class RowFinisher {
  public:
-  /// Computes the rows' exact part: the `trailing` keys, the `diagonal` keys, and the outliers
-  /// between them.
-  [[gnu::noinline]] void start(const ExpansionJob& job, FinishedRows& shared, Span rows,
-                               Span diagonal, Span trailing = {}) {
+  /// Computes the rows' sums over the outlying keys, unless the method takes those itself.
+  [[gnu::noinline]] void start(const ExpansionJob& job, FinishedRows& shared, Span rows) {
     job_ = &job;
     shared_ = &shared;
     rows_ = rows;
     stride_ = round_up(rows.size(), token_step) | token_step;
     expanded_.resize(rows.size());
     sums_.resize((job.head.dv() + 1) * stride_);
-    exact_.compute(job, {&shared.every_row, rows}, shared.weights, trailing, diagonal);
+    const Span seen = job.head.keys_of(rows.begin, rows.end - 1);
+    has_exact_ = job.plan.mild_outlier_norm == 0 && job.plan.has_exact_keys(seen);
+    if (!has_exact_) return;
+    // In double, as an outlier's large logit would make a float's rounding count.
+    block_.start({&shared.every_row, rows}, job.context, shared.weights, exact_);
+    for (const Index key : job.plan.exact_keys) {
+      if (key >= seen.begin && key < seen.end) block_.attend({key, key + 1});
+    }
+    block_.finish();
   }
 
   /// Takes row i with its sums.
@@ -136,7 +146,7 @@ class RowFinisher {
   /// Relative errors that are the same for all the rows.
   struct Roundings {
     double centring = 0;  // of each weight
-    double exact = 0;     // of the exact part's sum
+    double exact = 0;     // of the outliers' sum
     double masks = 0;     // of the whole sum
   };
 
@@ -158,19 +168,17 @@ class RowFinisher {
     // Times a key's norm, this bounds its logit with every product taken without its sign.
     const double reach = std::abs(head.logits.scale) * centring.weights.absolute *
                          (longest + centring.query_centre_norm);
-    const double inliers = reach * centring.inlier_norm;
+    const double inliers =
+        reach * (job_->plan.mild_outlier_norm > 0 ? centring.outlier_norm : centring.inlier_norm);
     const double all = reach * centring.outlier_norm + job_->plan.largest_bias;
     const double terms = head.masks.additive.data != nullptr
                              ? 4 * (std::abs(centring.weight_shift) + 400)
                              : (head.logits.bias != nullptr ? 400 : 4);
     Roundings found;
     found.centring = 2.1 * unit_roundoff<double> * (centring_roundings(head) * inliers + terms);
-    if (exact_.totals() == nullptr) return found;
-    const bool in_float = exact_.uses_float();
-    found.exact = relative_shift(2 * exact_rounding<double>(head, all) +
-                                 (in_float ? exact_rounding<float>(head, inliers) : 0));
-    found.masks = relative_shift(mask_rounding<double>(head, all) +
-                                 (in_float ? mask_rounding<float>(head, inliers) : 0));
+    if (!has_exact_) return found;
+    found.exact = relative_shift(2 * exact_rounding<double>(head, all));
+    found.masks = relative_shift(mask_rounding<double>(head, all));
     return found;
   }
 
@@ -187,8 +195,8 @@ class RowFinisher {
     double own_gain = 1;
     double exact_gain = 0;
     double exact_sum = 0;
-    if (exact_.totals() != nullptr && (*exact_.totals())[r].sum > 0) {
-      const RowSums& exact = (*exact_.totals())[r];
+    if (has_exact_ && exact_[r].sum > 0) {
+      const RowSums& exact = exact_[r];
       const double lead =
           exact.reference * ln_2 + head.logits.bias_offset + head.masks.offset(i) - term;
       const double ratio = std::exp(-std::abs(lead));
@@ -222,9 +230,9 @@ class RowFinisher {
   void divide(const Context& context) {
     const Kernels<double>& kernels = context.kernels<double>();
     const Index dv = job_->head.dv();
-    if (exact_.totals() != nullptr)
-      kernels.transpose({exact_.totals()->values(0), dv, rows_.size(), dv},
-                        scratch_.resize(dv * stride_), stride_);
+    if (has_exact_)
+      kernels.transpose({exact_.values(0), dv, rows_.size(), dv}, scratch_.resize(dv * stride_),
+                        stride_);
     ColumnDivision division;
     division.rows = round_up(rows_.size(), token_step);
     division.kept = factors(kept);
@@ -241,7 +249,7 @@ class RowFinisher {
       division.low = column.low;
       division.high = column.high;
       division.sums = sums(c);
-      if (exact_.totals() != nullptr) division.exact = scratch_.data() + c * stride_;
+      if (has_exact_) division.exact = scratch_.data() + c * stride_;
       kernels.tokens.divide(division);
     }
   }
@@ -270,7 +278,9 @@ class RowFinisher {
   FinishedRows* shared_ = nullptr;
   Span rows_;
   Index stride_ = 0;
-  ExactPart exact_;
+  QueryBlock<double> block_;
+  RowTotals exact_;
+  bool has_exact_ = false;
   Buffer<ExpandedRow> expanded_;
   Buffer<double> sums_;
   Buffer<double> factors_;
