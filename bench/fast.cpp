@@ -97,6 +97,25 @@ double with_sink(const std::string& name, bool causal, Method method,
   return ratio(plain, sink, method, counters);
 }
 
+double with_window(Index window, benchmark::UserCounters& counters) {
+  const Workload causal = workload("bounded8", Index{1} << 18, true);
+  Workload windowed = causal;
+  windowed.options.left_window = window;
+  return ratio(causal, windowed, Method::low_rank, counters);
+}
+
+/// Whole calls of both methods, at lengths where they are close.
+double break_even(Index n, benchmark::UserCounters& counters) {
+  const Workload w = workload("bounded8", n);
+  Tokens outputs[2];
+  const auto times = race({[&] { count_report(w.run(Method::low_rank, outputs[0]), counters); },
+                           [&] { w.run(Method::tiled, outputs[1]); }},
+                          0.3);
+  counters["speedup"] = times[1] / times[0];
+  count_errors(w, outputs[0], counters);
+  return times[0];
+}
+
 double memory(bool causal, benchmark::UserCounters& counters) {
   const Workload w = workload("bounded8", Index{1} << 20, causal);
   Tokens output = Tokens::Ones(w.n(), w.v.cols());
@@ -121,6 +140,12 @@ void add_fast_benchmarks() {
   add_speedup("general4", 18, false, Method::fft);
   add_speedup("general8", 18, false, Method::fft);
   add("term_by_term/general4", over_term_by_term);
+  for (const Index n : {800, 1000, 1200, 1600, 2000})
+    add("break_even/bounded8/n:" + std::to_string(n),
+        [=](auto& counters) { return break_even(n, counters); });
+  for (const Index window : {4096, 65536})
+    add("window/bounded8/left:" + std::to_string(window),
+        [=](auto& counters) { return with_window(window, counters); });
   const auto add_growth = [](const std::string& name, Index n, bool causal, Method method) {
     add("tenfold/" + name + (causal ? "_causal" : ""), [=](auto& counters) {
       return ratio(workload(name, n, causal), workload(name, 10 * n, causal), method, counters);

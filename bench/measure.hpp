@@ -75,6 +75,7 @@ inline void count_errors(const Workload& workload, const Tokens& output,
   const Eigen::MatrixXd v = workload.v.cast<double>();
   fastrope::Options exact;
   exact.causal = workload.options.causal;
+  exact.left_window = workload.options.left_window;
   double error = 0;
   double averaging = 0;
   for (const Index first : {Index{0}, (workload.n() - count) / 2, workload.n() - count}) {

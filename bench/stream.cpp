@@ -43,6 +43,19 @@ double step(benchmark::UserCounters& counters) {
   return times[0] / steps;
 }
 
+/// The same tokens through a stream and through the causal batch call.
+double over_batch(benchmark::UserCounters& counters) {
+  const Workload w = workload("bounded8", Index{1} << 18, true);
+  Tokens streamed;
+  Tokens batch;
+  const auto times = race({[&] { streamed = bounded8_state(w.rope).feed(w.q, w.k, w.v).output; },
+                           [&] { w.run(Method::low_rank, batch); }},
+                          3);
+  counters["time_ratio"] = times[0] / times[1];
+  count_errors(w, streamed, counters);
+  return times[0];
+}
+
 /// The last 16 queries are drawn first, so that their exact result can be merged chunk by chunk.
 double long_stream(Index tokens, benchmark::UserCounters& counters) {
   constexpr Index chunk = 50000;
@@ -84,6 +97,7 @@ double long_stream(Index tokens, benchmark::UserCounters& counters) {
 
 void add_stream_benchmarks() {
   add("stream/step", step);
+  add("stream/over_batch", over_batch);
   add("stream/million", [](auto& counters) { return long_stream(1000000, counters); });
   add("stream/hundred_million", [](auto& counters) { return long_stream(100000000, counters); });
 }

@@ -141,6 +141,21 @@ TEST_CASE("states over different positions merge in any order", "[streaming]") {
   CHECK(saved(merged) == before);
 }
 
+TEST_CASE("states of different instruction sets merge", "[streaming]") {
+  support::Random random(5);
+  const Problem problem(random, 40, 600, 4, 8);
+  const support::Expected expected = problem.expected();
+  CHECK(expected.averaging_error > 0.1);
+  fastrope::StreamOptions later = bounds(1e-4, 300);
+  later.instruction_set = fastrope::InstructionSet::portable;
+  StreamingAttention first(4, 8, problem.rope, bounds(1e-4));
+  StreamingAttention second(4, 8, problem.rope, later);
+  first.absorb(problem.k.topRows(300), problem.v.topRows(300));
+  second.absorb(problem.k.bottomRows(300), problem.v.bottomRows(300));
+  first.merge(second);
+  support::check_guarantee(first.attend(problem.q, 560), expected, 1e-4);
+}
+
 TEST_CASE("an empty stream answers any query with zeros", "[streaming]") {
   StreamingAttention state = support::stored_kind();
   const Eigen::MatrixXd padding = Eigen::MatrixXd::Constant(3, 4, support::not_a_number);

@@ -36,6 +36,23 @@ TEST_CASE("low_rank takes any number of value columns", "[kernels]") {
   }
 }
 
+TEST_CASE("rows that a lower degree does not serve take the full one", "[approximate]") {
+  // Most queries are short, and there are enough of them for a first try to pay.
+  support::Random random(7);
+  for (const bool causal : {false, true}) {
+    Problem problem(random, 20000, 1000, 6, 6);
+    for (Index i = 0; i < problem.q.rows(); ++i) problem.q.row(i) *= i % 10 == 3 ? 1 : 0.25;
+    problem.k.row(500) *= 3;
+    problem.options = {causal, 1e-3};
+    problem.options.query_offset = 0;
+    problem.options.threads = 1;
+    const auto result = problem.run<float>(Method::low_rank);
+    const support::Expected expected = problem.expected(support::some_rows(20000, 30));
+    check_guarantee(result, expected, 1e-3);
+    CHECK((result.report.exact_rows < 200 && expected.averaging_error > 0.1));
+  }
+}
+
 TEST_CASE("low_rank takes a left window of any length", "[approximate]") {
   support::Random random(2);
   int draw = 0;

@@ -3,11 +3,9 @@
 // A unit is one cycle of a core that does one vector multiply-add a cycle. Only ratios matter. A
 // token's width is d + dv, and a constant marked "a vector" is divided by the number of SIMD lanes.
 //
-// To fit a group again, force its method on one thread and time it at sizes that vary one count at
-// a time: m + n, d, dv, the degree, the support. Each time is linear in the group's constants, so
-// least squares on the relative error gives them; a second run on all threads gives the constants
-// "per_thread". Scale all groups by one factor, so that `exact::per_multiply_add` stays about 1.
-// Then run the `planner` benchmarks, which give the time of the planner's choice over the best.
+// scripts/fit_costs.py fits any of the groups again, and reads and writes this file line by line.
+// Afterwards run the `planner` benchmarks, which give the time of the planner's choice over the
+// best.
 #pragma once
 
 namespace fastrope::detail::cost_table {
@@ -20,7 +18,7 @@ struct PerToken {
   constexpr double at(double width) const { return per_coordinate * width + fixed; }
 };
 
-/// The exact kernel. Fit it on Method::tiled, in float and in double.
+/// The exact kernel.
 namespace exact {
 /// A vector: one coordinate of a logit, or one column of the weighted values.
 inline constexpr double per_multiply_add = 1.13;
@@ -42,14 +40,14 @@ inline constexpr PerToken query_with_outliers{4, 400};
 inline constexpr PerToken outlier_pair{1, 12};
 }  // namespace exact
 
-/// The analysis of a head. Fit it on plan_attention with an expansion forced.
+/// The analysis of a head.
 namespace analysis {
 /// Rotating, centring and measuring a token.
-inline constexpr PerToken token{14, 190};
+inline constexpr PerToken token{3, 25};
 /// Bounding one entry of a table of general weights.
 inline constexpr double per_weight = 55;
 /// Sampling and fitting the polynomials, while the other threads wait.
-inline constexpr double per_thread = 6e5;
+inline constexpr double per_thread = 3e5;
 }  // namespace analysis
 
 /// Method::low_rank.
