@@ -53,6 +53,20 @@ TEST_CASE("rows that a lower degree does not serve take the full one", "[approxi
   }
 }
 
+TEST_CASE("values that are mostly at one end of their range tighten the bound", "[bound]") {
+  support::Random random(8);
+  Problem problem(random, 200, 3000, 8, 1);
+  problem.options.tolerance = 1e-3;
+  const fastrope::Report even = problem.run<double>(Method::low_rank).report;
+  const Eigen::MatrixXd keys = support::turned(problem.k, problem.rope);
+  for (Index j = 0; j < 3000; ++j) problem.v(j) = keys(j, 0) > 0.9 ? 1 : -1;
+  const auto result = problem.run<double>(Method::low_rank);
+  const support::Expected expected = problem.expected();
+  CHECK(expected.error_of(result.output) <= result.report.error_bound);
+  CHECK(expected.averaging_error > 0.02);
+  CHECK((result.report.degree == even.degree && result.report.error_bound < even.error_bound));
+}
+
 TEST_CASE("low_rank takes a left window of any length", "[approximate]") {
   support::Random random(2);
   int draw = 0;

@@ -36,6 +36,7 @@ inline double relative_shift(double delta) {
 /// An output is off by at most excess · f + rounding · (h + |ô|) + shift · h, where ô is the output
 /// measured from its column's centre, f its distance from the farthest value and h half their span.
 struct RowBound {
+  double inverse = 0;  // of the least that the true sum can be
   double excess = 0;
   double rounding = 0;
   double shift = std::numeric_limits<double>::infinity();
@@ -43,7 +44,7 @@ struct RowBound {
   explicit RowBound(const RowErrors& errors) {
     const double least_sum = errors.sum - errors.excess - errors.rounding;
     if (!(least_sum > 0)) return;
-    const double inverse = 1 / least_sum;
+    inverse = 1 / least_sum;
     excess = errors.excess * inverse;
     rounding = errors.rounding * inverse;
     shift = relative_shift(errors.relative);

@@ -164,6 +164,10 @@ struct ColumnDivision {
   const double* excess = nullptr;  // these three as in RowBound
   const double* rounding = nullptr;
   const double* shift = nullptr;
+  /// Null, or Σ u · value in the column's unit; times `excess_gains` it is on the scale of
+  /// `excess`.
+  const double* excess_sums = nullptr;
+  const double* excess_gains = nullptr;
   double* bounds = nullptr;  // NaN stays
 };
 

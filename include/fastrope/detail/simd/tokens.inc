@@ -73,12 +73,21 @@ inline void divide_column(const ColumnDivision& division) {
   const ColumnDivision p = division;
   const double reach = std::max(-p.low, p.high);
   const double half_span = (p.high - p.low) / 2;
+  const bool has_chord = p.excess_sums != nullptr && half_span > 1e-290;
+  const double inverse_span = has_chord ? 0.5 / half_span : 0;
   for (Index r = 0; r < p.rows; r += lanes<double>) {
     Vec<double> mean = load(p.sums + r) * p.unit * load(p.kept + r);
     if (p.exact != nullptr) mean = fma(load(p.exact + r), load(p.added + r), mean);
-    const Vec<double> farthest = max(p.high - mean, mean - p.low);
-    const Vec<double> bound = load(p.excess + r) * farthest +
-                              load(p.rounding + r) * (reach + abs<double>(mean)) +
+    const Vec<double> to_low = abs<double>(mean - p.low);
+    const Vec<double> to_high = abs<double>(p.high - mean);
+    const Vec<double> excess = load(p.excess + r);
+    Vec<double> of_polynomial = excess * max(to_low, to_high);
+    if (has_chord) {  // |v − mean| is convex, so it is at most its chord over the range of v.
+      const Vec<double> slope = (to_high - to_low) * inverse_span;
+      const Vec<double> weighted = load(p.excess_sums + r) * p.unit * load(p.excess_gains + r);
+      of_polynomial = min(excess * (to_low - slope * p.low) + slope * weighted, of_polynomial);
+    }
+    const Vec<double> bound = of_polynomial + load(p.rounding + r) * (reach + abs<double>(mean)) +
                               load(p.shift + r) * half_span;
     store(p.bounds + r, raise_magnitude(load(p.bounds + r), bound));
     const Vec<double> share = load(p.share + r);

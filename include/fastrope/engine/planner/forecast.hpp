@@ -51,11 +51,19 @@ class Forecaster {
     return mean;
   }
 
-  /// `before` has the gaps of the degree before, and `rounding` is the relative rounding error of
-  /// a term. The rows may take `share` of the allowance. A minimax polynomial wins a tie, as its
-  /// bound does not depend on the sample.
-  Forecast forecast(int degree, bool lean, const Gaps& gaps, const Gaps& before, double rounding,
-                    double share = 1) const {
+  /// What a forecast is for.
+  struct Trial {
+    int degree = 0;
+    bool lean = false;
+    bool has_chord = false;  // the run sums u · v, so an error counts by a typical value
+    double rounding = 0;     // of a term, relative to its size
+    double share = 1;        // of the allowance that rows may take
+  };
+
+  /// `before` has the gaps of the degree before. A minimax polynomial wins a tie, as its bound does
+  /// not depend on the sample.
+  Forecast forecast(const Trial& trial, const Gaps& gaps, const Gaps& before) const {
+    const auto [degree, lean, has_chord, rounding, share] = trial;
     Forecast uniform;
     uniform.misses = rows_;
     Forecast by_row = uniform;
@@ -72,7 +80,9 @@ class Forecaster {
       const double excess = 1.15 * gap * std::ldexp(minimax, degree) *
                             (1 + radius * radius / ((degree + 2) * (degree + 2)));
       const double farthest =
-          farthest_ + half_span_ * std::min(1.0, radius * std::sqrt(analysis_.variance));
+          has_chord
+              ? 1.05 * half_span_
+              : farthest_ + half_span_ * std::min(1.0, radius * std::sqrt(analysis_.variance));
       const auto pass = [&](Forecast& kind, double relative, double span) {
         if (!(relative < 0.5 && relative_shift(relative) * span <= left)) return;
         kind.classes = index + 1;
@@ -85,7 +95,11 @@ class Forecaster {
   }
 
   Forecast forecast_first_tries(int degree, double rounding) const {
-    return forecast(degree, false, gaps(degree), {}, 2 * rounding, first_try_share);
+    Trial trial;
+    trial.degree = degree;
+    trial.rounding = 2 * rounding;
+    trial.share = first_try_share;
+    return forecast(trial, gaps(degree), {});
   }
 
   FixedArray<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {

@@ -65,9 +65,12 @@ struct Search {
         candidate.cost = costs.of(candidate.expansion, outliers());
         if (candidate.cost.cycles >= best.cost.cycles) continue;
         if (!std::exchange(any, true)) gaps[degree % 2] = forecaster.gaps(degree);
-        candidate.forecast =
-            forecaster.forecast(degree, candidate.expansion.lean, gaps[degree % 2],
-                                gaps[1 - degree % 2], rounding(candidate.expansion));
+        Forecaster::Trial trial;
+        trial.degree = degree;
+        trial.lean = way.lean;
+        trial.has_chord = way.method == Method::low_rank && !way.lean;
+        trial.rounding = rounding(way);
+        candidate.forecast = forecaster.forecast(trial, gaps[degree % 2], gaps[1 - degree % 2]);
         consider(candidate, costs);
       }
       if (!any) break;  // every higher degree costs more still

@@ -97,9 +97,14 @@ class QueryApplier {
         group_.take(r - part.begin, *row.envelope, row.query.norm / row.envelope->radius);
     }
     group_.apply(kernels(), *map_, sums_);
-    storage_of(job_->context.template kernels<double>(), scalar_type_of<Real>())
-        .convert({group_.totals(0), size, map_->columns, round_up(part.size(), token_step)},
-                 finisher.sums(0) + part.begin, finisher.stride());
+    const auto widen =
+        storage_of(job_->context.template kernels<double>(), scalar_type_of<Real>()).convert;
+    const Index padded = round_up(part.size(), token_step);
+    widen({group_.totals(0), size, map_->columns, padded}, finisher.sums(0) + part.begin,
+          finisher.stride());
+    if (!plan.lean)
+      widen({group_.excess_totals(0), size, map_->columns - 1, padded},
+            finisher.excess_sums(0) + part.begin, finisher.stride());
     for (Index r = part.begin; r < part.end; ++r) {
       ExpandedRow& row = finisher.row(r);
       take_errors(r, r - part.begin);
@@ -131,6 +136,8 @@ class QueryApplier {
       const Index r = retried_[part.begin + lane];
       for (Index c = 0; c < map_->columns; ++c)
         finisher.sums(c)[r] = static_cast<double>(totals[c * size + lane]);
+      for (Index c = 0; c < map_->columns - 1 && !job_->plan.lean; ++c)
+        finisher.excess_sums(c)[r] = static_cast<double>(group_.excess_totals(c)[lane]);
       take_errors(r, lane);
     }
   }

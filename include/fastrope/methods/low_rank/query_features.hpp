@@ -82,9 +82,9 @@ class QueryGroup {
         for (const FeatureMap::Strip& strip : map) {
           if (strip.monomials.within(span).size() == 0) continue;
           product.sums = sums.data + strip.at(span.begin);
-          product.u = strip.columns.end == columns_ ? u(k) : nullptr;
+          product.u = u(k);
           product.totals = totals(strip.columns.begin);
-          product.excess = totals(columns_ + strip.columns.begin);
+          product.excess = excess_totals(strip.columns.begin);
           kernels.features.strips[to_size(strip.columns.size())].apply_queries(product);
         }
       }
@@ -93,12 +93,16 @@ class QueryGroup {
   }
 
   Real* totals(Index column) { return u(degrees_ + column); }
-  /// As in RowErrors.
+  /// The same sums with u in place of p. A lean map completes only the last column.
+  Real* excess_totals(Index column) { return totals(columns_ + column); }
+  /// As in RowErrors. The rounding is that of the sums with p and with u.
   double excess(Index lane) {
-    return static_cast<double>(totals(2 * columns_ - 1)[lane]) +
+    return static_cast<double>(excess_totals(columns_ - 1)[lane]) +
            static_cast<double>(rounding_of_u_[lane]);
   }
-  double rounding(Index lane) const { return static_cast<double>(rounding_of_p_[lane]); }
+  double rounding(Index lane) const {
+    return static_cast<double>(rounding_of_p_[lane]) + static_cast<double>(rounding_of_u_[lane]);
+  }
 
  private:
   /// Each query's coefficients of yᵏ.

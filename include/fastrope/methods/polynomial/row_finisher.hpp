@@ -94,7 +94,8 @@ class RowFinisher {
     rows_ = rows;
     stride_ = round_up(rows.size(), token_step) | token_step;
     expanded_.resize(rows.size());
-    sums_.resize((job.head.dv() + 1) * stride_);
+    sums_.resize((2 * job.head.dv() + 1) * stride_);
+    has_excess_sums_ = false;
     const Span seen = job.head.keys_of(rows.begin, rows.end - 1);
     has_exact_ = job.plan.mild_outlier_norm == 0 && job.plan.has_exact_keys(seen);
     if (!has_exact_) return;
@@ -117,6 +118,13 @@ class RowFinisher {
   ExpandedRow& row(Index r) { return expanded_[r]; }
   double* sums(Index column) { return sums_.data() + column * stride_; }
   Index stride() const { return stride_; }
+
+  /// The same columns with u in place of p, but for the last. They tighten the bound. A caller that
+  /// asks for them fills them for every row, and counts their rounding with the rows'.
+  double* excess_sums(Index column) {
+    has_excess_sums_ = true;
+    return sums(job_->head.dv() + 1 + column);
+  }
 
   /// Divides, bounds and writes the rows. What it writes for a row that misses means nothing.
   [[gnu::noinline]] void write(const Context& context) {
@@ -141,7 +149,18 @@ class RowFinisher {
 
  private:
   /// What is kept for each row: as in ColumnDivision, and then the error of its log-sum-exp.
-  enum Factor { kept, added, share, excess, rounding, shift, bound, log_sum_error, factor_kinds };
+  enum Factor {
+    kept,
+    added,
+    excess_gain,
+    share,
+    excess,
+    rounding,
+    shift,
+    bound,
+    log_sum_error,
+    factor_kinds
+  };
 
   /// Relative errors that are the same for all the rows.
   struct Roundings {
@@ -216,6 +235,7 @@ class RowFinisher {
     const double inverse = 1 / errors.sum;
     factors(kept)[r] = own_gain * inverse;
     factors(added)[r] = exact_gain * inverse;
+    factors(excess_gain)[r] = own_gain * row_bound.inverse;
     factors(excess)[r] = row_bound.excess;
     factors(rounding)[r] = row_bound.rounding;
     factors(shift)[r] = row_bound.shift;
@@ -239,6 +259,7 @@ class RowFinisher {
     division.added = factors(added);
     division.share = factors(share);
     division.excess = factors(excess);
+    division.excess_gains = factors(excess_gain);
     division.rounding = factors(rounding);
     division.shift = factors(shift);
     division.bounds = factors(bound);
@@ -249,6 +270,7 @@ class RowFinisher {
       division.low = column.low;
       division.high = column.high;
       division.sums = sums(c);
+      if (has_excess_sums_) division.excess_sums = excess_sums(c);
       if (has_exact_) division.exact = scratch_.data() + c * stride_;
       kernels.tokens.divide(division);
     }
@@ -281,6 +303,7 @@ class RowFinisher {
   QueryBlock<double> block_;
   RowTotals exact_;
   bool has_exact_ = false;
+  bool has_excess_sums_ = false;
   Buffer<ExpandedRow> expanded_;
   Buffer<double> sums_;
   Buffer<double> factors_;
