@@ -59,7 +59,7 @@ TEST_CASE("where an expansion does not apply, automatic avoids it and forcing it
           "[planner]") {
   support::Random random(3);
   const Problem plain(random, 8000, 8000, 2, 2, 0.5);
-  const support::Matrix<bool> mask = support::Matrix<bool>::Constant(40, 8000, true);
+  const support::Matrix<bool> mask = support::Matrix<bool>::Constant(400, 8000, true);
   const char* const causes[] = {"mask",        "soft cap", "sink",
                                 "left window", "bias",     "general weights"};
   for (int kind = 0; kind < 6; ++kind) {
@@ -67,7 +67,7 @@ TEST_CASE("where an expansion does not apply, automatic avoids it and forcing it
     fastrope::Options& options = problem.options;
     options.tolerance = 1e-3;
     if (kind == 0) options.mask = fastrope::view_of(mask);
-    if (kind == 0) problem.q = plain.q.topRows(40);
+    if (kind == 0) problem.q = plain.q.topRows(400);
     if (kind == 1) options.soft_cap = 30;
     if (kind == 2) options.sink_logits = {0};
     if (kind == 3) options.left_window = 100;
