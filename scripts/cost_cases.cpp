@@ -48,6 +48,7 @@ void print_case(const char* group, double seconds, const std::function<double()>
 /// The survey, which every method needs and the model leaves out, is taken off the times.
 void measure(Workload w, Method method) {
   using fastrope::view_of;
+  w.options.query_offset = 0;
   const fastrope::WeightsRef weights =
       w.general ? fastrope::WeightsRef(*w.general) : fastrope::WeightsRef(w.rope);
   const detail::Context context(w.options);
@@ -62,7 +63,7 @@ void measure(Workload w, Method method) {
   w.options.method = method;
   const double plan = thread_seconds(w, planned_cycles);
   Tokens output;
-  const double run = thread_seconds(w, [&] { w.run(method, output); });
+  const double run = thread_seconds(w, [&] { w.run(method, 0, w.q.rows(), output); });
   print_case(method == Method::tiled ? "exact" : to_string(method), run - plan, planned_cycles);
   if (method != Method::tiled)
     print_case("analysis", plan - survey,
@@ -90,6 +91,16 @@ void measure_expansions() {
          {std::pair{4, 0.5}, {4, 1.2}, {8, 0.5}, {8, 1.0}, {16, 0.5}, {32, 0.25}, {64, 0.25}}) {
       for (const bool causal : {false, true})
         measure(Workload(n, d, size, false, causal), Method::low_rank);
+    }
+    for (const char* const name : {"bounded8", "normal16"}) {
+      Workload few_queries = workload(name, 4 * n);
+      Workload few_keys = few_queries;
+      few_queries.q.conservativeResize(n / 4, Eigen::NoChange);
+      few_keys.k.conservativeResize(n / 4, Eigen::NoChange);
+      few_keys.v.conservativeResize(n / 4, Eigen::NoChange);
+      measure(few_queries, Method::low_rank);
+      measure(few_keys, Method::low_rank);
+      measure(workload(name, 4 * n, true), Method::low_rank);
     }
     Workload windowed = workload("bounded8", n, true);
     windowed.options.left_window = n / 2;

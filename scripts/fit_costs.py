@@ -5,6 +5,7 @@ Usage: scripts/fit_costs.py [--write] [GROUP ...]
 
 Builds and runs scripts/cost_cases.cpp, and fits the constants of the named groups of the table, by
 default all. Prints them with the model's errors before and after; --write also stores them.
+The model is taken as linear about the old constants, so after a large change run it again.
 CXX and CXXFLAGS choose the compiler and add flags.
 """
 
@@ -28,7 +29,7 @@ DEFINITION = re.compile(
     re.MULTILINE,
 )
 # How strongly a constant is held to its old value. It decides those that the cases barely touch.
-INERTIA = 0.01
+INERTIA = 0.1
 
 
 @dataclass

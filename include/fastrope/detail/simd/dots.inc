@@ -103,8 +103,3 @@ Magnitudes<Real> measuring_dots(const Dots<Real>& p) {
   const Vec<Real> squares = dots<Real, Stored, panel_vectors, true>(p);
   return {across<Across::sum>(squares), across<Across::magnitude>(squares)};
 }
-
-template <class Real>
-void plain_dots(const Dots<Real>& p) {
-  dots<Real, Real, 3, false>(p);
-}

@@ -231,8 +231,6 @@ struct Kernels {
 
   void (*panel_product)(const PanelProduct<Real>& product) = nullptr;
   void (*lagged_product)(const LaggedProduct<Real>& product) = nullptr;
-  /// For rows of Real, three at a time. It does not measure, accumulate or fetch ahead.
-  void (*plain_dots)(const Dots<Real>& dots) = nullptr;
   void (*weigh_packed)(const WeightedValues<Real>& product) = nullptr;
   FeatureKernels<Real> features;
   TokenKernels tokens;

@@ -38,7 +38,6 @@ constexpr Kernels<Real> make_table() {
   kernels.panel = panel<Real>;
   kernels.panel_product = panel_product<Real>;
   kernels.lagged_product = lagged_product<Real>;
-  kernels.plain_dots = plain_dots<Real>;
   kernels.weigh_packed = weigh_packed<Real>;
   kernels.features = feature_kernels<Real>();
   kernels.tokens = token_kernels();

@@ -145,7 +145,7 @@ class InPieces {
       for (double error = sample.half_span * sample.deviation;
            error > options_.tolerance && degree < limits::degree;)
         error *= sample.deviation * 2 / (++degree + 1);
-      const Cost by_fft = Costs(head, context_).of(Expansion(Method::fft, degree), 0);
+      const Cost by_fft = Costs(head, context_).of(Expansion(Method::fft, degree), {});
       if (by_fft.cycles < Costs(unturned, context_).tiled(head.has_double()) / 2) return true;
     }
     return false;

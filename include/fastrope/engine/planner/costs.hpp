@@ -87,8 +87,9 @@ class Costs {
 
   /// Keys that are summed together: a longer chunk has fewer sums to copy and longer edges. Under a
   /// left window it is also long enough for the sums to fit in half the memory, if any is.
-  Index chunk(Index terms, bool in_double) const {
-    const double entries = static_cast<double>(terms) * columns_;
+  Index chunk(const Expansion& expansion) const {
+    const bool in_double = expansion.in_double;
+    const double entries = entries_of(expansion);
     const double best =
         std::sqrt(2 * cost_table::low_rank::per_prefix_entry * entries / edge_pair(in_double));
     Index keys = tokens_per_piece *
@@ -113,9 +114,8 @@ class Costs {
   Cost low_rank(const Expansion& expansion, Outliers outliers) const {
     namespace table = cost_table::low_rank;
     const bool in_double = expansion.in_double;
-    const Index count = monomial_count(head_.d(), expansion.degree);
-    const Index chunk_keys = chunk(count, in_double);
-    const double entries = static_cast<double>(count) * columns_;
+    const Index chunk_keys = chunk(expansion);
+    const double entries = entries_of(expansion);
     const double full = features(expansion.degree, expansion.lean, in_double);
     double cycles =
         (n_ * table::per_key_operation + m_ * table::per_query_operation * expansion.retried) *
@@ -139,6 +139,13 @@ class Costs {
     }
     return {cycles, low_rank_bytes(head_.d(), head_.dv(), expansion.degree, context_.threads()) +
                         window_bytes(entries, chunk_keys, in_double) + m_};
+  }
+
+  /// How many sums low_rank keeps.
+  double entries_of(const Expansion& expansion) const {
+    const int full = expansion.lean ? expansion.degree - 1 : expansion.degree;
+    return static_cast<double>(monomial_count(head_.d(), expansion.degree)) +
+           static_cast<double>(monomial_count(head_.d(), full)) * (columns_ - 1);
   }
 
   /// The vector operations of low_rank's products for one token.

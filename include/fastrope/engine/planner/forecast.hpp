@@ -126,11 +126,12 @@ class Forecaster {
     return head.logits.sink > -infinity ? values.largest_centre / 4 : 0;
   }
 
-  /// Rows of under half the largest radius that is expected to pass have room to spare, so eight
-  /// classes of them share an envelope. Rows of up to twice that radius may pass too.
+  /// The further rows are below the largest radius that is expected to pass, the more room they
+  /// have, and the more classes share an envelope. Rows of up to twice that radius may pass too.
   bool needs_envelope(Index index, const Forecast& forecast) const {
-    const bool shares = index + 16 < forecast.classes && index % 8 != 0;
-    return analysis_.rows_in_class[index] > 0 && !shares && index < forecast.classes + 16;
+    const Index below = forecast.classes - 1 - index;
+    const Index sharing = below < 4 ? 1 : below < 8 ? 2 : below < 16 ? 4 : 8;
+    return analysis_.rows_in_class[index] > 0 && below % sharing == 0 && below >= -16;
   }
 
   double radius_of(Index index) const {

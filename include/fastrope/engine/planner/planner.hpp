@@ -178,7 +178,7 @@ class Planner {
     approximation.in_double = best.expansion.in_double;
     approximation.allows_float = !survey_.needs_double;
     approximation.largest_bias = largest_bias_;
-    approximation.chunk = costs_.chunk(terms, best.expansion.in_double);
+    approximation.chunk = costs_.chunk(best.expansion);
     approximation.tolerance = options_.tolerance;
     approximation.exact_share = best.exact_cycles / best.cost.cycles;
 
