@@ -71,6 +71,26 @@ TEST_CASE("equal products in a logit stay within the proved bound and the tolera
   });
 }
 
+TEST_CASE("logits too large for double's digits meet the tolerance, or say that they may not",
+          "[exact]") {
+  Eigen::Matrix2f keys;
+  keys << 0x1p25F, 0.3F, 0x1p25F, 0;
+  Options options{false, 1e-3};
+  options.scale = 1;
+  const auto result =
+      fastrope::rope_attention(Eigen::RowVector2f(0x1p25F, 1), keys, Eigen::Vector2f(1, 0),
+                               fastrope::Rotary::none(), options);
+  CHECK(std::abs(result.output(0) - 1 / (1 + std::exp(-0.3))) <= 1e-3);
+
+  options.log_sum_exp = true;
+  const auto one = [](double entry) { return Eigen::MatrixXd::Constant(1, 1, entry); };
+  const auto huge = fastrope::rope_attention(one(3.14159e12), one(2.71828e12), one(1),
+                                             fastrope::Rotary::none(), options);
+  const double lost = std::fma(3.14159e12, 2.71828e12, -huge.log_sum_exp(0));
+  CHECK(std::abs(lost - huge.log_sum_exp_residual(0)) <= huge.report.rounding_bound);
+  CHECK(huge.report.reason.find("may exceed the tolerance") != std::string::npos);
+}
+
 TEST_CASE("ordinary input at a tolerance of 1e-3 is computed just as at 0", "[exact]") {
   support::Random random(2);
   for (const Index m : {1, 200}) {

@@ -134,6 +134,43 @@ TEST_CASE("rows of one tile that want different keys each get theirs", "[kernels
   }
 }
 
+TEST_CASE("a declaration beyond the range of float is safe", "[sparse]") {
+  Eigen::VectorXd logits = Eigen::VectorXd::Constant(1024, -9);
+  logits(0) = 0;
+  Eigen::VectorXd bounds = Eigen::VectorXd::Ones(1024);
+  for (Index j = 100; j < 1024; j += 50) {
+    logits(j) = -200;
+    bounds(j) = 1e300;
+  }
+  Problem problem = with_logits(1, logits);
+  problem.v.bottomRows(1023).setOnes();
+  problem.options.tolerance = 1e-2;
+  problem.options.value_bounds = view_of(bounds);
+  const support::Expected expected = problem.expected();
+  check_guarantee(run(problem), expected, 1e-2);
+  CHECK(expected.averaging_error > 0.5);
+}
+
+TEST_CASE("values that only other heads see do not spoil a head through the centre", "[sparse]") {
+  constexpr Index heads = 8;
+  constexpr Index m = 128;
+  constexpr Index n = 4096;
+  const ByRows zeros = ByRows::Zero(n, 128);
+  ByRows values = ByRows::Constant(n, 128, 1e5F);
+  values.topRows(64).setConstant(0.3F);
+  Eigen::Matrix<bool, heads, Eigen::Dynamic, Eigen::RowMajor> mask(heads, n);
+  for (Index at = 0; at < mask.size(); ++at) mask(at) = (at / n < heads / 2) == (at % n < 64);
+  fastrope::Options options{false, 1e-3};
+  options.mask =
+      fastrope::ConstTensorView(mask.data(), {1, heads, 1, n}, fastrope::Layout::heads_first);
+  ByRows output(heads * m, 128);
+  const fastrope::Shape shape{1, heads, m, 128};
+  fastrope::batched_rope_attention(
+      {zeros.data(), shape, fastrope::Layout::heads_first}, view_of(zeros), view_of(values),
+      {output.data(), shape, fastrope::Layout::heads_first}, fastrope::Rotary::none(), options);
+  CHECK(support::max_error(output.topRows(4 * m), ByRows::Constant(4 * m, 128, 0.3F)) <= 1e-3);
+}
+
 TEST_CASE("sparse takes every combination of options", "[kernels]") {
   support::Random random(5);
   int dropping = 0;

@@ -72,8 +72,8 @@ struct Options {
   ParallelFor parallel_for{};
 
   /// A promise that no entry of V is larger in magnitude. With it, a step of decoding by
-  /// Method::sparse need not read the values of the keys that it drops. A call that reads a larger
-  /// one throws; if an unread one is k times too large, the error may be k times the bound.
+  /// Method::sparse need not read the values of the keys that it drops. A call that notices a
+  /// larger one throws; if an unread one is k times too large, the error may be k times the bound.
   std::optional<double> value_bound{};
   /// The same promise for each value, as bound_values() writes it, which lets more keys be dropped.
   /// Floating point, of shape (batch, key heads, n, 1); any of the extents may be 1, to repeat it.

@@ -11,7 +11,8 @@
 namespace fastrope::detail {
 
 /// Call add() for each head, in order, and then compute(). For each head, judge() then says whether
-/// its result stands, and write() completes the output of those that do.
+/// its result stands, and write() completes the output of those that do. Heads with many queries
+/// are written by compute() already; if one does not stand, a later run writes over it.
 class DirectRun {
  public:
   /// `surveys` has an entry for each head, or is null if none has been surveyed.
@@ -86,10 +87,10 @@ class DirectRun {
     const DirectChoice choice{in_double_ ? Precision::in_double : Precision::in_float,
                               job.sparse_tolerance > 0};
     const double tolerance = options_.tolerance;
-    const bool is_sparse = options_.method == Method::sparse || found.dropped > 0;
+    const bool is_sparse = options_.method == Method::sparse || found.dropped != 0;
     const double error_bound =
         is_sparse ? sparse_error_bound(rounding.bound(choice), found.dropped) : 0;
-    if (error_bound > tolerance || !rounding.suffices(choice.precision, is_sparse ? 0 : tolerance))
+    if (!(error_bound <= tolerance) || !rounding.suffices(choice, is_sparse ? 0 : tolerance))
       return false;
 
     report.method = is_sparse ? Method::sparse : Method::tiled;
@@ -119,10 +120,14 @@ class DirectRun {
   }
 
  private:
-  /// The values that a sparse job left unread are as large as they were declared.
+  /// What stands in for a survey. The centre may come from values that only other jobs read, and
+  /// those that were left unread are as large as they were declared.
   static TokenBounds tokens_of(const TiledJob& job, const TiledFindings& found) {
     TokenBounds tokens = found.read;
-    if (job.trusts_value_bounds()) TokenBounds::raise(tokens.value, job.head->value_bounds.largest);
+    for (Index c = 0; c < job.head->dv() && job.centre != nullptr; ++c)
+      TokenBounds::raise(tokens.value, std::abs(job.centre[c]));
+    if (job.trusts_value_bounds() && found.dropped_pairs > 0)
+      TokenBounds::raise(tokens.value, job.head->value_bounds.largest);
     return tokens;
   }
 
@@ -130,6 +135,7 @@ class DirectRun {
   /// precision that the numbers need.
   bool is_sound(const TiledJob& job, const TiledFindings& found, const Survey& survey) const {
     const Head& head = *job.head;
+    // A transposed V is never left unread, and is measured too loosely to hold against a bound.
     const bool declaration_holds = !head.value_bounds.any() || !head.v.is_contiguous() ||
                                    found.read.value <= head.value_bounds.largest;
     return survey.logits_fit() && survey.tokens.value <= largest_entry &&

@@ -220,6 +220,8 @@ class MaskScan {
         scanned_[task / most_rows].scan(task % most_rows, context);
     });
 
+    // Each mask starts at most one group with live keys of its own, and is alone in at most one
+    // more.
     bool* live = live_.zeros(std::min(masks, heads.size() / group) * 2 * stored_keys);
     for (Index first = 0; first < heads.size(); first += group) {
       const Span own{mask_of[first], mask_of[first + group - 1] + 1};

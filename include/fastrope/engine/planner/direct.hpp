@@ -43,16 +43,15 @@ class DirectRounding {
 
   /// The proved worst case, in any output entry as it is stored and in any log-sum-exp.
   double bound(const DirectChoice& choice) const {
-    RoundingInputs inputs = inputs_;
-    inputs.centred = choice.sparse;
-    return computing_error(choice.precision, inputs) + storing();
+    return computing_error(choice.precision, inputs_of(choice)) + storing();
   }
 
   double storing() const { return storing_error(head_, inputs_.value); }
 
   /// Whether exact attention at this precision is as good as the tolerance asks, or as the output's
   /// type lets it be.
-  bool suffices(Precision precision, double tolerance) const {
+  bool suffices(const DirectChoice& choice, double tolerance) const {
+    const Precision precision = choice.precision;
     if (precision == Precision::in_long_double) return true;
     const bool in_float = precision == Precision::in_float;
     if (in_float && needs_double_) return false;
@@ -61,27 +60,35 @@ class DirectRounding {
     if (tolerance == 0) return true;
     // A 16-bit output's own rounding is so much larger that a wider sum would not show in it.
     const double room = tolerance - (bytes_of(head_.output.rows.type) > 2 ? storing() : 0);
-    if (computing_error(precision, inputs_) <= room) return true;
-    RoundingInputs estimate = inputs_;
+    RoundingInputs inputs = inputs_of(choice);
+    if (computing_error(precision, inputs) <= room) return true;
+    const auto chain = static_cast<double>(inputs.chain);
     if (in_float) {
-      estimate.assumed_roundings = std::max(4.0, static_cast<double>(inputs_.chain) / 16);
-      return tolerance >= least_estimated_tolerance && computing_error(precision, estimate) <= room;
+      inputs.assumed_roundings = std::max(4.0, chain / 16);
+      return tolerance >= least_estimated_tolerance && computing_error(precision, inputs) <= room;
     }
-    // Long double is a hundred times slower, so this is what equal products reach, not the proof.
-    estimate.assumed_roundings = 4 + static_cast<double>(inputs_.chain) / 3;
-    // It is of no use to a tolerance far below the last place of the values.
-    return 64 * tolerance < storing() || head_.output.rows.type != ScalarType::float64 ||
-           computing_error(precision, estimate) <= room;
+    // Long double is a hundred times slower, so this counts what equal products reach, not the
+    // proof. Nor does it help once the output's own rounding is far the larger, or the tolerance is
+    // far below that.
+    inputs.assumed_roundings = 4 + chain / 3;
+    return computing_error(precision, inputs) <= std::max(room, storing() / 64) ||
+           64 * tolerance < storing();
   }
 
   /// The narrowest precision that suffices.
   Precision precision_for(double tolerance) const {
-    if (suffices(Precision::in_float, tolerance)) return Precision::in_float;
-    return suffices(Precision::in_double, tolerance) ? Precision::in_double
-                                                     : Precision::in_long_double;
+    if (suffices({Precision::in_float}, tolerance)) return Precision::in_float;
+    return suffices({Precision::in_double}, tolerance) ? Precision::in_double
+                                                       : Precision::in_long_double;
   }
 
  private:
+  RoundingInputs inputs_of(const DirectChoice& choice) const {
+    RoundingInputs inputs = inputs_;
+    inputs.centred = choice.sparse;
+    return inputs;
+  }
+
   double computing_error(Precision precision, const RoundingInputs& inputs) const {
     if (precision == Precision::in_long_double)
       return naive_rounding(head_, inputs.logit_bound, inputs.value);
@@ -135,6 +142,8 @@ inline void report_rounding(Report& report, const Head& head, const DirectRoundi
   if (rounding.storing() > tolerance) {
     report.reason += text("; an output in ", traits_of(head.output.rows.type).name,
                           " may round by more than the tolerance");
+  } else if (choice.precision == Precision::in_long_double) {
+    report.reason += "; its rounding, up to rounding_bound, may exceed the tolerance";
   } else {
     report.reason +=
         "; only an estimate, not rounding_bound, puts its rounding within the tolerance";

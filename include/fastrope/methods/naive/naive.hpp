@@ -6,6 +6,7 @@
 #include <limits>
 
 #include "fastrope/detail/buffer.hpp"
+#include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/row_output.hpp"
 
 namespace fastrope::detail {
@@ -80,7 +81,9 @@ inline double naive_rounding(const Head& head, double logit_bound, double value)
   const bool takes_logarithms = head.output.wants_log_sum || head.logits.sink > -infinity;
   const double relative =
       roundoff * (chain * logit_bound + 400) + (takes_logarithms ? 64 * unit_roundoff<double> : 0);
-  return std::min(relative, 2.0) * 1.01 * std::max(value, head.output.wants_log_sum ? 1.0 : 0.0);
+  // A mean of the values is never off by more than their span.
+  const double in_output = std::min(relative_shift(relative), 2.0) * value;
+  return 1.01 * std::max(in_output, head.output.wants_log_sum ? relative : 0.0);
 }
 
 inline double naive_bytes(const Head& head, int threads) {

@@ -2,6 +2,8 @@
 // docs/bound.md.
 #pragma once
 
+#include <algorithm>
+
 #include "fastrope/methods/tiled/rounding.hpp"
 
 namespace fastrope::detail {
@@ -14,7 +16,7 @@ inline double sparse_error_bound(double rounding, double dropped) {
 /// What a row may spend on dropped keys, per unit of its sum of weights. Not positive if rounding
 /// takes the whole tolerance. The margin is for the rounding of a row's account.
 inline double sparse_allowance(double tolerance, double rounding) {
-  return 0.99 * (tolerance - rounding);
+  return std::clamp(0.99 * (tolerance - rounding), -1.0, 1e12);  // so that it fits a float account
 }
 
 }  // namespace fastrope::detail

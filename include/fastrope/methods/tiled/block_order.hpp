@@ -41,6 +41,11 @@ class BlockOrder {
   Index count() const { return count_; }
   Index anchors() const { return anchor_count_; }
 
+  /// Not from the first block, before which the sums are empty, nor from one that splits share.
+  bool may_drop(Index at) const {
+    return anchor_count_ > 0 && at >= (splits_ > 1 ? anchor_count_ : 1);
+  }
+
   Span operator[](Index at) const {
     if (at < anchor_count_) return anchors_[at];
     const Index block = (at - anchor_count_) * splits_ + split_;

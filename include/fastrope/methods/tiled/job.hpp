@@ -45,7 +45,7 @@ struct TiledFindings {
   void cover(const TiledFindings& other) {
     read.cover(other.read);
     top_logit = std::max(top_logit, other.top_logit);
-    dropped = std::max(dropped, other.dropped);
+    TokenBounds::raise(dropped, other.dropped);
     pairs += other.pairs;
     dropped_pairs += other.dropped_pairs;
   }
@@ -75,7 +75,8 @@ struct TiledJob {
   }
   /// Whether values may be left unread, on the caller's word about their size.
   bool trusts_value_bounds() const {
-    return sparse_tolerance > 0 && reads_in_place() && head->value_bounds.any();
+    return sparse_tolerance > 0 && surveyed == nullptr && reads_in_place() &&
+           head->value_bounds.any();
   }
 
   /// Bounds scale · Σ |q||W||k|.

@@ -54,10 +54,7 @@ class QueryBlock {
     Span next = seen_of(0);
     for (Index at = 0; at < order.count(); ++at) {
       const Span block = std::exchange(next, seen_of(at + 1));
-      if (block.size() > 0)
-        attend_block(
-            block, next,
-            at < order.anchors() && (task_.splits > 1 || at == 0) ? 0 : order.keys_left(at));
+      if (block.size() > 0) attend_block(block, next, order.may_drop(at), order.keys_left(at));
       if (at + 1 == order.anchors() && task_.splits > 1)
         sums_.scale(1 / static_cast<Real>(task_.splits));
       if (work_share > 0) context_->advance(work_share / static_cast<double>(order.count()));
@@ -104,10 +101,9 @@ class QueryBlock {
                : list.fetch(head, tokens, keys, work);
   }
 
-  /// Keys may be dropped unless `keys_left` is 0.
-  void attend_block(Span block, Span next, Index keys_left) {
+  void attend_block(Span block, Span next, bool may_drop, Index keys_left) {
     const Head& head = *task_.job->head;
-    const bool drops = task_.job->sparse_tolerance > 0 && keys_left > 0 && dropper_.wants_block();
+    const bool drops = may_drop && dropper_.wants_block();
     const bool was_lifted = values_.is_lifted();
     scorer_.load(block, findings_.read);
     values_.load(block, drops ? dropper_.reaches() : nullptr, findings_.read);

@@ -76,9 +76,13 @@ double tiled_rounding(const Head& head, const RoundingInputs& in) {
     logit_error +=
         is_estimate ? in.top_logit : 8 * (in.top_logit + in.logit_bound + span_of_weights);
   const double size = std::max(in.value, head.output.wants_log_sum ? 1.0 : 0.0);
-  const double division = 104 + (in.centred ? keys_per_block + 144 : 0);
+  // The sum of weights goes lane by lane, over at least 4 lanes, and the division takes 3 more.
+  constexpr Index division = keys_per_block / 4 + blocks_per_total + 8;
+  // Values less their centre may be twice as large, so all that acts on them counts twice.
+  constexpr Index doubling = keys_per_block + blocks_per_total + 8 + division;
+  const auto on_sums = static_cast<double>(division + (in.centred ? doubling : 0));
   const double relative =
-      relative_shift(weight_rounding<Real>(head, logit_error)) + division * unit_roundoff<Real>;
+      relative_shift(weight_rounding<Real>(head, logit_error)) + on_sums * unit_roundoff<Real>;
   // A mean of the values is never off by more than their span.
   const double capped = head.output.wants_log_sum ? relative : std::min(relative, 2.01);
   return capped * size + static_cast<double>(std::numeric_limits<Real>::min());

@@ -88,12 +88,14 @@ inline void inspect_totals(const TiledTask& task, const RowTotals& totals, const
     const RowSums& sums = totals[slot];
     if (sums.sum == 0) continue;
     findings.top_logit = std::max(findings.top_logit, std::abs(sums.reference) * ln_2);
-    findings.dropped = std::max(findings.dropped, sums.dropped / sums.sum);
+    TokenBounds::raise(findings.dropped, sums.dropped / sums.sum);
     const double largest =
         context.kernels<double>().largest_entry({totals.values(slot), dv, 1, dv}, nullptr);
-    // A centred output is no larger than the values, which were all read.
-    TokenBounds::raise(findings.largest_output,
-                       task.job->centre != nullptr ? findings.read.value : largest / sums.sum);
+    double largest_centre = 0;
+    if (task.job->centre != nullptr)
+      largest_centre =
+          context.kernels<double>().largest_entry({task.job->centre, dv, 1, dv}, nullptr);
+    TokenBounds::raise(findings.largest_output, largest / sums.sum + largest_centre);
   }
 }
 

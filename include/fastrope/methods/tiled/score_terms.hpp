@@ -22,8 +22,8 @@ class ScoreTerms {
     biased_head_ = nullptr;
   }
 
-  /// scores[j] is of key keys.begin + j. Those that the slot does not see become −∞, and so does
-  /// whatever follows the last, up to `width`.
+  /// scores[j] is the logit of key keys.begin + j, times log₂e. Those that the slot does not see
+  /// become −∞, and so does whatever follows the last, up to `width`.
   void apply(const Slot& slot, Span keys, Index width, Real* scores) {
     constexpr Real hidden = -std::numeric_limits<Real>::infinity();
     const Head& head = *slot.head;

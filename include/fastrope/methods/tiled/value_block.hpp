@@ -52,26 +52,17 @@ class ValueBlock {
   void load(Span keys, Real* reaches, TokenBounds& read) {
     keys_ = keys;
     const Head& head = *job_->head;
-    const bool sparse = job_->sparse_tolerance > 0;
     storage_ = &storage_of(*kernels_, head.v.type);
-    in_place_ = job_->reads_in_place() && storage_->dots != nullptr &&
-                (sparse ? job_->trusts_value_bounds() : !starts_tiny(head));
-    by_coordinate_ = !head.v.is_contiguous();
-    if (in_place_ && !by_coordinate_ && head.dv() == width_) {
-      rows_ = addresses_.of(head, head.v, keys);
-    } else if (in_place_ && head.v.has_contiguous_columns() &&
-               head.dv() <= RowAddresses::capacity && keys.size() % kernels_->lanes == 0 &&
-               all_live(head, keys) && !sparse) {
-      by_coordinate_ = true;
-      rows_ = addresses_.of(head.v.rows(keys).transposed());
-    } else {
-      in_place_ = false;
-      return pack(head, reaches, read);
-    }
+    layout_ = layout_for(head, reaches != nullptr);
+    if (!is_in_place()) return pack(head, reaches, read);
+    rows_ = layout_ == Layout::stored_by_key ? addresses_.of(head, head.v, keys)
+                                             : addresses_.of(head.v.rows(keys).transposed());
     if (lift_ == Lift::on) lift_ = Lift::over;
   }
 
-  bool is_in_place() const { return in_place_; }
+  bool is_in_place() const {
+    return layout_ == Layout::stored_by_key || layout_ == Layout::stored_by_coordinate;
+  }
   /// Whether the block's values are multiplied by 2^lift_exponent.
   bool is_lifted() const { return lift_ == Lift::on; }
   const RowAddresses& addresses() const { return addresses_; }
@@ -79,7 +70,8 @@ class ValueBlock {
   Index work(Index keys) const { return keys * width_ / kernels_->lanes; }
 
   void add(const WeightedRows<Real>& to, Prefetch& ahead, TokenBounds& read) const {
-    if (by_coordinate_) return add_by_coordinate(to, ahead, read);
+    if (layout_ == Layout::stored_by_coordinate || layout_ == Layout::packed_by_coordinate)
+      return add_by_coordinate(to, ahead, read);
     WeightedValues<Real> product;
     product.weights = to.weights;
     product.rows = to.rows;
@@ -91,7 +83,7 @@ class ValueBlock {
     product.sums = to.sums;
     product.sums_stride = to.sums_stride;
     product.ahead = &ahead;
-    if (!in_place_) return kernels_->weigh_packed(product);
+    if (!is_in_place()) return kernels_->weigh_packed(product);
     product.in_place = rows_;
     if (to.picks == nullptr) product.picks = every_key.data() + to.part.begin;
     for (Index r = 0; r < to.rows; r += quad) {
@@ -106,6 +98,25 @@ class ValueBlock {
   /// for good at the first block which does not need it, as each change costs a rounding.
   enum class Lift { not_yet, on, over };
   static constexpr Real tiny = sizeof(Real) == 4 ? Real{0x1p-40F} : Real{0x1p-100F};
+
+  /// Whether a block is read as it is stored or copied, and whether a key's value or a coordinate
+  /// over all the keys is contiguous.
+  enum class Layout { stored_by_key, stored_by_coordinate, packed_by_key, packed_by_coordinate };
+
+  Layout layout_for(const Head& head, bool picks_keys) const {
+    const Index lanes = kernels_->lanes;
+    const bool sparse = job_->sparse_tolerance > 0;
+    if (job_->reads_in_place() && storage_->dots != nullptr &&
+        (sparse ? job_->trusts_value_bounds() : !starts_tiny(head))) {
+      if (head.v.is_contiguous() && head.dv() == width_) return Layout::stored_by_key;
+      if (head.v.has_contiguous_columns() && head.dv() <= RowAddresses::capacity &&
+          keys_.size() % lanes == 0 && all_live(head, keys_) && !sparse)
+        return Layout::stored_by_coordinate;
+    }
+    // Values that would leave half the lanes empty get a key in each lane instead.
+    return 2 * head.dv() <= lanes && head.dv() > 0 && !picks_keys ? Layout::packed_by_coordinate
+                                                                  : Layout::packed_by_key;
+  }
 
   /// Only speed depends on this, so a few entries of the first value stand for the block.
   bool starts_tiny(const Head& head) const {
@@ -162,9 +173,7 @@ class ValueBlock {
     for (Index first = 0; first < dv && is_lifted(); first += panel)
       kernels_->lift(panel_at(first, all));
 
-    // Values that would leave half the lanes empty get a key in each lane instead.
-    by_coordinate_ = 2 * dv <= kernels_->lanes && dv > 0 && reaches == nullptr;
-    if (!by_coordinate_) return;
+    if (layout_ == Layout::packed_by_key) return;
     storage_ = &storage_of(*kernels_);
     Real* const columns = columns_.zeros(dv * score_stride);
     kernels_->transpose({panels_.data(), panel, keys_.size(), dv}, columns, score_stride);
@@ -185,7 +194,7 @@ class ValueBlock {
       dots.a = to.weights + r * score_stride + dots.first;
       dots.out = to.sums + r * to.sums_stride;
       const Real squares = storage_->dots(dots).squared_entry;
-      if (in_place_) TokenBounds::raise(read.value, norm_from_squares(squares, dots.width));
+      if (is_in_place()) TokenBounds::raise(read.value, norm_from_squares(squares, dots.width));
     }
   }
 
@@ -197,8 +206,7 @@ class ValueBlock {
   Lift lift_ = Lift::not_yet;
 
   Span keys_;
-  bool in_place_ = false;
-  bool by_coordinate_ = false;  // rows_ are of coordinates, each contiguous over the keys
+  Layout layout_ = Layout::packed_by_key;
   Buffer<Real> panels_;
   Buffer<Real> columns_;
   const StorageKernels<Real>* storage_ = nullptr;

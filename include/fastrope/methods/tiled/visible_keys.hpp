@@ -24,9 +24,11 @@ class VisibleKeys {
     const TiledJob& job = *task.job;
     const Head& first = *job.head;
     has_masks_ = first.masks.any();
+    // All heads of a call have the same kinds of term.
     changes_logits_ = first.has_terms() || first.logits.soft_cap > 0;
     // A key this far under a row's largest term has a weight below the least that is kept, whatever
-    // its logit. Only a survey has made sure that such a key is finite.
+    // its logit: two logits differ by at most twice their bound, and e^−700 is under 2^−900. Only a
+    // survey has made sure that such a key is finite.
     faint_ = job.surveyed != nullptr && first.logits.bias == nullptr
                  ? 2.01 * job.logit_bound(*job.surveyed) + 700
                  : infinity;
