@@ -10,8 +10,9 @@ import numpy as np
 import plots
 from exact import time_naive
 from library import METHODS, Attention, UnavailableError
-from page import PEERS, Row, Section, agreement, paragraph, ratio, table, timed
+from page import PEERS, Row, Section, agreement, paragraph, peers_in, ratio, table, timed
 from peers import race
+from pieces import Pieces
 from problem import Array, Problem, bounded8, distance, general4, uniform
 from sizes import TOLERANCE, Sizes
 from timing import alternate, take_turn
@@ -39,38 +40,43 @@ def slice_of(problem: Problem, pairs: int) -> Problem:
     return problem.last_queries(max(pairs // problem.n, 512))
 
 
-def measure_scaling(sizes: Sizes) -> Row:
+def measure_length(n: int, shorter: list[Row], sizes: Sizes) -> Row:
+    problem = bounded8(n)
+    part = slice_of(problem, sizes.pairs)
+    row, output = race(part, sizes, {}, sizes.seconds / 3)
+    for name in "tiled", *PEERS:
+        row[name].pop("without_rotation", None)
+        row[name] |= {"seconds": row[name]["seconds"] * n / part.m, "scaled": part.m < n}
+    naive = time_naive(part, "loop", output, sizes)
+    row["naive"] = {"seconds": naive["seconds"] * n / part.m}
+    row["naive"]["scaled"] = naive["scaled"] or part.m < n
+    for method in "low_rank", "fft":
+        # A slice saves these nothing, so they end where the next run would take too long.
+        before = shorter[-1].get(method) if shorter else None
+        if before and before["seconds"] * n / shorter[-1]["n"] > sizes.scaling_time_limit:
+            continue
+        if not before and any(method in earlier for earlier in shorter):
+            continue
+        try:
+            attention = Attention(problem, method, TOLERANCE, 2 * sizes.scaling_time_limit)
+            row[method] = run_forced(attention, output, 1e-5, sizes.seconds / 3)
+        except UnavailableError as error:
+            print(f"    {method}: {error}")
+    print(f"  n = {n:,}")
+    return {"n": n} | row
+
+
+def measure_scaling(sizes: Sizes, pieces: Pieces) -> Row:
     rows: list[Row] = []
     for n in sizes.scaling:
-        problem = bounded8(n)
-        part = slice_of(problem, sizes.pairs)
-        row, output = race(part, sizes, {}, sizes.seconds / 3)
-        for name in "tiled", *PEERS:
-            row[name].pop("without_rotation", None)
-            row[name] |= {"seconds": row[name]["seconds"] * n / part.m, "scaled": part.m < n}
-        naive = time_naive(part, "loop", output, sizes)
-        row["naive"] = {"seconds": naive["seconds"] * n / part.m}
-        row["naive"]["scaled"] = naive["scaled"] or part.m < n
-        for method in "low_rank", "fft":
-            # A slice saves these nothing, so they end where the next run would take too long.
-            before = rows[-1].get(method) if rows else None
-            if before and before["seconds"] * n / rows[-1]["n"] > sizes.scaling_time_limit:
-                continue
-            if not before and any(method in earlier for earlier in rows):
-                continue
-            try:
-                attention = Attention(problem, method, TOLERANCE, 2 * sizes.scaling_time_limit)
-                row[method] = run_forced(attention, output, 1e-5, sizes.seconds / 3)
-            except UnavailableError as error:
-                print(f"    {method}: {error}")
-        rows.append({"n": n} | row)
-        print(f"  n = {n:,}")
+        rows.append(pieces.once(f"n = {n}", measure_length, n, rows, sizes))
     return {"rows": rows}
 
 
 def render_scaling(result: Row, folder: Path) -> Section:
     rows = result["rows"]
-    names = ("naive", *PEERS, "tiled", "fft", "low_rank")
+    peers = peers_in(rows[0])
+    names = ("naive", *peers, "tiled", "fft", "low_rank")
     plots.time_against_length(rows, names, folder / "scaling.png")
     summary = f"""
         One head of `bounded8` (d = 8, Q and K uniform on ±1), not causal, with `fft` and
@@ -82,19 +88,19 @@ def render_scaling(result: Row, folder: Path) -> Section:
     for row in rows:
         cells = [f"{row['n']:,}"] + [timed(row[name]) if name in row else "–" for name in names]
         if fast := row.get("low_rank"):
-            peer = min(row[peer]["seconds"] for peer in PEERS)
+            peer = min(row[peer]["seconds"] for peer in peers_in(row))
             cells += [ratio(peer / fast["seconds"]), f"{fast['error_bound']:.1e}"]
             cells += [f"{fast['error']:.1e}"]
         body.append(cells if fast else cells + ["–"] * 3)
-    header = ["n", "Naive", *PEERS, "`tiled`", "`fft`", "`low_rank`", "Over the faster peer"]
+    header = ["n", "Naive", *peers, "`tiled`", "`fft`", "`low_rank`", "Over the fastest peer"]
     headline = "`low_rank` ran at no length"
     if with_low_rank := [row for row in rows if "low_rank" in row]:
         longest = max(with_low_rank, key=itemgetter("n"))
-        faster = min((longest[peer] for peer in PEERS), key=itemgetter("seconds"))
+        fastest = min((longest[peer] for peer in peers_in(longest)), key=itemgetter("seconds"))
         headline = (
             f"With small logits, d = 8 and {longest['n']:,} tokens, `low_rank` is "
-            f"{ratio(faster['seconds'] / longest['low_rank']['seconds'])} as fast as the faster "
-            "peer" + (", whose time is scaled from a slice" if faster.get("scaled") else "")
+            f"{ratio(fastest['seconds'] / longest['low_rank']['seconds'])} as fast as the fastest "
+            "peer" + (", whose time is scaled from a slice" if fastest.get("scaled") else "")
         )
     return Section(
         "Time against length",
@@ -124,20 +130,24 @@ def measure_cell(problem: Problem, tiled: float, sizes: Sizes) -> Row:
     return {"seconds": seconds, "automatic": automatic}
 
 
-def measure_map(sizes: Sizes) -> Row:
+def measure_head_size(d: int, sizes: Sizes) -> Row:
+    unit = uniform(sizes.map, d, 1)
+    part = slice_of(unit, sizes.pairs // 2)
+    timings, _ = alternate({"": Attention(part, "tiled").contender()}, sizes.seconds / 2)
+    tiled = timings[""].seconds * unit.m / part.m
+    norms = [float(np.linalg.norm(x, axis=-1).max()) for x in (unit.q, unit.k)]
     cells = []
-    for d in DIMENSIONS:
-        unit = uniform(sizes.map, d, 1)
-        part = slice_of(unit, sizes.pairs // 2)
-        timings, _ = alternate({"": Attention(part, "tiled").contender()}, sizes.seconds / 2)
-        tiled = timings[""].seconds * unit.m / part.m
-        norms = [float(np.linalg.norm(x, axis=-1).max()) for x in (unit.q, unit.k)]
-        for size in LOGIT_SIZES:
-            gain = math.sqrt(size * math.sqrt(d) / math.prod(norms))
-            problem = replace(unit, q=gain * unit.q, k=gain * unit.k)
-            cells.append({"d": d, "logit_size": size} | measure_cell(problem, tiled, sizes))
-        print(f"  d = {d}")
-    return {"n": sizes.map, "cells": cells}
+    for size in LOGIT_SIZES:
+        gain = math.sqrt(size * math.sqrt(d) / math.prod(norms))
+        problem = replace(unit, q=gain * unit.q, k=gain * unit.k)
+        cells.append({"d": d, "logit_size": size} | measure_cell(problem, tiled, sizes))
+    print(f"  d = {d}")
+    return {"cells": cells}
+
+
+def measure_map(sizes: Sizes, pieces: Pieces) -> Row:
+    rows = [pieces.once(f"d = {d}", measure_head_size, d, sizes) for d in DIMENSIONS]
+    return {"n": sizes.map, "cells": [cell for row in rows for cell in row["cells"]]}
 
 
 def render_map(result: Row, folder: Path) -> Section:
@@ -159,7 +169,7 @@ def render_map(result: Row, folder: Path) -> Section:
     return Section("Which method wins", headline, [paragraph(summary)], plot=image)
 
 
-def measure_tolerance(sizes: Sizes) -> Row:
+def measure_tolerance(sizes: Sizes, _pieces: Pieces) -> Row:
     sweeps = []
     for method, workload in ("low_rank", bounded8), ("fft", general4):
         single = workload(sizes.tolerance)

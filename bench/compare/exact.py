@@ -8,8 +8,21 @@ from statistics import geometric_mean
 import numpy as np
 
 import library
-from page import PEERS, Row, Section, agreement, paragraph, peer_cell, ratio, speed_up, table, timed
+from page import (
+    PEERS,
+    Row,
+    Section,
+    agreement,
+    paragraph,
+    peer_cell,
+    peers_in,
+    ratio,
+    speed_up,
+    table,
+    timed,
+)
 from peers import checked, race
+from pieces import Pieces
 from problem import Array, Problem, normal
 from sizes import THREADS, Sizes
 from timing import alternate
@@ -33,24 +46,28 @@ def time_naive(problem: Problem, form: str, expected: Array, sizes: Sizes) -> Ro
     return {"seconds": seconds / share, "scaled": part.m < problem.m}
 
 
-def measure_grid(dimensions: tuple[int, ...], lengths: tuple[int, ...], sizes: Sizes) -> Row:
-    rows = []
-    for d, n in product(dimensions, lengths):
-        unmasked = normal(HEADS, HEADS, n, n, d)
-        for problem in unmasked, replace(unmasked, causal=True):
-            row, output = race(problem, sizes, {}, sizes.seconds)
-            row |= {form: time_naive(problem, form, output, sizes) for form in ("loop", "products")}
-            rows.append({"d": d, "n": n, "causal": problem.causal} | row)
-            print(f"  {label(rows[-1])}: {ratio(speed_up(row))}")
-    return {"rows": rows}
+def measure_shape(d: int, n: int, causal: bool, sizes: Sizes) -> Row:
+    problem = replace(normal(HEADS, HEADS, n, n, d), causal=causal)
+    row, output = race(problem, sizes, {}, sizes.seconds)
+    row |= {form: time_naive(problem, form, output, sizes) for form in ("loop", "products")}
+    row = {"d": d, "n": n, "causal": causal} | row
+    print(f"  {label(row)}: {ratio(speed_up(row))}")
+    return row
 
 
-def measure_prefill(sizes: Sizes) -> Row:
-    return measure_grid((64, 128), sizes.prefill, sizes)
+def measure_grid(
+    dimensions: tuple[int, ...], lengths: tuple[int, ...], sizes: Sizes, pieces: Pieces
+) -> Row:
+    shapes = product(dimensions, lengths, (False, True))
+    return {"rows": [pieces.once(str(shape), measure_shape, *shape, sizes) for shape in shapes]}
 
 
-def measure_small_heads(sizes: Sizes) -> Row:
-    return measure_grid((8, 16), sizes.small_heads, sizes)
+def measure_prefill(sizes: Sizes, pieces: Pieces) -> Row:
+    return measure_grid((64, 128), sizes.prefill, sizes, pieces)
+
+
+def measure_small_heads(sizes: Sizes, pieces: Pieces) -> Row:
+    return measure_grid((8, 16), sizes.small_heads, sizes, pieces)
 
 
 def label(row: Row) -> str:
@@ -59,22 +76,23 @@ def label(row: Row) -> str:
 
 def render_grid(title: str, rows: list[Row]) -> Section:
     worst = min(rows, key=speed_up)
+    peers = peers_in(rows[0])
     summary = f"""
-        {HEADS} heads of normal Q and K in float, dv = d. Against the faster peer, rotation
+        {HEADS} heads of normal Q and K in float, dv = d. Against the fastest peer, rotation
         included, `tiled` runs at **{ratio(geometric_mean(map(speed_up, rows)))}** as a geometric
         mean and at **{ratio(speed_up(worst))}** on its worst shape ({label(worst)}).
         {agreement(rows)}"""
-    header = ["d", "n", "Causal", "`tiled`", *PEERS, "Speed-up", "Naive loop", "Eigen products"]
+    header = ["d", "n", "Causal", "`tiled`", *peers, "Speed-up", "Naive loop", "Eigen products"]
     body = [
         [row["d"], f"{row['n']:,}", "yes" if row["causal"] else "no", timed(row["tiled"])]
-        + [peer_cell(row[peer]) for peer in PEERS]
+        + [peer_cell(row[peer]) for peer in peers]
         + [ratio(speed_up(row)), timed(row["loop"]), timed(row["products"])]
         + [row[PEERS[1]]["form"], row["rounds"]]
         for row in sorted(rows, key=lambda row: (row["d"], row["causal"], row["n"]))
     ]
     sizes = ", ".join(str(d) for d in sorted({row["d"] for row in rows}))
     headline = (
-        f"`tiled` is {ratio(geometric_mean(map(speed_up, rows)))} as fast as the faster peer on "
+        f"`tiled` is {ratio(geometric_mean(map(speed_up, rows)))} as fast as the fastest peer on "
         f"average at d = {sizes}, and {ratio(speed_up(worst))} at worst"
     )
     times = table([*header, "ONNX form", "Rounds"], body)
@@ -85,7 +103,8 @@ def render_prefill(result: Row, _plots: Path) -> Section:
     rows = result["rows"]
     pairs = list(zip(rows[::2], rows[1::2], strict=True))
     shortest = min(LONG, max(row["n"] for row in rows))
-    names = ("tiled", *PEERS)
+    peers = peers_in(rows[0])
+    names = ("tiled", *peers)
     shares = [
         [full["d"], f"{full['n']:,}"]
         + [f"{causal[name]['seconds'] / full[name]['seconds']:.2f}" for name in names]
@@ -95,7 +114,7 @@ def render_prefill(result: Row, _plots: Path) -> Section:
     section = render_grid("Prefill", rows)
     section.tables += [
         "Causal time over non-causal time:",
-        table(["d", "n", "`tiled`", *PEERS], shares),
+        table(["d", "n", "`tiled`", *peers], shares),
     ]
     return section
 
@@ -104,18 +123,20 @@ def render_small_heads(result: Row, _plots: Path) -> Section:
     return render_grid("Small heads", result["rows"])
 
 
-def measure_decode(sizes: Sizes) -> Row:
+def measure_step(name: str, sizes: Sizes) -> Row:
     step = normal(32, 8, 1, sizes.cache, 128)
     step = Problem(step.q, step.rotated_k, step.v, keys_rotated=True)
-    rows = []
-    for name, dtype in ("float", np.float32), ("half", np.float16):
-        problem = step.astype(dtype)
-        cache = np.stack([problem.k, problem.v])
-        readers = {f"read {count}": library.reader(cache, count) for count in (1, 2, 4, 8)}
-        row, _ = race(problem, sizes, readers, 3 * sizes.seconds)
-        reading = min(row.pop(reader)["seconds"] for reader in readers)
-        rows.append({"type": name, "bytes": cache.nbytes, "reading": reading} | row)
-        print(f"  {name}: {ratio(speed_up(row))}")
+    problem = step.astype(np.float16 if name == "half" else np.float32)
+    cache = np.stack([problem.k, problem.v])
+    readers = {f"read {count}": library.reader(cache, count) for count in (1, 2, 4, 8)}
+    row, _ = race(problem, sizes, readers, 3 * sizes.seconds)
+    reading = min(row.pop(reader)["seconds"] for reader in readers)
+    print(f"  {name}: {ratio(speed_up(row))}")
+    return {"type": name, "bytes": cache.nbytes, "reading": reading} | row
+
+
+def measure_decode(sizes: Sizes, pieces: Pieces) -> Row:
+    rows = [pieces.once(name, measure_step, name, sizes) for name in ("float", "half")]
     return {"n": sizes.cache, "rows": rows}
 
 
@@ -134,5 +155,5 @@ def render_decode(result: Row, _plots: Path) -> Section:
     ]
     header = ["Type", "`tiled`", *PEERS, "Speed-up", "Bandwidth", "Share", "Rounds"]
     gains = " and ".join(f"{ratio(speed_up(row))} in {row['type']}" for row in result["rows"])
-    headline = f"Over the faster peer, `tiled` runs at {gains}"
+    headline = f"Over the fastest peer, `tiled` runs at {gains}"
     return Section("Decoding", headline, [paragraph(summary)], tables=[table(header, body)])

@@ -12,7 +12,7 @@ from problem import Array, Problem, rotated
 from sizes import THREADS
 from timing import Contender
 
-METHODS = ("automatic", "naive", "tiled", "fft", "low_rank")
+METHODS = ("automatic", "naive", "tiled", "fft", "low_rank", "sparse")
 
 
 class UnavailableError(Exception):
@@ -25,6 +25,9 @@ class Call(ctypes.Structure):
         *((name, c_int64) for name in ("element_bytes", "heads", "key_heads", "m", "n", "d")),
         *((name, c_int64) for name in ("causal", "keys_rotated", "method", "threads")),
         *((name, c_double) for name in ("tolerance", "time_limit")),
+        *((name, c_void_p) for name in ("mask", "value_bounds")),
+        ("value_bound", c_double),
+        *((name, c_int64) for name in ("window", "cache_bytes")),
     )
 
 
@@ -32,6 +35,7 @@ class Report(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("method", "degree", "terms", "exact_rows")),
         *((name, c_double) for name in ("error_bound", "logit_bound")),
+        *((name, c_double) for name in ("rounding_bound", "kept_share")),
         ("reason", c_char * 512),
     )
 
@@ -61,7 +65,11 @@ def address(array: Array) -> c_void_p:
 def describe(problem: Problem, q: Array, k: Array, output: Array) -> Call:
     pointers = (address(x) for x in (q, k, problem.v, output))
     shape = (q.itemsize, len(q), len(k), problem.m, problem.n, problem.d)
-    return Call(*pointers, None, *shape, problem.causal, problem.keys_rotated, 0, THREADS)
+    call = Call(*pointers, None, *shape, problem.causal, problem.keys_rotated, 0, THREADS)
+    call.mask = None if problem.mask is None else address(problem.mask)
+    call.window = problem.window
+    call.cache_bytes = k.itemsize
+    return call
 
 
 class Attention:
@@ -83,6 +91,15 @@ class Attention:
         self.call.method = METHODS.index(method)
         self.call.tolerance = tolerance
         self.call.time_limit = time_limit
+
+    def value_bounds(self) -> Array:
+        bounds = np.zeros(self.problem.v.shape[:2], dtype=np.float32)
+        invoke("bound_values", ctypes.byref(self.call), address(bounds))
+        return bounds
+
+    def declare(self, value_bounds: Array) -> None:
+        self.declared = value_bounds  # Keeps them alive.
+        self.call.value_bounds = address(value_bounds)
 
     def plan(self) -> Report:
         invoke("plan", ctypes.byref(self.call), self.reports)

@@ -101,7 +101,10 @@ def attention(
     """The operator's run, and a function that gives its output as (head, token, coordinate)."""
     y = np.full_like(inputs["q"], np.nan)
     outputs = {"y": y} | caches
-    node = onnx.helper.make_node(operator, list(inputs), list(outputs), **attributes)
+    names = list(inputs)
+    if "bias" in inputs:  # MultiHeadAttention takes it after two inputs that are left out.
+        names[-1:-1] = ["", ""]
+    node = onnx.helper.make_node(operator, names, list(outputs), **attributes)
 
     def output() -> Array:
         return y[0] if y.ndim == 4 else y.reshape(problem.m, -1, problem.d).transpose(1, 0, 2)
@@ -112,7 +115,10 @@ def attention(
 def standard(problem: Problem) -> Contender:
     rotate, q, k = rotation(problem, problem.q[None], problem.k[None])
     inputs = {"q": q, "k": k, "v": problem.v[None]}
-    attend, output = attention("Attention", problem, inputs, {}, is_causal=int(problem.causal))
+    if problem.additive_mask is not None:
+        inputs["mask"] = problem.additive_mask
+    causal = problem.causal and problem.m == problem.n
+    attend, output = attention("Attention", problem, inputs, {}, is_causal=int(causal))
     return Contender(attend, output, rotate)
 
 
@@ -122,20 +128,25 @@ def multi_head(heads_first: bool, problem: Problem) -> Contender:
         raise NotImplementedError("it has no grouped heads")
     k, v = (x[None] if heads_first else tokens_first(x) for x in (problem.k, problem.v))
     rotate, q, k = rotation(problem, tokens_first(problem.q), k)
+    inputs = {"q": q, "k": k, "v": v}
+    if problem.additive_mask is not None:
+        inputs["bias"] = problem.additive_mask[None, None]
     attend, output = attention(
         "MultiHeadAttention",
         problem,
-        {"q": q, "k": k, "v": v},
+        inputs,
         {},
         domain=MICROSOFT,
         num_heads=len(problem.q),
-        unidirectional=int(problem.causal),
+        unidirectional=int(problem.causal and problem.m == problem.n),
     )
     return Contender(attend, output, rotate)
 
 
 def group_query(flash: bool, problem: Problem) -> Contender:
     """The last m keys and values arrive as new ones, and go into the cache in place."""
+    if problem.mask is not None:
+        raise NotImplementedError("it is given no mask but its own causal one")
     new_k, new_v = (tokens_first(x[:, -problem.m :]) for x in (problem.k, problem.v))
     rotate, q, k = rotation(problem, tokens_first(problem.q), new_k)
     k_cache, v_cache = problem.k[None].copy(), problem.v[None].copy()
@@ -153,9 +164,13 @@ def group_query(flash: bool, problem: Problem) -> Contender:
     return Contender(attend, output, rotate)
 
 
+def is_masked(problem: Problem) -> bool:
+    return problem.causal or problem.mask is not None
+
+
 # MultiHeadAttention tiles only without a mask, and GroupQueryAttention only with one.
 FORMS = [
-    Form("MHA", partial(multi_head, False), stores_logits=lambda problem: problem.causal),
+    Form("MHA", partial(multi_head, False), stores_logits=is_masked),
     Form("MHA heads first", partial(multi_head, True), stores_logits=lambda _: True),
     Form("GQA", partial(group_query, True), stores_logits=lambda problem: not problem.causal),
     Form("GQA untiled", partial(group_query, False), stores_logits=lambda _: True),

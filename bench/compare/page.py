@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-PEERS = ("PyTorch", "ONNX Runtime")
+PEERS = ("PyTorch", "ONNX Runtime", "OpenVINO")
 
 Row = dict[str, Any]
 
@@ -52,13 +52,18 @@ def peer_cell(entry: Row) -> str:
     return f"{timed(entry)} ({milliseconds(entry['without_rotation'])})"
 
 
+def peers_in(row: Row) -> list[str]:
+    """Stored figures may be older than a peer."""
+    return [peer for peer in PEERS if peer in row]
+
+
 def speed_up(row: Row) -> float:
-    """Of tiled over the faster peer, rotation included."""
-    return float(min(row[peer]["seconds"] for peer in PEERS) / row["tiled"]["seconds"])
+    """Of tiled over the fastest peer, rotation included."""
+    return float(min(row[peer]["seconds"] for peer in peers_in(row)) / row["tiled"]["seconds"])
 
 
 def agreement(rows: Sequence[Row]) -> str:
-    difference = max(row[peer]["difference"] for row in rows for peer in PEERS)
+    difference = max(row[peer]["difference"] for row in rows for peer in peers_in(row))
     averaging = min(row["averaging_error"] for row in rows)
     return (
         f"The peers' outputs differ from ours by at most {difference:.1e}; "

@@ -2,11 +2,10 @@
 
 import os
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 
-import onnx_forms
-import pytorch_forms
 from library import Attention
 from page import PEERS, Row
 from problem import Array, Problem, distance
@@ -14,8 +13,11 @@ from sizes import Sizes
 from timing import Contender, Form, alternate, take_turn
 
 MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-FORMS = dict(zip(PEERS, (pytorch_forms.FORMS, onnx_forms.FORMS), strict=True))
+# Imported on first use, which takes seconds.
+MODULES = dict(zip(PEERS, ("pytorch_forms", "onnx_forms", "openvino_forms"), strict=True))
 RANKINGS: dict[object, list[Form]] = {}
+# Forms that took 20 times as long as the peer's best on a cache, by type. They get no more tries.
+HOPELESS: set[tuple[str, str, object]] = set()
 
 
 def checked(
@@ -40,9 +42,11 @@ def folded(form: Form) -> Form:
 
 def rank(peer: str, problem: Problem) -> list[Form]:
     """The forms that apply, fastest first."""
-    forms = [form for form in FORMS[peer] if not form.only_folded]
-    if problem.m == 1 and len(problem.q) > len(problem.k):
-        forms += [folded(form) for form in FORMS[peer]]
+    known: list[Form] = import_module(MODULES[peer]).FORMS
+    forms = [form for form in known if not form.only_folded]
+    if problem.m < problem.n and len(problem.q) > len(problem.k):
+        forms += [folded(form) for form in known]
+        forms = [form for form in forms if (peer, form.name, problem.k.dtype) not in HOPELESS]
     if len(forms) == 1:
         return forms
     ours = Attention(problem, "tiled")
@@ -60,6 +64,9 @@ def rank(peer: str, problem: Problem) -> list[Form]:
             seconds = min(seconds, take_turn(contender).seconds)
         ranked.append((seconds, form))
     ranked.sort(key=lambda entry: entry[0])
+    if problem.keys_rotated:
+        slow = (form for seconds, form in ranked if seconds > 20 * ranked[0][0])
+        HOPELESS.update((peer, form.name, problem.k.dtype) for form in slow)
     print(f"    {peer}:", "; ".join(f"{form.name} {1e3 * s:.3g} ms" for s, form in ranked))
     return [form for _, form in ranked]
 
@@ -67,7 +74,7 @@ def rank(peer: str, problem: Problem) -> list[Form]:
 def best_form(peer: str, problem: Problem, sizes: Sizes) -> Contender:
     is_large = problem.m * problem.n > sizes.trial**2
     trial = problem.first_tokens(sizes.trial) if is_large else problem
-    key = (peer, trial.q.shape, trial.k.shape, trial.q.dtype, trial.causal)
+    key = (peer, trial.q.shape, trial.k.shape, trial.q.dtype, trial.causal, trial.mask is None)
     if key not in RANKINGS:
         RANKINGS[key] = rank(peer, trial)
     logits_fit = 4 * len(problem.q) * problem.m * problem.n <= MEMORY / 4

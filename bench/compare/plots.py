@@ -1,4 +1,4 @@
-"""The three pictures."""
+"""The pictures."""
 
 import math
 from collections.abc import Sequence
@@ -16,11 +16,12 @@ COLOURS = {
     "naive": "#777777",
     "PyTorch": "#D55E00",
     "ONNX Runtime": "#E69F00",
+    "OpenVINO": "#56B4E9",
     "tiled": "#0072B2",
     "fft": "#CC79A7",
     "low_rank": "#009E73",
 }
-MARKERS = dict(zip(COLOURS, "v^sDPo", strict=True))
+MARKERS = dict(zip(COLOURS, "v^sXDPo", strict=True))
 
 
 def canvas(width: float, height: float) -> Any:
@@ -102,4 +103,39 @@ def accuracy(sweeps: Sequence[Row], path: Path) -> None:
     order = [*range(1, len(labels)), 0]
     entries = ([handles[at] for at in order], [labels[at] for at in order])
     figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path)
+
+
+def model_study(readings: Sequence[Row], path: Path) -> None:
+    figure = canvas(11, 4.2)
+    speed, error, perplexity = figure.subplots(1, 3, sharex=True)
+    asked = [row["tolerance"] for row in readings[0]["rows"]]
+    models = list(dict.fromkeys(reading["model"] for reading in readings))
+    for reading in readings:
+        colour = (COLOURS["tiled"], COLOURS["PyTorch"])[models.index(reading["model"])]
+        style: Row = {"color": colour, "marker": "o"}
+        if reading["text"] == "code":
+            style |= {"linestyle": "--", "marker": "s", "markerfacecolor": "white"}
+        name = f"{reading['model']}, {reading['tokens']:,} tokens of {reading['text']}"
+        rows, scores = reading["rows"], reading["scores"]
+        speed.plot(asked, [reading["tiled"] / row["seconds"] for row in rows], label=name, **style)
+        error.plot(asked, [row["error"] or math.nan for row in rows], **style)
+        changes, spreads = ([100 * x[key] for x in scores] for key in ("change", "standard_error"))
+        perplexity.errorbar(asked, changes, spreads, capsize=3, elinewidth=0.8, **style)
+    reference = {"color": "black", "linewidth": 1, "zorder": 1}
+    speed.axhline(1, **reference)
+    perplexity.axhline(0, **reference)
+    error.loglog(asked, asked, label="the tolerance", **reference)
+    perplexity.set_yscale("symlog", linthresh=0.1)
+    perplexity.yaxis.set_major_formatter("{x:g}")
+    error.legend(frameon=False)
+    speed.set_title("Speed of attention over tiled")
+    error.set_title("Largest error in any output entry")
+    perplexity.set_title("Change in perplexity, % ± standard error")
+    for axes in figure.axes:
+        axes.set_xticks(asked, [f"{x:g}" for x in asked])
+        axes.set_xlabel("tolerance")
+        tidy(axes)
+    entries = speed.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(path)

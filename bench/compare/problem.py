@@ -32,10 +32,14 @@ class Problem:
     causal: bool = False
     keys_rotated: bool = False
     base: float = 10000
-    # The rows of q are the query heads of one token that share a key head.
-    folded: bool = False
+    # The rows of q are those of this many query heads that share a key head, one after another.
+    folds: int = 1
     # In place of the rotation: for each lag from 1 - n on, the entries of 2 x 2 diagonal blocks.
     blocks: Array | None = None
+    # Boolean, m x n, for all heads: true where the query sees the key.
+    mask: Array | None = None
+    # The newest keys that a query sees, its own included. 0 is all. The peers are given none.
+    window: int = 0
 
     @property
     def m(self) -> int:
@@ -51,11 +55,25 @@ class Problem:
 
     @property
     def query_positions(self) -> Array:
-        return np.full(self.m, self.n - 1) if self.folded else np.arange(self.n - self.m, self.n)
+        return np.tile(np.arange(self.n - self.m // self.folds, self.n), self.folds)
 
     @property
     def visible_pairs(self) -> int:
-        return self.m * self.n - (self.m * (self.m - 1) // 2 if self.causal else 0)
+        if not self.causal:
+            return self.m * self.n
+        return int(np.minimum(self.query_positions + 1, self.window or self.n).sum())
+
+    @property
+    def explicit_mask(self) -> Array | None:
+        """For peers whose own causal mask starts at the first key, and so suits only m = n."""
+        if self.causal and 1 < self.m < self.n:
+            return np.tri(self.m, self.n, self.n - self.m, dtype=bool)
+        return self.mask
+
+    @cached_property
+    def additive_mask(self) -> Array | None:
+        mask = self.explicit_mask
+        return None if mask is None else np.where(mask, 0, -np.inf).astype(self.q.dtype)
 
     @cached_property
     def rotated_k(self) -> Array:
@@ -69,11 +87,15 @@ class Problem:
 
     def first_tokens(self, count: int) -> "Problem":
         q, k, v = (x[:, :count].copy() for x in (self.q, self.k, self.v))
-        return replace(self, q=q, k=k, v=v)
+        mask = None if self.mask is None else self.mask[:count, :count].copy()
+        return replace(self, q=q, k=k, v=v, mask=mask)
 
     def fold(self) -> "Problem":
-        """One query on grouped heads, as a few queries on each key head."""
-        return replace(self, q=self.q.reshape(len(self.k), -1, self.d), folded=True)
+        """A few queries on grouped heads, as more queries on each key head."""
+        folds = len(self.q) // len(self.k)
+        mask = None if self.explicit_mask is None else np.tile(self.explicit_mask, (folds, 1))
+        q = self.q.reshape(len(self.k), -1, self.d)
+        return replace(self, q=q, folds=folds, causal=False, mask=mask)
 
     def astype(self, dtype: DTypeLike) -> "Problem":
         return replace(self, q=self.q.astype(dtype), k=self.k.astype(dtype), v=self.v.astype(dtype))

@@ -10,10 +10,12 @@
 #include <cstring>
 #include <exception>
 #include <string>
+#include <type_traits>
 #include <variant>
 #include <vector>
 
 #include "fastrope/attention/batched.hpp"
+#include "fastrope/attention/bound_values.hpp"
 #include "fastrope/operators/toeplitz.hpp"
 
 namespace compare {
@@ -31,12 +33,17 @@ struct Call {
   Index element_bytes, heads, key_heads, m, n, d;
   Index causal, keys_rotated, method, threads;
   double tolerance, time_limit;
+  const bool* mask;           ///< m × n, for all heads; or null.
+  const float* value_bounds;  ///< key_heads × n; or null.
+  double value_bound;         ///< 0 is none.
+  Index window;               ///< The keys that a query sees, its own included. 0 is all.
+  Index cache_bytes;          ///< Of an element of K and V; element_bytes is for Q and the output.
 };
 
 /// Mirrors Report in library.py.
 struct Report {
   Index method, degree, terms, exact_rows;
-  double error_bound, logit_bound;
+  double error_bound, logit_bound, rounding_bound, kept_share;
   char reason[512];
 };
 
@@ -60,13 +67,27 @@ int guarded(const Work& work) {
   }
 }
 
-fastrope::TensorView view(const Call& call, const void* data, Index heads, Index tokens) {
-  const fastrope::Shape shape{1, heads, tokens, call.d};
+fastrope::TensorView view(const void* data, const fastrope::Shape& shape, Index element_bytes) {
   const auto layout = fastrope::Layout::heads_first;
   void* const bytes = const_cast<void*>(data);
-  if (call.element_bytes == 2) return {static_cast<Eigen::half*>(bytes), shape, layout};
-  if (call.element_bytes == 4) return {static_cast<float*>(bytes), shape, layout};
+  if (element_bytes == 2) return {static_cast<Eigen::half*>(bytes), shape, layout};
+  if (element_bytes == 4) return {static_cast<float*>(bytes), shape, layout};
   return {static_cast<double*>(bytes), shape, layout};
+}
+
+fastrope::TensorView query_view(const Call& call, const void* data) {
+  return view(data, {1, call.heads, call.m, call.d}, call.element_bytes);
+}
+
+fastrope::TensorView cache_view(const Call& call, const void* data) {
+  return view(data, {1, call.key_heads, call.n, call.d}, call.cache_bytes);
+}
+
+template <class Float>
+auto bounds_view(const Call& call, Float* bounds) {
+  using View =
+      std::conditional_t<std::is_const_v<Float>, fastrope::ConstTensorView, fastrope::TensorView>;
+  return View(bounds, {1, call.key_heads, call.n, 1}, fastrope::Layout::heads_first);
 }
 
 /// Calls `entry` with Q, K, V, the weights and the options, and copies out its reports.
@@ -80,21 +101,29 @@ int dispatch(const Call& call, Report* reports, const Entry& entry) {
     options.method = static_cast<fastrope::Method>(call.method);
     options.threads = static_cast<int>(call.threads);
     options.keys_rotated = call.keys_rotated != 0;
+    if (call.window > 0) options.left_window = call.window - 1;
+    if (call.mask != nullptr) {
+      options.mask = fastrope::ConstTensorView(call.mask, {1, 1, call.m, call.n},
+                                               fastrope::Layout::heads_first);
+    }
+    if (call.value_bound > 0) options.value_bound = call.value_bound;
+    if (call.value_bounds != nullptr) options.value_bounds = bounds_view(call, call.value_bounds);
     if (call.time_limit > 0) {
       const auto deadline = Clock::now() + std::chrono::duration<double>(call.time_limit);
       options.progress = [deadline](double done) { return done >= 1 || Clock::now() < deadline; };
     }
     const auto refer = [](const auto& weights) { return fastrope::WeightsRef(weights); };
     for (const fastrope::Report& report :
-         entry(view(call, call.q, call.heads, call.m), view(call, call.k, call.key_heads, call.n),
-               view(call, call.v, call.key_heads, call.n), std::visit(refer, *call.weights),
-               options)) {
+         entry(query_view(call, call.q), cache_view(call, call.k), cache_view(call, call.v),
+               std::visit(refer, *call.weights), options)) {
       *reports = {static_cast<Index>(report.method),
                   report.degree,
                   report.terms,
                   report.exact_rows,
                   report.error_bound,
                   report.logit_bound,
+                  report.rounding_bound,
+                  report.kept_share,
                   {}};
       std::snprintf(reports->reason, sizeof reports->reason, "%s", report.reason.c_str());
       ++reports;
@@ -198,9 +227,14 @@ int compare_plan(const Call* call, Report* reports) {
 
 int compare_attention(const Call* call, Report* reports) {
   return dispatch(*call, reports, [&](auto Q, auto K, auto V, auto weights, const auto& options) {
-    const fastrope::TensorView output = view(*call, call->output, call->heads, call->m);
+    const fastrope::TensorView output = query_view(*call, call->output);
     return fastrope::batched_rope_attention(Q, K, V, output, weights, options).reports;
   });
+}
+
+int compare_bound_values(const Call* call, float* bounds) {
+  return guarded(
+      [&] { fastrope::bound_values(cache_view(*call, call->v), bounds_view(*call, bounds)); });
 }
 
 /// Q and K come rotated, in float.

@@ -3,20 +3,31 @@
 import os
 from dataclasses import dataclass
 
-THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+THREADS = int(os.environ.get("OMP_NUM_THREADS", CORES))
 TOLERANCE = 1e-3
+SPARSE_TOLERANCES = (1e-3, 1e-2, 3e-2, 1e-1)
+MODEL_TOLERANCES = (*SPARSE_TOLERANCES, 1.0)
+# The tolerances at which a model also reads a whole text.
+WHOLE_TOLERANCES = (1e-2, 1e-1)
 
 
 @dataclass(frozen=True)
 class Sizes:
-    prefill: tuple[int, ...] = (512, 1024, 2048, 4096, 8192, 16384)
+    prefill: tuple[int, ...] = (512, 1024, 2048, 4096, 8192)
     small_heads: tuple[int, ...] = (512, 2048, 8192)
     cache: int = 32768
     toeplitz: tuple[int, ...] = (10**3, 10**4, 10**5, 10**6)
     scaling: tuple[int, ...] = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18, 2**20)
     map: int = 32768
     tolerance: int = 4096
-    prose: int = 3072
+    smollm2: int = 8000
+    gemma: int = 32768
+    # A model reads this many tokens, at the end of its text, at each tolerance.
+    tail: int = 1024
+    # The keys in the section on few queries, and the tokens in the one on masks.
+    chunk_cache: int = 8192
+    masked: int = 4096
     # A peer's forms are ranked on at most this many tokens.
     trial: int = 2048
     # The query-key pairs in a slice of a quadratic run.
@@ -39,7 +50,11 @@ SMOKE = Sizes(
     scaling=(2**7, 2**9, 2**11, 2**13),
     map=2048,
     tolerance=256,
-    prose=384,
+    smollm2=1200,
+    gemma=1200,
+    tail=64,
+    chunk_cache=256,
+    masked=256,
     trial=128,
     pairs=2**21,
     naive_operations=1e8,

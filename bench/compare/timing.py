@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from statistics import median
+from timeit import timeit
 
 from problem import Array, Problem
 
@@ -16,12 +18,13 @@ def nothing() -> None:
 
 @dataclass(frozen=True)
 class Contender:
-    """`rotate`, if it is a step of its own, then `attend`. `output` is not timed."""
+    """`rotate`, if it is a step of its own, then `attend`. `prepare` and `output` are not timed."""
 
     attend: Callable[[], object]
     output: Callable[[], Array]
     rotate: Callable[[], object] = nothing
     form: str = ""
+    prepare: Callable[[], object] = nothing
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ def wait_until_idle() -> None:
 
 
 def time_once(contender: Contender) -> Timing:
+    contender.prepare()
     start = time.perf_counter()
     contender.rotate()
     middle = time.perf_counter()
@@ -62,8 +66,9 @@ def time_once(contender: Contender) -> Timing:
 def take_turn(contender: Contender) -> Timing:
     """Repeats a short run back to back, so that the best one does not pay for waking cores."""
     wait_until_idle()
+    end = time.perf_counter() + TURN_SECONDS
     timings = [time_once(contender)]
-    while sum(timing.seconds for timing in timings) < TURN_SECONDS:
+    while time.perf_counter() < end:
         timings.append(time_once(contender))
     return min(timings)
 
@@ -84,3 +89,25 @@ def alternate(contenders: Mapping[str, Contender], seconds: float) -> tuple[dict
         if time.perf_counter() - start >= (4 * seconds if rounds == 1 else seconds):
             break
     return best, rounds
+
+
+def interleave(
+    runs: Mapping[str, Callable[[], object]], seconds: float
+) -> tuple[dict[str, float], int]:
+    """Times for close contenders on one thread pool, and the number of rounds.
+
+    They run back to back, and each round starts with the next one. The first gets its median time.
+    The others get that times the median of their ratios to it within a round, which stands up to a
+    machine whose speed drifts.
+    """
+    names = list(runs)
+    rounds: list[dict[str, float]] = []
+    wait_until_idle()
+    end = time.perf_counter() + seconds
+    while len(rounds) < 3 or time.perf_counter() < end:
+        first = len(rounds) % len(names)
+        order = names[first:] + names[:first]
+        rounds.append({name: timeit(runs[name], number=1) for name in order})
+    base = median(times[names[0]] for times in rounds)
+    ratios = {name: median(times[name] / times[names[0]] for times in rounds) for name in names}
+    return {name: base * ratio for name, ratio in ratios.items()}, len(rounds)

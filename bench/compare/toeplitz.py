@@ -9,6 +9,7 @@ import scipy.linalg
 
 import library
 from page import Row, Section, milliseconds, paragraph, ratio, table
+from pieces import Pieces
 from problem import distance
 from sizes import THREADS, Sizes
 from timing import Contender, alternate, time_once
@@ -36,7 +37,7 @@ def measure_product(name: str, n: int, sizes: Sizes) -> Row:
     return {"type": name, "n": n, "first": first, "best": best, "difference": float(difference)}
 
 
-def measure(sizes: Sizes) -> Row:
+def measure(sizes: Sizes, _pieces: Pieces) -> Row:
     measure_product("float", 8, replace(sizes, seconds=0))  # Loads what either loads lazily.
     cases = product(("float", "double"), sizes.toeplitz)
     return {"rows": [measure_product(name, n, sizes) for name, n in cases]}
