@@ -9,6 +9,7 @@ from pydoc_data.topics import topics
 
 import numpy as np
 
+from page import Row
 from pieces import STORE
 from problem import Problem
 from sizes import Sizes
@@ -59,7 +60,7 @@ class Reading:
         unfinished = self.folder.with_name(self.folder.name + ".partial")
         unfinished.mkdir(parents=True, exist_ok=True)
         for at, layer in enumerate(layers):
-            arrays = {"q": layer.q, "k": layer.k, "v": layer.v}
+            arrays: Row = {"q": layer.q, "k": layer.k, "v": layer.v}
             np.savez(unfinished / f"{at}.npz", base=layer.base, window=layer.window, **arrays)
         unfinished.replace(self.folder)
 

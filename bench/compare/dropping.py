@@ -17,11 +17,16 @@ EXACT = "tiled"
 def judge(run: Attention, exact: Attention) -> Row:
     """Compares two finished runs. Raises if a head misses its bound or the tolerance."""
     tolerance = run.call.tolerance
-    difference = run.output - exact.output
-    errors = np.abs(difference).max(axis=(1, 2)).tolist()
     sparse = [at for at, report in enumerate(run.reports) if METHODS[report.method] == "sparse"]
-    for at, error in enumerate(errors):
-        bound = run.reports[at].error_bound if at in sparse else tolerance
+    bounds = [x.error_bound if at in sparse else tolerance for at, x in enumerate(run.reports)]
+    difference = run.output - exact.output
+    if not (np.abs(difference).max(axis=(1, 2)) <= bounds).all():
+        # The rounding of the exact run in float can be to blame, so one in double decides.
+        wide = Attention(run.problem.astype(np.float64), EXACT)
+        wide.run()
+        difference = run.output - wide.output
+    errors = np.abs(difference).max(axis=(1, 2)).tolist()
+    for error, bound in zip(errors, bounds, strict=True):
         if not error <= bound <= tolerance:
             raise RuntimeError(f"error {error:.3g}, bound {bound:.3g}, tolerance {tolerance:g}")
     # A head in double has a rounding bound that is 2^29 times smaller, but for storing its output.
@@ -56,16 +61,26 @@ def cells(total: Row) -> list[str]:
     ]
 
 
-def race_layer(problem: Problem, tolerances: Sequence[float], turn: int) -> Row:
-    """One run of tiled and of automatic at each tolerance. `turn` shifts who goes first."""
-    exact = Attention(problem, EXACT)
-    runs = {f"{x:g}": Attention(problem, "automatic", x) for x in tolerances}
-    order = [(EXACT, exact), *runs.items()]
-    first = turn % len(order)
+def contenders(problem: Problem, tolerances: Sequence[float]) -> dict[str, Attention]:
+    automatic = {f"{x:g}": Attention(problem, "automatic", x) for x in tolerances}
+    return {EXACT: Attention(problem, EXACT)} | automatic
+
+
+def time_each(runs: dict[str, Attention], turn: int) -> Row:
+    """One run of each. `turn` shifts who goes first."""
+    names = list(runs)
+    first = turn % len(names)
     wait_until_idle()
-    order = order[first:] + order[:first]
+    return {x: time_once(runs[x].contender()).seconds for x in names[first:] + names[:first]}
+
+
+def race_layer(problem: Problem, tolerances: Sequence[float], turn: int) -> Row:
+    """Times and judges tiled, and automatic at each tolerance."""
+    runs = contenders(problem, tolerances)
+    seconds = time_each(runs, turn)
+    exact = runs.pop(EXACT)
     return {
-        "seconds": {name: time_once(run.contender()).seconds for name, run in order},
+        "seconds": seconds,
         "findings": {name: judge(run, exact) for name, run in runs.items()},
         "window": problem.window,
         "largest_value": float(np.abs(problem.v).max()),

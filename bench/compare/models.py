@@ -16,11 +16,24 @@ def race(reading: Reading, at: int) -> Row:
     return dropping.race_layer(layer, MODEL_TOLERANCES, at)
 
 
+def time_again(reading: Reading, at: int) -> Row:
+    layer = reading.layer(at).last_queries(reading.tail)
+    return dropping.time_each(dropping.contenders(layer, MODEL_TOLERANCES), at + 3)
+
+
+def measure_layer(reading: Reading, at: int, pieces: Pieces) -> Row:
+    layer = pieces.once(f"{reading.name}, {at}", race, reading, at)
+    if reading.model != GEMMA or layer["window"]:
+        return layer
+    # Three layers take most of Gemma's time, so noise does not average out.
+    again = pieces.once(f"{reading.name}, {at} again", time_again, reading, at)
+    return layer | {"seconds": {x: min(layer["seconds"][x], again[x]) for x in again}}
+
+
 def measure(sizes: Sizes, pieces: Pieces) -> Row:
     results = []
     for reading in readings(sizes):
-        count = reading.layer_count()
-        layers = [pieces.once(f"{reading.name}, {at}", race, reading, at) for at in range(count)]
+        layers = [measure_layer(reading, at, pieces) for at in range(reading.layer_count())]
         result: Row = {"model": reading.model, "text": reading.text, "tokens": reading.tokens}
         result |= dropping.summarise(layers)
         if any(layer["window"] for layer in layers):
@@ -98,7 +111,8 @@ def render(result: Row, folder: Path) -> Section:
         alone. The last {result["tail"]:,} tokens are read at each tolerance, and scored; the tokens
         before them are read once, exactly. Speed is that of `Method::automatic` over `tiled`, for
         attention alone: the same {result["tail"]:,} queries on a rotated float cache, summed over
-        the layers. It and the error are measured on the activations of the exact run."""
+        the layers. It and the error are measured on the activations of the exact run. Gemma's speeds rest
+        on few runs, and are uncertain by a tenth or more."""
     body = (
         [f"{reading['model']}, {reading['text']}" if row is reading["rows"][0] else ""]
         + [f"{row['tolerance']:g}", speed(reading, row), *dropping.cells(row)[1:3]]
@@ -120,16 +134,23 @@ def render(result: Row, folder: Path) -> Section:
         f"at {row['tolerance']:g}"
         for row in scores["whole"]
     )
-    caution = f"""
-        An exact start leaves out the errors that earlier tokens would hand on. When SmolLM2 reads
-        all of its prose at the tolerance, perplexity on the same tokens changes {whole}."""
+    caution = "An exact start leaves out the errors that earlier tokens would hand on."
+    if whole:
+        caution += f"""
+            When SmolLM2 reads all of its prose at the tolerance, perplexity on the same tokens
+            changes {whole}."""
+    first = next(x for x in every if x["model"] == GEMMA)["rows"][0]
     rounding = f"""
         The tolerance is absolute, and includes the proved worst case of rounding, which grows with
         the logits and the values. A head stays exact where that would take over 0.8 of the
         tolerance. On prose, {"; ".join(rounding_note(x) for x in every if x["text"] == "prose")}.
-        Fifteen of Gemma's 18 layers see a window of 512 keys."""
+        Where even an estimate of float's rounding is over the tolerance, a head runs in double at
+        about half the speed: at {first["tolerance"]:g}, {first["in_double"]} of Gemma's heads do.
+        Gemma has d = 256, and 15 of its 18 layers see a window of 512 keys."""
     legend = """
-        The contenders take turns, with one run on each layer. Kept is the share of the
+        The contenders take turns, with one run on each layer, and the better of two on Gemma's
+        layers with no window. Errors are against `tiled` in float,
+        or in double for a layer where that would put one over its bound. Kept is the share of the
         pairs of a query and a key whose value was used. Heads in double are those that float's
         rounding might take past the tolerance. Divergence is Kullback and Leibler's, from the exact
         predictions, in nats a token. The standard error is that of the change, over the tokens. The
