@@ -76,10 +76,12 @@ def label(row: Row) -> str:
 
 def render_grid(title: str, rows: list[Row]) -> Section:
     worst = min(rows, key=speed_up)
+    lengths = [row["n"] for row in rows]
     peers = peers_in(rows[0])
     summary = f"""
-        {HEADS} heads of normal Q and K in float, dv = d. Against the fastest peer, rotation
-        included, `tiled` runs at **{ratio(geometric_mean(map(speed_up, rows)))}** as a geometric
+        {HEADS} heads of normal Q and K in float, dv = d, from {min(lengths):,} to {max(lengths):,}
+        tokens. Against the fastest peer, rotation included,
+        `tiled` runs at **{ratio(geometric_mean(map(speed_up, rows)))}** as a geometric
         mean and at **{ratio(speed_up(worst))}** on its worst shape ({label(worst)}).
         {agreement(rows)}"""
     header = ["d", "n", "Causal", "`tiled`", *peers, "Speed-up", "Naive loop", "Eigen products"]

@@ -53,9 +53,9 @@ INTRODUCTION = """
 REPRODUCING = """
     `scripts/compare` measures everything here and writes this page, from the raw figures in
     [results/](results). `scripts/compare prefill decode` measures only those sections again; all
-    take about 40 minutes. An interrupted section goes on where it stopped, and `--seconds 50`
+    take about 45 minutes. An interrupted section goes on where it stopped, and `--seconds 50`
     stops one at the first break after that time. `scripts/compare --render` only writes the pages
-    and plots. The models and their activations take 5 GB in the virtual environment."""
+    and plots. The models and their activations take several GB in the virtual environment."""
 
 TABLE_LEGEND = """
     These are the tables behind [the comparison](../comparison.md#{anchor}), from
@@ -101,9 +101,9 @@ def environment() -> dict[str, str]:
     processor = model[1] if model else platform.machine()
     processor += f" (family {family[1]})" if family else ""
     processor += ", in a virtual machine" if " hypervisor" in proc("cpuinfo") else ""
+    kernels = library.shim().compare_instruction_set().decode()
     runtimes = sorted(set(re.findall(r"/\S*/lib(?:g|i)?omp[^/\s]*", proc("self/maps"))))
     threads = "1 thread" if THREADS == 1 else f"{THREADS} threads"
-    kernels = library.shim().compare_instruction_set().decode()
     return {
         "Hardware": f"{processor}, {threads}, {MEMORY / 2**30:.0f} GiB",
         "fastrope": f"{library.shim().compare_compiler().decode()}, {kernels} kernels",

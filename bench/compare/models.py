@@ -89,12 +89,13 @@ def details(reading: Row) -> list[str]:
 
 def rounding_note(reading: Row) -> str:
     if not reading["rounding"]:
-        return f"no head of {reading['model']} drops keys"
+        return f"No head of {reading['model']} drops keys."
     _, middle, high = reading["rounding"]
-    counts = ", ".join(f"{row['sparse']} at {row['tolerance']:g}" for row in reading["rows"])
+    rows = reading["rows"]
+    exact = ", ".join(f"{row['heads'] - row['sparse']} at {row['tolerance']:g}" for row in rows)
     return f"""
-        in {reading["model"]} its median is {middle:.2g} and its largest {high:.2g}, and of
-        {reading["rows"][0]["heads"]} heads those that drop keys are {counts}"""
+        In {reading["model"]} on prose, that worst case in float has a median of {middle:.2g} and
+        reaches {high:.2g}; of {rows[0]["heads"]} heads, these stay exact: {exact}."""
 
 
 def render(result: Row, folder: Path) -> Section:
@@ -111,8 +112,10 @@ def render(result: Row, folder: Path) -> Section:
         alone. The last {result["tail"]:,} tokens are read at each tolerance, and scored; the tokens
         before them are read once, exactly. Speed is that of `Method::automatic` over `tiled`, for
         attention alone: the same {result["tail"]:,} queries on a rotated float cache, summed over
-        the layers. It and the error are measured on the activations of the exact run. Gemma's speeds rest
-        on few runs, and are uncertain by a tenth or more."""
+        the layers. It and the error are measured on the activations of the exact run.
+        Gemma has d = 256, and 15 of its 18 layers see a window of 512 keys. Its speeds rest on two
+        runs of the other three, and are uncertain by a tenth or more: where nearly all is kept, a
+        speed over 1 is noise."""
     body = (
         [f"{reading['model']}, {reading['text']}" if row is reading["rows"][0] else ""]
         + [f"{row['tolerance']:g}", speed(reading, row), *dropping.cells(row)[1:3]]
@@ -143,10 +146,10 @@ def render(result: Row, folder: Path) -> Section:
     rounding = f"""
         The tolerance is absolute, and includes the proved worst case of rounding, which grows with
         the logits and the values. A head stays exact where that would take over 0.8 of the
-        tolerance. On prose, {"; ".join(rounding_note(x) for x in every if x["text"] == "prose")}.
-        Where even an estimate of float's rounding is over the tolerance, a head runs in double at
-        about half the speed: at {first["tolerance"]:g}, {first["in_double"]} of Gemma's heads do.
-        Gemma has d = 256, and 15 of its 18 layers see a window of 512 keys."""
+        tolerance. {" ".join(rounding_note(x) for x in every if x["text"] == "prose")}
+        Where even an estimate of float's rounding is over the tolerance, a head runs in double. It
+        can then drop keys, but at about half the speed: at {first["tolerance"]:g},
+        {first["in_double"]} of Gemma's heads run so."""
     legend = """
         The contenders take turns, with one run on each layer, and the better of two on Gemma's
         layers with no window. Errors are against `tiled` in float,

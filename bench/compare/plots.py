@@ -118,20 +118,22 @@ def model_study(readings: Sequence[Row], path: Path) -> None:
             style |= {"linestyle": "--", "marker": "s", "markerfacecolor": "white"}
         name = f"{reading['model']}, {reading['tokens']:,} tokens of {reading['text']}"
         rows, scores = reading["rows"], reading["scores"]
-        speed.plot(asked, [reading["tiled"] / row["seconds"] for row in rows], label=name, **style)
-        error.plot(asked, [row["error"] or math.nan for row in rows], **style)
+        at = [row["tolerance"] for row in rows]
+        speed.plot(at, [reading["tiled"] / row["seconds"] for row in rows], label=name, **style)
+        error.plot(at, [row["error"] or math.nan for row in rows], **style)
         changes, spreads = ([100 * x[key] for x in scores] for key in ("change", "standard_error"))
-        perplexity.errorbar(asked, changes, spreads, capsize=3, elinewidth=0.8, **style)
-    reference = {"color": "black", "linewidth": 1, "zorder": 1}
+        perplexity.errorbar(at, changes, spreads, capsize=3, elinewidth=0.8, **style)
+    reference = {"color": "black", "linewidth": 1, "zorder": 1.8}
     speed.axhline(1, **reference)
     perplexity.axhline(0, **reference)
     error.loglog(asked, asked, label="the tolerance", **reference)
+    perplexity.set_ylabel("% ± standard error; linear within ±0.1")
     perplexity.set_yscale("symlog", linthresh=0.1)
     perplexity.yaxis.set_major_formatter("{x:g}")
     error.legend(frameon=False)
     speed.set_title("Speed of attention over tiled")
     error.set_title("Largest error in any output entry")
-    perplexity.set_title("Change in perplexity, % ± standard error")
+    perplexity.set_title("Change in perplexity")
     for axes in figure.axes:
         axes.set_xticks(asked, [f"{x:g}" for x in asked])
         axes.set_xlabel("tolerance")

@@ -14,7 +14,7 @@ WHOLE_TOLERANCES = (1e-2, 1e-1)
 
 @dataclass(frozen=True)
 class Sizes:
-    prefill: tuple[int, ...] = (512, 1024, 2048, 4096, 8192)
+    prefill: tuple[int, ...] = (512, 1024, 2048, 4096, 8192, 16384)
     small_heads: tuple[int, ...] = (512, 2048, 8192)
     cache: int = 32768
     toeplitz: tuple[int, ...] = (10**3, 10**4, 10**5, 10**6)
