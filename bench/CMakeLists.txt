@@ -1,7 +1,7 @@
 find_package(benchmark REQUIRED)
 
 fastrope_add_program(fastrope_bench main.cpp exact.cpp exact_shapes.cpp fast.cpp general.cpp planner.cpp stream.cpp
-                     serving.cpp)
+                     serving.cpp backward.cpp)
 target_link_libraries(fastrope_bench PRIVATE benchmark::benchmark)
 set_target_properties(fastrope_bench PROPERTIES UNITY_BUILD ON)
 

@@ -5,6 +5,7 @@ int main(int argc, char** argv) {
   benchmark::Initialize(&argc, argv);
   if (benchmark::ReportUnrecognizedArguments(argc, argv)) return 1;
   benchmark::AddCustomContext("instruction_set", to_string(fastrope::best_instruction_set()));
+  bench::add_backward_benchmarks();
   bench::add_exact_benchmarks();
   bench::add_shape_benchmarks();
   bench::add_fast_benchmarks();

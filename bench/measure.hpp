@@ -96,6 +96,7 @@ inline void count_errors(const Workload& workload, const Tokens& output,
   counters["error_of_averaging"] = averaging;
 }
 
+void add_backward_benchmarks();
 void add_exact_benchmarks();
 void add_shape_benchmarks();
 void add_fast_benchmarks();

@@ -21,12 +21,14 @@ function(add_suite name)
   add_test(NAME ${name} COMMAND test_${name})
 endfunction()
 
-add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp methods/test_sparse.cpp)
+add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp methods/test_sparse.cpp
+          methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
 add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
   attention/test_merge.cpp attention/test_pieces.cpp attention/test_rotate.cpp
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
   attention/test_serving.cpp attention/test_serving_mixes.cpp
+  attention/test_backward.cpp
   engine/test_key_analysis.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp
@@ -37,6 +39,7 @@ add_suite(
   models examples/test_model_files.cpp examples/test_npy.cpp examples/test_progress_bar.cpp
   examples/test_row_check.cpp examples/test_stories_heads.cpp position/test_scaling.cpp
   reference/test_serving_reference.cpp
+  reference/test_reference_gradients.cpp
   reference/test_reference.cpp)
 foreach(name IN ITEMS test_operators test_models)
   target_compile_options(${name} PRIVATE $<$<CONFIG:Sanitize>:-O0>)
@@ -65,6 +68,7 @@ endif()
 if(FASTROPE_BUILD_EXAMPLES)
   set(commands "${CMAKE_CURRENT_SOURCE_DIR}/examples")
   add_test(NAME example_demo COMMAND demo --tokens 30000)
+  add_test(NAME example_learn_positions COMMAND learn_positions)
   add_test(NAME example_serving COMMAND serving)
   add_test(NAME example_streaming COMMAND streaming)
   add_test(NAME example_attend COMMAND bash "${commands}/attend_command.sh" $<TARGET_FILE:attend>)

@@ -3,6 +3,7 @@
 // Opt-in headers: attention/mpi.hpp, operators/solver_operator.hpp and instantiate.hpp.
 #pragma once
 
+#include "fastrope/attention/backward.hpp"
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/bound_values.hpp"
 #include "fastrope/attention/cache.hpp"

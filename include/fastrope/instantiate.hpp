@@ -7,6 +7,7 @@
 #error "define FASTROPE_PRECOMPILED for every source file of a project that includes this header"
 #endif
 
+#include "fastrope/attention/definitions/backward.hpp"
 #include "fastrope/attention/definitions/batched.hpp"
 #include "fastrope/attention/definitions/cache.hpp"
 #include "fastrope/attention/definitions/linear_attention.hpp"

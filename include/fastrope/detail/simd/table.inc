@@ -14,6 +14,7 @@
 #include "fastrope/detail/simd/spectrum.inc"
 #include "fastrope/detail/simd/features.inc"
 #include "fastrope/detail/simd/tokens.inc"
+#include "fastrope/detail/simd/gradients.inc"
 // clang-format on
 
 template <class Real, class Stored>

@@ -57,6 +57,33 @@ inline double fft_rounding(const Head& head, int degree, double additions, bool 
                    : relative_shift(convolution_rounding<float>(length, others));
 }
 
+/// The matrix of one group, which refers to the arguments. T_αβ is the sum, over the monomials of
+/// (α, β), of their multinomial times the Hadamard product of their weights. They may cancel, so
+/// the sum of their norms stands for its norm.
+template <class Real>
+BlockToeplitz<Real> group_blocks(const ExpansionJob& job, const TermGroups& groups,
+                                 const TermGroup& group, const FftOperands<Real>& operands) {
+  const Head& head = job.head;
+  const auto write_block = [&](Index alpha, Index beta, Real* generator) {
+    const Span terms = groups.terms_of(group, alpha, beta);
+    double norms = 0;
+    for (Index at = terms.begin; at < terms.end; ++at) {
+      const Index monomial = groups.monomial_at(at);
+      HadamardProduct<Real> product(job.context);
+      if (!operands.lag_factors.empty()) product.include(operands.lag_factors.data());
+      if (!head.weights.is_rotary) {
+        for (const Index entry : MonomialAccess::factors(groups.monomials, monomial))
+          product.include(operands.weights.data() + entry * head.lags());
+      }
+      norms += product.evaluate({0, head.lags()}, groups.monomials.multinomial(monomial), generator,
+                                at > terms.begin);
+    }
+    return norms;
+  };
+  return unchecked_block_toeplitz<Real>(
+      group.shape(head.m(), head.n(), head.band.lowest, head.band.highest), write_block);
+}
+
 template <class Real>
 class GroupedFft final : BlockVectors<Real> {
  public:
@@ -94,33 +121,12 @@ class GroupedFft final : BlockVectors<Real> {
     Index into_rows = 0;
     for (Index first = 0; first < terms; first = group_.terms.end) {
       groups_.read_group(first, group_);
-      const BlockToeplitz<Real> blocks = unchecked_block_toeplitz<Real>(
-          group_.shape(head_.m(), head_.n(), head_.band.lowest, head_.band.highest),
-          [this](Index alpha, Index beta, Real* out) { return write_block(alpha, beta, out); });
+      const BlockToeplitz<Real> blocks = group_blocks(job_, groups_, group_, operands_);
       into_rows += multiplier.multiply(blocks, head_.dv() + 1, *this,
                                        share_per_term * static_cast<double>(group_.terms.size()));
       into_spectra = std::max(into_spectra, group_.most_terms_of_an_alpha + length(group_.betas));
     }
     return into_spectra + into_rows;
-  }
-
-  /// T_αβ: the sum, over the monomials of (α, β), of their multinomial times the Hadamard product
-  /// of their weights. They may cancel, so the sum of their norms stands for its norm.
-  double write_block(Index alpha, Index beta, Real* generator) const {
-    const Span terms = groups_.terms_of(group_, alpha, beta);
-    double norms = 0;
-    for (Index at = terms.begin; at < terms.end; ++at) {
-      const Index monomial = groups_.monomial_at(at);
-      HadamardProduct<Real> product(job_.context);
-      if (!operands_.lag_factors.empty()) product.include(operands_.lag_factors.data());
-      if (!head_.weights.is_rotary) {
-        for (const Index entry : factors_of(monomial))
-          product.include(operands_.weights.data() + entry * head_.lags());
-      }
-      norms += product.evaluate({0, head_.lags()}, groups_.monomials.multinomial(monomial),
-                                generator, at > terms.begin);
-    }
-    return norms;
   }
 
   /// diag(k^β) times a column of w · [v, 1].

@@ -148,7 +148,7 @@ class HadamardProduct {
 
  private:
   const SpectrumKernels<Real>& kernels_;
-  const Real* factors_[limits::degree + 1];
+  const Real* factors_[limits::degree + 2];
   Index count_ = 0;
 };
 

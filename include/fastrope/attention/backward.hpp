@@ -1,0 +1,84 @@
+// The backward pass: the gradients of a loss by Q, K and V, from its gradient dO by the output.
+//
+// The entry points are templates only so that a file which does not call them does not compile
+// them. Give them no template argument.
+#pragma once
+
+#include <Eigen/Core>
+#include <type_traits>
+#include <utility>
+
+#include "fastrope/attention/batched.hpp"
+#include "fastrope/core/gradients.hpp"
+
+namespace fastrope {
+
+/// Writes the gradients of Σ dO ∘ output by Q, K and V, as they were given: before rotation.
+///
+/// `output` and `forward` are what batched_rope_attention gave for the same Q, K, V, weights and
+/// options, with Options::log_sum_exp. dO has the shape of `output`. Each head's method is chosen
+/// as in the forward call, but the backward pass of sparse is exact. A query that sees no
+/// key, and a key that no query sees, get zeros. The gradients may share memory with the inputs,
+/// but no entry with each other. Costs two to four times as much as the forward call.
+///
+/// Throws as batched_rope_attention, and also InvalidArgument for a `forward` that does not fit, a
+/// NaN or an infinity in dO or `output`, a request for something that the call does not have, or a
+/// gradient that its view's element type cannot hold; all but Cancelled before anything is written.
+template <class Deferred = void>
+BatchGradients batched_rope_attention_backward(
+    const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
+    const ConstTensorView& output, const BatchResult& forward, const ConstTensorView& dO,
+    const GradientViews& gradients, const WeightsRef& weights, const Options& options = {},
+    const GradientRequest& request = {});
+
+namespace detail {
+
+/// The forward call, into `output`, and then the backward call.
+template <class Deferred = void>
+BatchGradients forward_and_backward(const ConstTensorView& Q, const ConstTensorView& K,
+                                    const ConstTensorView& V, const TensorView& output,
+                                    const ConstTensorView& dO, const GradientViews& gradients,
+                                    const WeightsRef& weights, const Options& options,
+                                    const GradientRequest& request);
+
+}  // namespace detail
+
+/// The gradients of Σ dO ∘ rope_attention(Q, K, V, weights, options).output, for one head.
+///
+/// dO is m × dv: any dense Eigen expression, as the others are. Runs the forward pass first, and
+/// otherwise costs and throws as batched_rope_attention_backward.
+template <class Queries, class Keys, class Values, class Upstream>
+Gradients<typename Queries::Scalar> rope_attention_backward(
+    const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
+    const Eigen::DenseBase<Values>& V, const Eigen::DenseBase<Upstream>& dO,
+    const WeightsRef& weights, const Options& options = {}, const GradientRequest& request = {}) {
+  using Scalar = typename Queries::Scalar;
+  const auto& q = detail::stored(Q);
+  const auto& k = detail::stored(K);
+  const auto& v = detail::stored(V);
+  const auto& upstream = detail::stored(dO);
+  detail::require_between("the number of tokens in Q", Q.rows(), 0, limits::tokens);
+  detail::require_between("the number of tokens in K", K.rows(), 0, limits::tokens);
+  detail::require_between("the number of coordinates in Q", Q.cols(), 0, limits::coordinates);
+  detail::require_between("the number of coordinates in V", V.cols(), 0, limits::coordinates);
+  // The output goes no further than the backward pass, so it need not be rounded to 16 bits.
+  using Output = std::conditional_t<std::is_same_v<Scalar, double>, double, float>;
+  Eigen::Matrix<Output, Eigen::Dynamic, Eigen::Dynamic> output(Q.rows(), V.cols());
+  Gradients<Scalar> result;
+  result.dQ.resize(Q.rows(), Q.cols());
+  result.dK.resize(K.rows(), Q.cols());
+  result.dV.resize(K.rows(), V.cols());
+  BatchGradients batch = detail::forward_and_backward(
+      view_of(q), view_of(k), view_of(v), view_of(output), view_of(upstream),
+      {view_of(result.dQ), view_of(result.dK), view_of(result.dV)}, weights, options, request);
+  result.report = std::move(batch.reports.front());
+  result.d_table.swap(batch.d_table);
+  result.d_sink_logits.swap(batch.d_sink_logits);
+  return result;
+}
+
+}  // namespace fastrope
+
+#ifndef FASTROPE_PRECOMPILED
+#include "fastrope/attention/definitions/backward.hpp"
+#endif

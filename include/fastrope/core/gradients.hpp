@@ -1,0 +1,52 @@
+// What a backward call is asked for, and what it returns.
+#pragma once
+
+#include <Eigen/Core>
+#include <vector>
+
+#include "fastrope/core/report.hpp"
+#include "fastrope/core/view.hpp"
+
+namespace fastrope {
+
+/// The gradients wanted beside dQ, dK and dV. An aggregate that may gain members at its end.
+struct GradientRequest {
+  /// Of the table of a RelativeWeights.
+  bool table = false;
+  /// Of Options::sink_logits.
+  bool sink_logits = false;
+};
+
+/// Where a batched call writes: views with the shapes of Q, K and V, in any layouts and element
+/// types. An aggregate that may gain members at its end.
+struct GradientViews {
+  TensorView dQ;
+  TensorView dK;
+  TensorView dV;
+};
+
+/// What a single-head backward call returns. May gain members at its end.
+template <class Scalar>
+struct Gradients {
+  Eigen::Matrix<Scalar, Eigen::Dynamic, Eigen::Dynamic> dQ;  ///< m × d
+  Eigen::Matrix<Scalar, Eigen::Dynamic, Eigen::Dynamic> dK;  ///< n × d
+  Eigen::Matrix<Scalar, Eigen::Dynamic, Eigen::Dynamic> dV;  ///< n × dv
+  /// For fft and low_rank, no entry of dQ, dK or dV is off by more than its error_bound, which
+  /// scales with dO and may exceed the tolerance. Its rounding_bound is always 0.
+  Report report;
+  /// If requested, shaped as RelativeWeights::table(); else empty.
+  Eigen::MatrixXd d_table;
+  /// If requested, as long as Options::sink_logits; else empty.
+  std::vector<double> d_sink_logits;
+};
+
+/// What a batched backward call returns beside dQ, dK and dV. May gain members at its end.
+struct BatchGradients {
+  /// Laid out as in BatchResult. An error_bound covers the dQ of its query head, and the dK and dV
+  /// of that head's key head.
+  std::vector<Report> reports;
+  Eigen::MatrixXd d_table;            ///< As in Gradients, summed over the batch and the heads.
+  std::vector<double> d_sink_logits;  ///< As in Gradients, summed over the batch.
+};
+
+}  // namespace fastrope

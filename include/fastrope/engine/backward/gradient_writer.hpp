@@ -1,0 +1,88 @@
+// From the sums over rotated tokens to the caller's views: turns them back, checks and stores them.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "fastrope/engine/staged_output.hpp"
+#include "fastrope/methods/tiled/rounding.hpp"
+
+namespace fastrope::detail {
+
+/// One gradient of one head.
+struct GradientRows {
+  const char* name;
+  Index sequence;  // these three are for a message
+  Index head;
+  Index first_token;
+  TokenPositions positions;
+  OutputRows rows{};
+};
+
+/// Negates the second coordinate of each rotating pair. A rotation between two such reflections is
+/// its transpose, which takes a gradient back through it.
+inline void reflect_pairs(const TokenPositions& positions, double* rows, Index count, Index width) {
+  if (!positions.rotates()) return;
+  const Rotary& rope = *positions.rope;
+  const Index pairs = rope.size() / 2;
+  const Index first = pair_coordinates(rope, 0).second;
+  const Index step = rope.pairing() == Pairing::interleaved ? 2 : 1;
+  for (Index r = 0; r < count; ++r) {
+    double* const seconds = rows + r * width + first;
+    for (Index pair = 0; pair < pairs; ++pair) seconds[pair * step] = -seconds[pair * step];
+  }
+}
+
+[[noreturn, gnu::cold]] inline void refuse_gradient(const GradientRows& to, Index first_row,
+                                                    const double* rows) {
+  Index at = 0;
+  while (can_hold(to.rows.type, rows[at])) ++at;
+  fail(describe_place(to.name, to.sequence, to.head,
+                      to.first_token + first_row + at / to.rows.width, at % to.rows.width),
+       " would be ", rows[at], "; it must fit ", to.name, "'s type, ", traits_of(to.rows.type).name,
+       ", whose largest value is ", traits_of(to.rows.type).largest);
+}
+
+/// Destroys `sums`, which has a row for each of to.rows. Returns a bound on the error that this
+/// step adds. Throws InvalidArgument for an entry that the view's type cannot hold.
+template <class Deferred>
+double write_gradient(double* sums, const GradientRows& to, const Context& context, int threads) {
+  constexpr Index rows_per_task = 1024;
+  constexpr Index step = 32;
+  const Index count = to.rows.count;
+  const Index width = to.rows.width;
+  const Rows all{sums, ScalarType::float64, count, width, width, 1};
+  Buffer<double> largest;
+  largest.zeros(ceil_div(count, rows_per_task));
+  const int team = std::min(threads, context.threads_for(static_cast<double>(count * width)));
+  context.parallel_for(team, largest.size(), [&](Index task, int) {
+    const Span own = Span{0, count}.piece(task, rows_per_task);
+    Rotator<double> rotator;
+    Buffer<double> turned(step * width);
+    for (Index piece = 0; piece < ceil_div(own.size(), step); ++piece) {
+      const Span rows = own.piece(piece, step);
+      reflect_pairs(to.positions, sums + rows.begin * width, rows.size(), width);
+      rotator.read(context, all, to.positions, rows, turned.data(), width);
+      reflect_pairs(to.positions, turned.data(), rows.size(), width);
+      const double size = context.kernels<double>().largest_entry(
+          {turned.data(), 0, 1, rows.size() * width}, nullptr);
+      if (!can_hold(to.rows.type, size)) refuse_gradient(to, rows.begin, turned.data());
+      largest[task] = std::max(largest[task], size);
+      write_rows(context, turned.data(), width, to.rows.rows(rows));
+    }
+  });
+  double size = 0;
+  for (Index task = 0; task < largest.size(); ++task) size = std::max(size, largest[task]);
+  const ScalarTraits type = traits_of(to.rows.type);
+  return (1.01 * type.unit_roundoff + 2 * rotation_roundings<double> * unit_roundoff<double>)*size +
+         type.smallest;
+}
+
+/// Writes zeros to some tokens of one head of a view.
+inline void write_zeros(const OutputRows& rows, Span tokens, const Context& context) {
+  if (tokens.size() == 0) return;
+  Buffer<float> zeros;
+  write_rows(context, zeros.zeros(rows.width), 0, rows.rows(tokens));
+}
+
+}  // namespace fastrope::detail

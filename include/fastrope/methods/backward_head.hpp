@@ -1,0 +1,77 @@
+// What the backward pass of a method is given for one query head, and where it adds its results.
+//
+// With weights P, upstream gradient g and output o, the gradient by a logit is
+// s_ij = P_ij · (g_i · v_j − g_i · o_i), and
+//   dV_j = Σ_i P_ij g_i,   dQ_i = scale · Σ_j s_ij W_t k_j,   dK_j = scale · Σ_i s_ij W_tᵀ q_i.
+// Given each row's log-sum-exp and output, these are plain sums over pairs of a query and a key. So
+// different methods may take different pairs.
+#pragma once
+
+#include "fastrope/detail/buffer.hpp"
+#include "fastrope/methods/head.hpp"
+
+namespace fastrope::detail {
+
+template <class Real>
+const GradientKernels<Real>& gradient_kernels([[maybe_unused]] const Context& context) {
+#ifdef __x86_64__
+  if (context.instruction_set() == InstructionSet::avx512) return avx512::gradient_table<Real>;
+  if (context.instruction_set() == InstructionSet::avx2) return avx2::gradient_table<Real>;
+#endif
+  return portable::gradient_table<Real>;
+}
+
+/// What the forward pass and the upstream gradient say of one query. Zeros if it sees no key.
+struct BackwardRow {
+  double log_sum = 0;  // less the offsets of its masks and its bias
+  double mean = 0;     // g · o
+  double size = 0;     // ‖g‖₁
+  double d_sink = 0;   // its part of the sink's gradient, which is −Σ_j s_ij
+};
+
+/// The gradient of a table of weights, in parts, so that tasks which run at once add to different
+/// ones. A part has a row for each entry of the support, by falling lag.
+struct TableSums {
+  Span lags;
+  Index entries = 0;
+  FixedArray<Buffer<double>> parts;  // each empty until it is used
+
+  /// The first entry's sums for query i, from key j on.
+  double* at(Index part, const Head& head, Index i, Index j) const {
+    if (parts[part].empty()) parts[part].zeros(entries * stride());
+    return parts[part].data() + (lags.end - 1) - (i - j + head.band.offset);
+  }
+  Index stride() const { return lags.size(); }
+};
+
+/// The gradients by the tokens as they are after rotation, a row for each token of the head.
+struct GradientSums {
+  double* queries = nullptr;
+  double* keys = nullptr;  // these and the values are shared by the heads that share their keys
+  double* values = nullptr;
+  double* key_errors = nullptr;      // each bounds a row of those two; null if no bound is wanted
+  const TableSums* table = nullptr;  // null if it is not wanted
+  Index first_part = 0;              // a head that runs on t threads has t parts from this one on
+};
+
+struct BackwardHead {
+  const Head* head = nullptr;
+  Rows upstream;
+  Rows output;
+  const BackwardRow* rows = nullptr;
+  double forward_error = 0;  // bounds that of `output` and of the rows' log-sum-exps
+  GradientSums sums;
+};
+
+/// The products g_i · v_j are to dO and V what the logits are to Q and K. So the readers of those
+/// serve them too, given this head, which has dO and V in their places and rotates nothing.
+inline Head with_upstream(const BackwardHead& backward) {
+  Head head = *backward.head;
+  head.q = backward.upstream;
+  head.k = head.v;
+  head.weights = {};
+  head.logits.scale = ln_2;  // Scores are in base 2.
+  return head;
+}
+
+}  // namespace fastrope::detail

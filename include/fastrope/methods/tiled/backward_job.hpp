@@ -1,0 +1,51 @@
+// What the tiled kernel's backward pass is asked to do.
+#pragma once
+
+#include "fastrope/methods/backward_head.hpp"
+#include "fastrope/methods/tiled/job.hpp"
+#include "fastrope/methods/tiled/packed_weights.hpp"
+
+namespace fastrope::detail {
+
+/// Some rows of one head.
+struct BackwardJob {
+  const BackwardHead* backward = nullptr;
+  const Index* rows = nullptr;    // rising; null is all
+  Index count = 0;                // of the rows
+  const bool* skipped = nullptr;  // for each row of the head, unless null: whether to leave it out
+  const TokenBounds* surveyed = nullptr;  // as in TiledJob, as is the next
+  double weight_norm = 1;
+  /// Taken off each rotated key in dQ. As a whole row's s_ij add up to 0, that changes nothing if
+  /// the other parts of the row do the same, and there is no sink.
+  const double* key_centre = nullptr;
+  double key_error_per_weight = 0;  // of a GradientBound, if the sums have key_errors
+  double work_share = 0;            // of the whole call, for reporting progress
+};
+
+/// A job as its workers share it.
+template <class Real>
+struct PreparedBackwardJob : BackwardJob {
+  PreparedBackwardJob(const BackwardJob& job, const Context& context)
+      : BackwardJob(job), head(*job.backward->head), upstream_head(with_upstream(*job.backward)) {
+    logits.head = &head;
+    logits.rows = rows;
+    logits.count = count;
+    logits.surveyed = surveyed;
+    logits.weight_norm = weight_norm;
+    products = logits;
+    products.head = &upstream_head;
+    weights.cover(head);
+    weights.pack(context);
+  }
+
+  PreparedBackwardJob(const PreparedBackwardJob&) = delete;
+  PreparedBackwardJob& operator=(const PreparedBackwardJob&) = delete;
+
+  const Head& head;
+  Head upstream_head;
+  TiledJob logits;
+  TiledJob products;
+  PackedWeights<Real> weights;
+};
+
+}  // namespace fastrope::detail

@@ -1,0 +1,120 @@
+// The first half of the tiled kernel's backward pass: the weights P_ij of a group of queries over a
+// block of keys, computed again, and the gradients s_ij by their logits.
+#pragma once
+
+#include <algorithm>
+#include <limits>
+
+#include "fastrope/methods/tiled/backward_job.hpp"
+#include "fastrope/methods/tiled/score_terms.hpp"
+#include "fastrope/methods/tiled/scorer.hpp"
+
+namespace fastrope::detail {
+
+/// One worker's state. Both results carry the factor weight_gain.
+template <class Real>
+class LogitGradients {
+ public:
+  /// `part` is of the job's rows.
+  void start(const PreparedBackwardJob<Real>& job, Span part, const Context& context) {
+    constexpr double largest = 0.25 * static_cast<double>(std::numeric_limits<Real>::max());
+    kernels_ = &context.kernels<Real>();
+    gradient_kernels_ = &gradient_kernels<Real>(context);
+    const TiledTask task{&job.logits, part};
+    visible_.start(task);
+    logit_scorer_.start(task, context, job.weights, measured_);
+    product_scorer_.start({&job.products, part}, context, job.weights, measured_);
+    terms_.start(context, job.rows == nullptr ? part.size() : 1);
+    const double cap = job.head.logits.soft_cap;
+    inverse_cap_ = cap > 0 ? static_cast<Real>(1 / std::clamp(cap * log2_e, 1e-30, largest)) : 0;
+    rows_.resize(part.size());
+    for (Index slot = 0; slot < part.size(); ++slot) {
+      const Index i = task.row_of(slot);
+      const BackwardRow& row = job.backward->rows[i];
+      const bool skipped = job.skipped != nullptr && job.skipped[i];
+      const double log_sum = skipped ? largest : std::min(row.log_sum * log2_e, largest);
+      rows_[slot].log_sum = static_cast<Real>(log_sum);
+      rows_[slot].log_sum_rest = static_cast<Real>(log_sum - rows_[slot].log_sum);
+      rows_[slot].mean = static_cast<Real>(row.mean);
+    }
+    // What a Scorer leaves unwritten gets the weight 0, and must be finite.
+    scores_.zeros(slots_per_group * score_stride);
+    products_.zeros(slots_per_group * score_stride);
+    capped_.resize(slots_per_group * score_stride);
+  }
+
+  const VisibleKeys& visible() const { return visible_; }
+
+  void load(Span block) {
+    block_ = block;
+    logit_scorer_.load(block, measured_);
+    product_scorer_.load(block, measured_);
+    keys_ahead_ = values_ahead_ = {};
+  }
+
+  /// Fetches the keys and values of the next block while so many more slots are computed.
+  void fetch(const Head& head, Span next, Index slots) {
+    const Index pairs = slots * block_.size() / kernels_->lanes;
+    keys_ahead_ = next_keys_.fetch(head, head.k, next, pairs * head.d());
+    values_ahead_ = next_values_.fetch(head, head.v, next, pairs * head.dv());
+  }
+
+  /// `seen` is what the group sees of the block, and `panels` the whole panels around that; both
+  /// count from the start of the block. `step` says where the results go as panels. Returns the
+  /// s_ij again as rows, which start at key 0 of the block.
+  const Real* compute(Index number, Span seen, Span panels, SoftmaxGradient<Real> step) {
+    const Span group = visible_.group(number);
+    logit_scorer_.score(group, seen, scores_.data(), keys_ahead_, measured_);
+    product_scorer_.score(group, seen, products_.data(), values_ahead_, measured_);
+    if (inverse_cap_ > 0) step.capped = cap(group, panels);
+    Real* const scores = scores_.data() + panels.begin;
+    const Span keys{block_.begin + seen.begin, block_.begin + seen.end};
+    if (panels.size() != seen.size() || !visible_.is_plain(number, keys)) {
+      for (Index r = 0; r < group.size(); ++r) {
+        Slot slot = visible_.slot(group.begin + r);
+        slot.keys = slot.keys.within(keys);
+        terms_.apply(slot, {block_.begin + panels.begin, keys.end}, panels.size(),
+                     scores + r * score_stride);
+      }
+    }
+    step.scores = scores;
+    step.products = products_.data() + panels.begin;
+    step.rows = rows_.data() + group.begin;
+    step.count = group.size();
+    step.panels = panels.size() / kernels_->panel;
+    gradient_kernels_->softmax_gradient(step);
+    return products_.data();
+  }
+
+ private:
+  /// tanh(x / cap) of the scores, before anything is added to them.
+  const Real* cap(Span group, Span panels) {
+    for (Index r = 0; r < group.size(); ++r) {
+      Real* const row = capped_.data() + r * score_stride;
+      std::copy_n(scores_.data() + r * score_stride + panels.begin, panels.size(), row);
+      kernels_->scale({row, 0, 1, panels.size()}, &inverse_cap_, 0);
+      kernels_->soft_cap(row, panels.size(), 1);
+    }
+    return capped_.data();
+  }
+
+  const Kernels<Real>* kernels_ = nullptr;
+  const GradientKernels<Real>* gradient_kernels_ = nullptr;
+  VisibleKeys visible_;
+  Scorer<Real> logit_scorer_;
+  Scorer<Real> product_scorer_;
+  ScoreTerms<Real> terms_;
+  TokenBounds measured_;  // not used: the tokens have been surveyed
+  Real inverse_cap_ = 0;  // in base 2; 0 is no cap
+  Span block_;
+  RowAddresses next_keys_;
+  RowAddresses next_values_;
+  Prefetch keys_ahead_;
+  Prefetch values_ahead_;
+  Buffer<SoftmaxRow<Real>> rows_;
+  Buffer<Real> scores_;
+  Buffer<Real> products_;
+  Buffer<Real> capped_;
+};
+
+}  // namespace fastrope::detail
