@@ -74,11 +74,12 @@ std::vector<example::Option> options_for(Settings& s) {
        [&](Value v) { s.options.soft_cap = v.real(); }},
       {"--tolerance", "X", "largest error in any output entry [0: exact]",
        [&](Value v) { s.options.tolerance = v.real(); }},
-      {"--method", "M", "automatic, naive, tiled, fft or low_rank [automatic]",
+      {"--method", "M", "automatic, naive, tiled, sparse, fft or low_rank [automatic]",
        [&](Value v) {
          s.options.method = v.choice<Method>({{"automatic", Method::automatic},
                                               {"naive", Method::naive},
                                               {"tiled", Method::tiled},
+                                              {"sparse", Method::sparse},
                                               {"fft", Method::fft},
                                               {"low_rank", Method::low_rank}});
        }},
@@ -179,7 +180,9 @@ Index check_and_report(const AttentionArrays& arrays, const fastrope::Rotary& ro
       failures += passed ? 0 : 1;
       std::printf("%8.2g %8.2g %-5s ", errors[at], allowed[at], passed ? "ok" : "FAIL");
     }
-    std::printf("%s\n", report.reason.c_str());
+    std::printf("%s", report.reason.c_str());
+    if (report.kept_share < 1) std::printf("; kept %.1f%% of the pairs", 100 * report.kept_share);
+    std::printf("\n");
   }
   return failures;
 }

@@ -21,10 +21,12 @@ function(add_suite name)
   add_test(NAME ${name} COMMAND test_${name})
 endfunction()
 
-add_suite(methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp methods/test_sparse.cpp
-          methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
 add_suite(
-  attention attention/test_bad_input.cpp attention/test_batched.cpp attention/test_planner.cpp
+  methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp
+  methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp
+  methods/test_sparse.cpp methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
+add_suite(
+  attention attention/test_bad_input.cpp attention/test_batched.cpp engine/test_planner.cpp
   attention/test_merge.cpp attention/test_pieces.cpp attention/test_rotate.cpp
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
   attention/test_serving.cpp attention/test_serving_mixes.cpp

@@ -64,7 +64,7 @@ gives plain.npy 0 " ok " --rotary-size 0 --causal --check 5 "${qkv[@]}"
 check "plain attention rotated" far_apart out.npy causal.npy
 gives windowed.npy 1e-5 " ok " --pairing half_split --rotary-size 4 --base 50 --scale 0.75 \
   --soft-cap 3 --offset 1 --left-window 2 --right-window 1 --check 5 "${qkv[@]}"
-for method in fft low_rank; do
+for method in sparse fft low_rank; do
   gives small_output.npy 1e-3 "0 $method " "${rope[@]}" --method $method --tolerance 1e-3 \
     --check 96 "${small[@]}"
 done
