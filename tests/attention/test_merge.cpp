@@ -108,6 +108,19 @@ TEST_CASE("a merge refuses what is not finite or does not fit, and writes nothin
   CHECK(std::abs(result.log_sum_exp(1) - std::log(2.0)) < 1e-15);
 }
 
+TEST_CASE("a packed step without sequences merges", "[merge]") {
+  const fastrope::TensorView nothing(static_cast<float*>(nullptr), {1, 2, 0, 4},
+                                     fastrope::Layout::heads_first);
+  fastrope::Options options;
+  options.query_starts = options.key_starts = {0};
+  options.log_sum_exp = true;
+  BatchResult result = fastrope::batched_rope_attention(nothing, nothing, nothing, nothing,
+                                                        fastrope::Rotary::none(), options);
+  const BatchResult other = result;
+  fastrope::merge_batched_attention(nothing, result, nothing, other);
+  CHECK(result.reports.empty());
+}
+
 TEST_CASE("the largest doubles merge without overflow", "[merge]") {
   constexpr double largest = std::numeric_limits<double>::max();
   CHECK(merge_attention(part(largest, 0), part(largest, 0.3)).output(0) == largest);

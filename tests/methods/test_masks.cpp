@@ -146,6 +146,11 @@ TEST_CASE("the positions of a trimmed cache are never ignored", "[exact]") {
         .output(0);
   };
   support::check_throws(attend, {"options.key_positions", "3", "options.query_positions"});
+  options.query_starts = {0, 0};  // A sequence without queries has none to misplace.
+  options.key_starts = {0, 2};
+  CHECK(fastrope::rope_attention(Eigen::MatrixXd(0, 2), cache, Eigen::Vector2d(0, 1), rope, options)
+            .output.rows() == 0);
+  options.query_starts = options.key_starts = {};
   const double right = 1 / (1 + std::exp(3 * (std::cos(1.0) - 1) / std::sqrt(2.0)));
   options.query_positions = {3};
   CHECK(std::abs(attend() - right) < 1e-14);

@@ -18,6 +18,7 @@ inline void attend_sequences(const Arguments& arguments, const SequenceList& lis
                              BatchResult& result) {
   Call call(arguments, &list, context);
   const RotaryPieces* const pieces = arguments.weights.pieces;
+  // Pieces read the results of their parts, which therefore never go straight to the output.
   call.write_to(output.view(), result, output.is_staged() && pieces == nullptr);
   if (pieces == nullptr ||
       !InPieces(call, *pieces, arguments.options, context).run(share, result.reports.data())) {
@@ -50,6 +51,11 @@ inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView&
     result.log_sum_exp_residual.resize(rows);
     std::fill_n(result.log_sum_exp_residual.data(), rows, 0.0);
   }
+  // A table that is built on demand is built here, or each group would build its own.
+  const bool needs_table =
+      weights.rotary == nullptr && (weights.pieces == nullptr || options.method == Method::naive ||
+                                    options.method == Method::fft);
+  if (needs_table && shorts.groups() > 0) weights.table();
   const Context one_thread = context.on_one_thread();
   context.parallel_for(context.threads(), shorts.groups(), [&](Index group, int) {
     attend_sequences(arguments, shorts.group(group), 0, one_thread, staged, result);

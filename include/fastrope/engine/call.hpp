@@ -204,6 +204,7 @@ class Call : public HeadSet {
   void check_rotated_key_positions(Index sequence, const Options& options) const {
     if (options.key_positions.empty() || !options.query_positions.empty() || options.query_offset)
       return;
+    if (sequences_.queries(sequence).tokens.size() == 0) return;
     const Placement keys = sequences_.keys(sequence);
     const Index n = keys.tokens.size();
     const TokenPositions at =

@@ -29,9 +29,7 @@ class HeadSet {
 
   /// Gives the heads the summaries of their masks. Throws InvalidArgument for a bad term.
   void scan_masks(const Context& context) {
-    Index most_keys = 0;
-    for (Index at = 0; at < heads_.size(); ++at) most_keys = std::max(most_keys, heads_[at].n());
-    if (heads_.size() > 0) masks_.run(heads_, most_keys, context);
+    if (heads_.size() > 0) masks_.run(heads_, context);
   }
 
   AnyWeights weights_;

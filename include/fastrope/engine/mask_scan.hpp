@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <utility>
 
 #include "fastrope/engine/checks.hpp"
 #include "fastrope/methods/head.hpp"
@@ -196,7 +197,7 @@ class ScannedMask {
 /// Fills in the summaries and the live keys of a call's heads, and owns their arrays.
 class MaskScan {
  public:
-  void run(const FixedArray<Head>& heads, Index stored_keys, const Context& context) {
+  void run(const FixedArray<Head>& heads, const Context& context) {
     const Index group = heads[0].id.heads_per_key;
     Buffer<Index> mask_of(heads.size());
     Index masks = 0;
@@ -220,13 +221,19 @@ class MaskScan {
         scanned_[task / most_rows].scan(task % most_rows, context);
     });
 
-    // Each mask starts at most one group with live keys of its own, and is alone in at most one
-    // more.
-    bool* live = live_.zeros(std::min(masks, heads.size() / group) * 2 * stored_keys);
+    // A key head shares the live keys of the one before if all their heads have one mask.
+    const auto is_as_before = [&](Index first) {
+      return first > 0 && mask_of[first - group] == mask_of[first + group - 1];
+    };
+    Index flags = 0;
+    for (Index first = 0; first < heads.size(); first += group)
+      flags += is_as_before(first) ? 0 : heads[first].n();
+    bool* unused = live_.zeros(flags);
+    bool* live = nullptr;
     for (Index first = 0; first < heads.size(); first += group) {
       const Span own{mask_of[first], mask_of[first + group - 1] + 1};
-      const bool as_before = first > 0 && mask_of[first - group] == own.end - 1;
-      if (first > 0 && !as_before) live += stored_keys;
+      const bool as_before = is_as_before(first);
+      if (!as_before) live = std::exchange(unused, unused + heads[first].n());
       for (Index mask = own.begin; mask < own.end && !as_before; ++mask) {
         if (tile_rows[mask] > 0) scanned_[mask].mark_live(live);
       }

@@ -15,8 +15,8 @@ namespace fastrope::detail {
 
 inline void check_part(const char* name, const BatchResult& part, const Shape& shape) {
   const Index reports = length(part.reports);
-  const bool is_packed =
-      shape.batch == 1 && shape.heads > 0 && reports > 0 && reports % shape.heads == 0;
+  const bool is_packed = shape.batch == 1 && shape.heads > 0 &&
+                         (reports > 0 || shape.tokens == 0) && reports % shape.heads == 0;
   if (!is_packed)
     check_same(name, reports, "reports", "the output has heads", shape.batch * shape.heads);
   if (part.log_sum_exp.size() != shape.batch * shape.heads * shape.tokens) {
@@ -148,8 +148,9 @@ inline void merge_heads(const TensorView& output, BatchResult& result,
   check_part("other_result", other_result, shape);
   check_same("other_result", length(other_result.reports), "reports", "result",
              length(result.reports));
-  const Options defaults;
-  const Context context(defaults);
+  Options serial;  // A merge cannot be given threads, so it takes none.
+  serial.threads = 1;
+  const Context context(serial);
   const ScalarType type = type_of(output);
   const StagedOutput staged(output, true);
   BatchResult merged = result;

@@ -64,6 +64,8 @@ class InPieces {
         next = std::min(next, merged_[at].part_tolerance_for(options_.tolerance));
       }
       if (passes) return finish(results, reports);
+      // Exact pieces that miss need a lower tolerance, and so a wider type. Approximate ones get
+      // one more try at a lower tolerance, and then `automatic` goes exact.
       if (method == Method::automatic && (is_exact || attempt > 0 || !(next > 0))) {
         method = Method::tiled;
         if (!is_exact) continue;
@@ -130,10 +132,12 @@ class InPieces {
   /// Blocks of queries take quadratic time, so fft on the table wins where the logits are small.
   /// The table also copes better with weights that grow out of range at negative lags.
   bool table_suits_decay() {
+    constexpr double most_log_growth = 40;
     pieces_[0].parts->resolve_support();
     for (Index at = 0; at < whole_.size(); at += whole_[0].id.heads_per_key) {
       const Head& head = whole_[at];
-      if (weights_.decay * static_cast<double>(-head.lag_range().first) > 40) return true;
+      if (weights_.decay * static_cast<double>(-head.lag_range().first) > most_log_growth)
+        return true;
       if (options_.method != Method::automatic || options_.tolerance == 0 ||
           has_few_queries(head, head.m()) || obstacle(head, Method::fft) != nullptr)
         continue;
