@@ -116,6 +116,12 @@ def provenance(setup: dict[str, str]) -> str:
     return paragraph(f"Measured on {setup['Hardware']}; {setup['fastrope']}.")
 
 
+def origin(setup: dict[str, str]) -> str:
+    """The processor, and the release for figures that are kept from an earlier one."""
+    processor = setup["Hardware"].split(" (family")[0].split(",")[0].replace("(R)", "")
+    return ", ".join([processor, *re.findall(r"release [\d.]+", setup["fastrope"])])
+
+
 def anchor(section: Section) -> str:
     return re.sub(r"[^a-z0-9 -]", "", section.title.lower()).replace(" ", "-")
 
@@ -133,9 +139,12 @@ def write_page(folder: Path, sizes: Sizes) -> None:
         for name, (_, render) in SECTIONS.items()
         if render and name in results
     }
-    summary = ([f"[{part.title}](#{anchor(part)})", part.headline] for part in sections.values())
+    summary = (
+        [f"[{part.title}](#{anchor(part)})", part.headline, origin(results[name]["environment"])]
+        for name, part in sections.items()
+    )
     blocks = ["# Comparison with other libraries", paragraph(INTRODUCTION)]
-    blocks.append(table(["Section", "Result"], summary))
+    blocks.append(table(["Section", "Result", "Measured on"], summary))
     for name, section in sections.items():
         section.text.append(provenance(results[name]["environment"]))
         blocks += [f"## {section.title}", section.plot, *section.text]
