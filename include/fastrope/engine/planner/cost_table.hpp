@@ -1,7 +1,8 @@
 // The fitted constants of the planner's cost model, which costs.hpp turns into formulas.
 //
-// A unit is one cycle of a core that does one vector multiply-add a cycle. Only ratios matter. A
-// token's width is d + dv, and a constant marked "a vector" is divided by the number of SIMD lanes.
+// A unit is about one cycle of a core that does one vector multiply-add a cycle. Only ratios
+// matter. A token's width is d + dv, and a constant marked "a vector" is divided by the number of
+// SIMD lanes.
 //
 // scripts/fit_costs.py fits any of the groups again, and reads and writes this file line by line.
 // Afterwards run the `planner` benchmarks, which give the time of the planner's choice over the
@@ -21,55 +22,55 @@ struct PerToken {
 /// The exact kernel.
 namespace exact {
 /// A vector: one coordinate of a logit, or one column of the weighted values.
-inline constexpr double per_multiply_add = 0.597;
+inline constexpr double per_multiply_add = 0.874;
 /// A vector: the exponential, maximum and sum of one pair of a query and a key.
-inline constexpr double softmax_in_float = 9.62;
-inline constexpr double softmax_in_double = 12.2;
+inline constexpr double softmax_in_float = 11.3;
+inline constexpr double softmax_in_double = 19.5;
 /// In multiply-adds: a logit under general weights, for each entry of the support and besides.
-inline constexpr double per_support_entry = 3.27;
-inline constexpr double general_logit = 5.92;
+inline constexpr double per_support_entry = 2.8;
+inline constexpr double general_logit = 5.73;
 /// Adding a bias by lag to one logit.
-inline constexpr double bias = 0.3;
+inline constexpr double bias = 0.254;
 /// Reading, rotating and packing a token, and writing its row.
-inline constexpr PerToken token{2.9, 144};
+inline constexpr PerToken token{4.4, 408};
 /// Packing a key again, centred, for the rows that an expansion missed.
-inline constexpr PerToken repacked_key{2.6, 36.1};
+inline constexpr PerToken repacked_key{2.32, 31.2};
 /// Starting a query's exact part beside an expansion, if there are outlying keys.
-inline constexpr PerToken query_with_outliers{4.25, 558};
+inline constexpr PerToken query_with_outliers{4.38, 694};
 /// One query against one outlying key.
-inline constexpr PerToken outlier_pair{1.27, 14.4};
+inline constexpr PerToken outlier_pair{1.56, 16.7};
 }  // namespace exact
 
 /// The analysis of a head.
 namespace analysis {
 /// Rotating, centring and measuring a token.
-inline constexpr PerToken token{2.85, 77.9};
+inline constexpr PerToken token{2.83, 52.7};
 /// Bounding one entry of a table of general weights.
-inline constexpr double per_weight = 42.1;
+inline constexpr double per_weight = 43.7;
 /// Sampling and fitting the polynomials, while the other threads wait.
-inline constexpr double per_thread = 157000;
+inline constexpr double per_thread = 284000;
 }  // namespace analysis
 
 /// Method::low_rank.
 namespace low_rank {
 /// A vector: forming a feature of the keys, or multiplying it by one column of [v, 1].
-inline constexpr double per_key_operation = 0.974;
+inline constexpr double per_key_operation = 0.651;
 /// The same for the queries.
-inline constexpr double per_query_operation = 0.375;
+inline constexpr double per_query_operation = 0.916;
 /// In those: one feature of a lean expansion's top degree, which meets only the column of ones.
-inline constexpr double lean_operations = 3.55;
+inline constexpr double lean_operations = 4.29;
 /// Centring a token, and bounding and writing its row.
-inline constexpr PerToken token{3, 144};
+inline constexpr PerToken token{4.92, 149};
 /// Setting up one entry of the sums.
-inline constexpr double per_entry = 12;
+inline constexpr double per_entry = 15.8;
 /// Setting up a worker's tables.
-inline constexpr double per_thread = 54700;
+inline constexpr double per_thread = 96600;
 /// Causal: adding and copying one entry of a prefix sum.
 inline constexpr double per_prefix_entry = 0.936;
 /// Causal: reading a key again for an edge.
-inline constexpr PerToken edge_key{5.02, 108};
+inline constexpr PerToken edge_key{5.16, 78.7};
 /// What prefixes and edges cost under a left window, over what they cost without.
-inline constexpr double window_over_prefix = 2.78;
+inline constexpr double window_over_prefix = 1.4;
 }  // namespace low_rank
 
 /// Fit it on Method::fft less its plan, in float and in double, with and without a window, and with
