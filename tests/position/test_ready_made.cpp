@@ -50,7 +50,8 @@ double error_of(const fastrope::RelativeWeights<Scalar>& weights, const Rotary& 
       logit += q(a) * weights.table()(lag - weights.first_lag(), s) * k(b);
     }
     error += std::abs(logit - turned(q, rope, query_position, decay)
-                                  .cwiseProduct(turned(k, rope, key_position, decay.cwiseInverse())).sum());
+                                  .cwiseProduct(turned(k, rope, key_position, decay.cwiseInverse()))
+                                  .sum());
   }
   return error;
 }

@@ -35,7 +35,13 @@ def save_axes():
 
     for name, model, text_config, embedding, sections in (
         ("qwen2_vl", qwen2, qwen2_config.Qwen2VLTextConfig, "Qwen2VLRotaryEmbedding", [4, 6, 6]),
-        ("qwen3_vl", qwen3, qwen3_config.Qwen3VLTextConfig, "Qwen3VLTextRotaryEmbedding", [8, 5, 3]),
+        (
+            "qwen3_vl",
+            qwen3,
+            qwen3_config.Qwen3VLTextConfig,
+            "Qwen3VLTextRotaryEmbedding",
+            [8, 5, 3],
+        ),
     ):
         config = text_config(hidden_size=HEADS * D, num_attention_heads=HEADS, head_dim=D)
         config.rope_parameters = {"rope_type": "default", "rope_theta": 100.0}

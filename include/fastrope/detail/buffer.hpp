@@ -1,4 +1,7 @@
 // Working memory: arrays with signed indices that start on a cache line.
+//
+// These types stand in for std::vector, and gnu::noinline marks helpers that many places call, to
+// keep compiling short. docs/performance.md has the measurements, under "Compile time".
 #pragma once
 
 #include <cstring>
@@ -51,7 +54,7 @@ class AlignedBytes {
   std::size_t capacity_ = 0;
 };
 
-/// Lighter to compile than std::vector, and not initialised unless asked.
+/// Aligned for the kernels, and not initialised unless asked.
 template <class T>
 class Buffer {
   static_assert(std::is_trivially_copyable_v<T>);
@@ -68,7 +71,8 @@ class Buffer {
   }
 
   T* zeros(Index count) {
-    return static_cast<T*>(std::memset(static_cast<void*>(resize(count)), 0, to_size(count) * sizeof(T)));
+    return static_cast<T*>(
+        std::memset(static_cast<void*>(resize(count)), 0, to_size(count) * sizeof(T)));
   }
 
   [[gnu::noinline]] T* assign(Index count, T value) {
