@@ -132,11 +132,11 @@ void add_backward_benchmarks() {
   using Measure = double (*)(const Workload&, benchmark::UserCounters&);
   const auto add_both = [](const std::string& group, Measure measure, const std::string& name,
                            Index n) {
+    const std::string label = group + "/" + name;
     for (const bool causal : {false, true}) {
-      add(group + "/" + name + (causal ? "/causal" : "/full"),
-          [=](benchmark::UserCounters& counters) {
-            return measure(workload(name, n, causal), counters);
-          });
+      add(label + (causal ? "/causal" : "/full"), [=](benchmark::UserCounters& counters) {
+        return measure(workload(name, n, causal), counters);
+      });
     }
   };
   for (const char* const name : {"llm64", "llm128"})

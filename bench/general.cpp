@@ -73,9 +73,10 @@ void add_general_benchmarks() {
     add("crossover/" + name, [=](auto& counters) { return crossover(name, counters); });
   add("window/general4", under_a_window);
   for (const std::string variant : {"rerope", "leaky", "xpos"}) {
+    const std::string group = "pieces/" + variant + "/";
     const auto add_case = [&](const std::string& label, const std::string& name, Index n,
                               bool causal, Index queries) {
-      add("pieces/" + variant + "/" + label, [=](auto& counters) {
+      add(group + label, [=](auto& counters) {
         return over_rope(variant, workload(name, n, causal), queries, counters);
       });
     };
