@@ -1,0 +1,118 @@
+# The compiled module, python/src. It is private, and takes every argument by position.
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._arrays import View
+from ._checks import InstructionSet
+
+_Indices: TypeAlias = NDArray[np.int64]
+_Numbers: TypeAlias = NDArray[np.float64]
+_Row: TypeAlias = tuple[Any, ...]  # the fields of a Report
+_Result: TypeAlias = tuple[list[_Row], _Numbers, _Numbers]
+_Weights: TypeAlias = Rotary | RelativeWeights
+
+version: str
+compiler: str
+has_fftw: bool
+
+def best_instruction_set() -> InstructionSet: ...
+def borrow_threads_of(library_path: str, /) -> bool: ...
+
+class Rotary:
+    def starting_at(self, first: int, /) -> Rotary: ...
+    def with_axes(self, count: int, axis_of_pair: list[int], /) -> Rotary: ...
+    def with_sections(self, sections: list[int], /) -> Rotary: ...
+    def with_interleaved_sections(self, sections: list[int], /) -> Rotary: ...
+    def fields(self) -> tuple[int, float, list[float], float, int, int, list[int]]: ...
+
+class RelativeWeights:
+    def support(self) -> list[tuple[int, int]]: ...
+    def table(self) -> _Numbers: ...
+
+class LagBias:
+    def at(self, head: int, lag: int, /) -> float: ...
+
+class Stream:
+    def feed(self, q: View, k: View, v: View, out: View, /) -> _Row: ...
+    def absorb(self, k: View, v: View, /) -> None: ...
+    def attend(self, q: View, first_position: int, out: View, /) -> _Row: ...
+    def merge(self, other: Stream, /) -> None: ...
+    def copy(self) -> Stream: ...
+    def save(self) -> bytes: ...
+    def load(self, read: Callable[[int], bytes], /) -> None: ...
+    def position(self) -> int: ...
+    def tokens(self) -> int: ...
+    def degree(self) -> int: ...
+    def terms(self) -> int: ...
+
+def rotary(size: int, pairing: int, base: float, /) -> Rotary: ...
+def from_frequencies(frequencies: list[float], pairing: int, factor: float, /) -> Rotary: ...
+def axial_rotary(size: int, pairing: int, axes: int, base: float, /) -> Rotary: ...
+
+# These take the members of a scaling, the parts of a recipe or a stream's declarations, in order.
+scale_linear: Callable[..., Rotary]
+scale_dynamic_ntk: Callable[..., Rotary]
+scale_ntk_alpha: Callable[..., Rotary]
+scale_proportional: Callable[..., Rotary]
+scale_yarn: Callable[..., Rotary]
+scale_llama3: Callable[..., Rotary]
+scale_longrope: Callable[..., Rotary]
+relative_weights: Callable[..., RelativeWeights]
+rotary_weights: Callable[..., RelativeWeights]
+rerope_weights: Callable[..., RelativeWeights]
+leaky_rerope_weights: Callable[..., RelativeWeights]
+xpos_weights: Callable[..., RelativeWeights]
+lag_bias: Callable[..., LagBias]
+alibi: Callable[..., LagBias]
+alibi_with_slopes: Callable[..., LagBias]
+t5: Callable[..., LagBias]
+stream: Callable[..., Stream]
+
+def attend(
+    q: View,
+    k: View,
+    v: View,
+    out: View,
+    weights: _Weights,
+    options: dict[str, Any],
+    wants_result: bool,
+    /,
+) -> _Result | None: ...
+def plan(
+    q: View, k: View, v: View, weights: _Weights, options: dict[str, Any], /
+) -> list[_Row]: ...
+def backward(
+    q: View,
+    k: View,
+    v: View,
+    out: View,
+    forward: _Result | None,
+    d_output: View,
+    gradients: tuple[View, ...],
+    weights: _Weights,
+    options: dict[str, Any],
+    of_table: bool,
+    of_sink_logits: bool,
+    /,
+) -> tuple[list[_Row], _Numbers, list[float]]: ...
+def merge(out: View, first: _Result, other_out: View, second: _Result, /) -> _Result: ...
+def rotate(x: View, out: View, rope: Rotary, first: int, threads: int, /) -> None: ...
+def rotate_at(x: View, out: View, rope: Rotary, positions: _Indices, threads: int, /) -> None: ...
+def shift_all(x: View, out: View, rope: Rotary, distance: int, threads: int, /) -> None: ...
+def shift_each(x: View, out: View, rope: Rotary, distances: _Indices, threads: int, /) -> None: ...
+def write_to_cache(
+    k: View,
+    v: View | None,
+    key_cache: View,
+    value_cache: View | None,
+    slots: _Indices,
+    rope: Rotary,
+    positions: _Indices,
+    threads: int,
+    /,
+) -> None: ...
+def bound_values(v: View, out: View, /) -> None: ...
+def toeplitz_product(column: View, row: View, x: View, out: View, /) -> None: ...

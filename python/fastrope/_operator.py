@@ -1,0 +1,161 @@
+"""Registers torch.ops.fastrope.attention and its backward pass with PyTorch.
+
+An operator takes only tensors, numbers and text. So weights and biases come as their recipes,
+keys and values in q8_0 as uint8, and each option as an argument of its own, named in ARGUMENTS.
+"""
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arrays, _direct, _options, _recipe
+from ._checks import INSTRUCTION_SETS, METHODS
+from ._errors import invalid
+from ._q8 import Q8Array
+from ._results import Report, Result
+from ._weights import LagBias
+
+_TYPES = {
+    "q": "Tensor",
+    "k": "Tensor",
+    "v": "Tensor",
+    "weights": "str",
+    "table": "Tensor?",
+    "bias": "str?",
+    "bias_table": "Tensor?",
+    **dict.fromkeys(_options.VIEWS + _options.LISTS, "Tensor?"),
+    **{name: f"{kind}?" for name, (_, kind) in _options.SCALARS.items()},
+}
+ARGUMENTS = tuple(_TYPES)
+_DIFFERENTIABLE = ("q", "k", "v", "table", "sink_logits")
+_SCHEMA = ", ".join(f"{kind} {name}" for name, kind in _TYPES.items())
+
+#: The callback of the forward call that is under way, which cannot be an argument.
+progress: ContextVar[Callable[[float], object] | None] = ContextVar("progress", default=None)
+
+# Returns the output, the log-sum-exps and their residuals, and each head's two bounds.
+torch.library.define(
+    "fastrope::attention",
+    f"({_SCHEMA}) -> (Tensor, Tensor, Tensor, Tensor)",
+    tags=torch.Tag.pt2_compliant_tag,
+)
+# Returns the gradients of _DIFFERENTIABLE. The last two are empty unless they are asked for.
+torch.library.define(
+    "fastrope::attention_backward",
+    "(Tensor d_output, Tensor output, Tensor log_sum_exp, Tensor residual, Tensor bounds, "
+    f"bool of_table, bool of_sink_logits, {_SCHEMA}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    tags=torch.Tag.pt2_compliant_tag,
+)
+attention = torch.ops.fastrope.attention.default
+attention_backward = torch.ops.fastrope.attention_backward.default
+
+
+def _named(arguments: Sequence[Any]) -> dict[str, Any]:
+    return dict(zip(ARGUMENTS, arguments, strict=True))
+
+
+def _cache(tensor: Tensor) -> Any:
+    return Q8Array(tensor) if tensor.dtype is torch.uint8 else tensor
+
+
+def _unpack(arguments: Sequence[Any]) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    """q, k, v, the weights and the options, as the direct calls take them."""
+    options = {name: value for name, value in _named(arguments).items() if value is not None}
+    q, k, v = options.pop("q"), _cache(options.pop("k")), _cache(options.pop("v"))
+    weights = _recipe.build(options.pop("weights"), options.pop("table", None))
+    if "bias" in options:
+        table = options.pop("bias_table", None)
+        options["lag_bias"] = bias = LagBias.__new__(LagBias)
+        bias.__setstate__((options.pop("bias"), None if table is None else table.numpy()))
+    for name, names in (("method", METHODS), ("instruction_set", INSTRUCTION_SETS)):
+        if name in options:
+            options[name] = names[options[name]]
+    return q, k, v, weights, options
+
+
+def _forward(*arguments: Any) -> tuple[Tensor, ...]:
+    q, k, v, weights, options = _unpack(arguments)
+    options["progress"] = progress.get()
+    result = _direct.forward(q, k, v, weights, options, log_sum_exp=True)
+    bounds = [(report.error_bound, report.rounding_bound) for report in result.reports]
+    as_tensor = q.new_tensor(bounds, dtype=torch.float64).reshape(len(bounds), 2)
+    return result.output, result.log_sum_exp, result.log_sum_exp_residual, as_tensor
+
+
+def _forward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
+    given = _named(arguments)
+    q, starts = given["q"], given["query_starts"]
+    batch, heads = (1, 1, *q.shape[:-2])[-2:]
+    sequences = batch if starts is None else starts.shape[0] - 1
+    shapes = q.shape[:-1], q.shape[:-1], (sequences * heads, 2)
+    output = _arrays.empty_heads(q, _cache(given["v"]).shape[-1])
+    return output, *(q.new_empty(shape, dtype=torch.float64) for shape in shapes)
+
+
+def _backward(d_output: Tensor, output: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    log_sum_exp, residual, bounds, of_table, of_sink_logits, *arguments = rest
+    q, k, v, weights, options = _unpack(arguments)
+    # The backward pass reads nothing of the forward call's reports but their bounds.
+    reports = [
+        Report("automatic", "", error, rounding, 0.0, 1.0, 0, 0, 0, 0, "automatic")
+        for error, rounding in bounds.tolist()
+    ]
+    request = ["table"] * of_table + ["sink_logits"] * of_sink_logits
+    earlier = Result(output, reports, log_sum_exp, residual)
+    found = _direct.backward(q, k, v, d_output, weights, options, earlier, request)
+    others = [
+        q.new_empty(0, dtype=torch.float64) if gradient is None else gradient
+        for gradient in (found.d_table, found.d_sink_logits)
+    ]
+    return found.dq, found.dk, found.dv, *others
+
+
+def _backward_shapes(d_output: Tensor, output: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    _, _, _, of_table, of_sink_logits, *arguments = rest
+    given = _named(arguments)
+    tokens = [_arrays.empty_heads(given[name], given[name].shape[-1]) for name in "qkv"]
+    others = [
+        d_output.new_empty(given[name].shape if wanted else 0, dtype=torch.float64)
+        for name, wanted in (("table", of_table), ("sink_logits", of_sink_logits))
+    ]
+    return *tokens, *others
+
+
+def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    for name, wanted in zip(ARGUMENTS, ctx.needs_input_grad, strict=False):
+        if wanted and name not in _DIFFERENTIABLE:
+            raise _arrays.no_gradient(name)
+    tensors = [value if isinstance(value, Tensor) else None for value in inputs]
+    ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
+    ctx.save_for_backward(*output, *tensors)
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+def _differentiate(ctx: Any, d_output: Tensor | None, *_: object) -> tuple[Tensor | None, ...]:
+    if d_output is None:
+        return (None,) * len(ARGUMENTS)
+    saved = ctx.saved_tensors
+    results, tensors = saved[:4], saved[4:]
+    arguments = [c if t is None else t for t, c in zip(tensors, ctx.constants, strict=True)]
+    wanted = _named(ctx.needs_input_grad)
+    found = attention_backward(
+        d_output, *results, wanted["table"], wanted["sink_logits"], *arguments
+    )
+    gradients = dict(zip(_DIFFERENTIABLE, found, strict=True))
+    return tuple(gradients[name] if wanted[name] else None for name in ARGUMENTS)
+
+
+def _differentiate_again(ctx: Any, *_: object) -> None:
+    raise invalid("attention", "was differentiated twice", "it has first derivatives only")
+
+
+torch.library.impl("fastrope::attention", "cpu", _forward)
+torch.library.impl("fastrope::attention_backward", "cpu", _backward)
+torch.library.register_fake("fastrope::attention", _forward_shapes)
+torch.library.register_fake("fastrope::attention_backward", _backward_shapes)
+torch.library.register_autograd("fastrope::attention", _differentiate, setup_context=_save)
+torch.library.register_autograd("fastrope::attention_backward", _differentiate_again)

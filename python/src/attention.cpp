@@ -1,0 +1,170 @@
+// Binds the batched calls: forward, plan, backward, merge, rotation and caches.
+#include <nanobind/eigen/dense.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "binding.hpp"
+#include "fastrope/attention/backward.hpp"
+#include "fastrope/attention/batched.hpp"
+#include "fastrope/attention/bound_values.hpp"
+#include "fastrope/attention/cache.hpp"
+#include "options.hpp"
+#include "threads.hpp"
+
+namespace fastrope::python {
+namespace {
+
+/// The arguments that the forward call, the plan and the backward call share.
+struct Problem {
+  Problem(const View& q, const View& k, const View& v, nb::handle given_weights,
+          const nb::dict& given_options)
+      : Q(to_view(q)),
+        K(to_view(k)),
+        V(to_view(v)),
+        weights(to_weights(given_weights)),
+        options(to_options(given_options, Q.shape(), K.shape())) {}
+
+  ConstTensorView Q, K, V;
+  WeightsRef weights;
+  Options options;
+};
+
+nb::list to_list(const std::vector<Report>& reports) {
+  nb::list list;
+  for (const Report& report : reports) list.append(to_fields(report));
+  return list;
+}
+
+/// The inverse of to_fields, with the method and the instruction set as numbers.
+Report to_report(nb::handle fields) {
+  Report report;
+  std::size_t at = 0;
+  const auto read = [&](auto&... members) { (assign(members, fields[at++]), ...); };
+  read(report.method, report.reason, report.error_bound, report.rounding_bound, report.logit_bound,
+       report.kept_share, report.degree, report.terms, report.exact_rows, report.exact_keys,
+       report.instruction_set);
+  return report;
+}
+
+/// (reports, log-sum-exps, their residuals)
+nb::tuple to_tuple(BatchResult result) {
+  return nb::make_tuple(to_list(result.reports), std::move(result.log_sum_exp),
+                        std::move(result.log_sum_exp_residual));
+}
+
+BatchResult to_result(const nb::tuple& parts) {
+  BatchResult result;
+  for (const nb::handle fields : parts[0]) result.reports.push_back(to_report(fields));
+  assign(result.log_sum_exp, parts[1]);
+  assign(result.log_sum_exp_residual, parts[2]);
+  return result;
+}
+
+nb::object attend(const View& q, const View& k, const View& v, const View& out, nb::handle weights,
+                  const nb::dict& options, bool wants_result) {
+  const Problem given(q, k, v, weights, options);
+  const TensorView output = to_view(out);
+  BatchResult result = without_gil([&] {
+    return batched_rope_attention(given.Q, given.K, given.V, output, given.weights, given.options);
+  });
+  if (!wants_result) return nb::none();
+  return to_tuple(std::move(result));
+}
+
+nb::list plan(const View& q, const View& k, const View& v, nb::handle weights,
+              const nb::dict& options) {
+  const Problem given(q, k, v, weights, options);
+  const std::vector<Plan> plans = without_gil([&] {
+    return plan_batched_attention(given.Q, given.K, given.V, given.weights, given.options);
+  });
+  nb::list list;
+  for (const Plan& head : plans) list.append(to_fields(head) + nb::make_tuple(head.memory));
+  return list;
+}
+
+/// Without `forward`, it runs the forward pass into `out` first.
+nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
+                   const std::optional<nb::tuple>& forward, const View& d_output,
+                   const nb::tuple& gradients, nb::handle weights, const nb::dict& options,
+                   bool of_table, bool of_sink_logits) {
+  const Problem given(q, k, v, weights, options);
+  const TensorView output = to_view(out);
+  const ConstTensorView dO = to_view(d_output);
+  const GradientViews views{to_view(gradients[0]), to_view(gradients[1]), to_view(gradients[2])};
+  const GradientRequest request{of_table, of_sink_logits};
+  const BatchResult result = forward ? to_result(*forward) : BatchResult();
+  BatchGradients found = without_gil([&] {
+    if (forward) {
+      return batched_rope_attention_backward(given.Q, given.K, given.V, output, result, dO, views,
+                                             given.weights, given.options, request);
+    }
+    return detail::forward_and_backward(given.Q, given.K, given.V, output, dO, views, given.weights,
+                                        given.options, request);
+  });
+  return nb::make_tuple(to_list(found.reports), std::move(found.d_table), found.d_sink_logits);
+}
+
+nb::tuple merge(const View& out, const nb::tuple& first, const View& other_out,
+                const nb::tuple& second) {
+  const TensorView output = to_view(out);
+  const ConstTensorView other_output = to_view(other_out);
+  BatchResult result = to_result(first);
+  const BatchResult other = to_result(second);
+  without_gil([&] { merge_batched_attention(output, result, other_output, other); });
+  return to_tuple(std::move(result));
+}
+
+/// Binds a call that turns tokens by `Amount`: a number, or a list with one for each token.
+template <class Amount, void (*call)(const ConstTensorView&, const TensorView&, const Rotary&,
+                                     Amount, const Threading&)>
+void turn(const View& in, const View& out, const Rotary& rope, nb::handle given, Index threads) {
+  const ConstTensorView input = to_view(in);
+  const TensorView output = to_view(out);
+  const Threading threading = threading_for(threads);
+  std::decay_t<Amount> amount{};
+  assign(amount, given);
+  without_gil([&] { call(input, output, rope, amount, threading); });
+}
+
+void write_cache(const View& k, const std::optional<View>& v, const View& key_cache,
+                 const std::optional<View>& value_cache, const Indices& slots, const Rotary& rope,
+                 const Indices& positions, Index threads) {
+  const ConstTensorView K = to_view(k);
+  const ConstTensorView V = v ? to_view(*v) : TensorView();
+  const TensorView keys = to_view(key_cache);
+  const TensorView values = value_cache ? to_view(*value_cache) : TensorView();
+  const Threading threading = threading_for(threads);
+  without_gil([&] {
+    write_to_cache(K, V, keys, values, to_vector(slots), rope, to_vector(positions), threading);
+  });
+}
+
+void write_bounds(const View& v, const View& out) {
+  const ConstTensorView V = to_view(v);
+  const TensorView bounds = to_view(out);
+  without_gil([&] { bound_values(V, bounds); });
+}
+
+}  // namespace
+
+void bind_attention(nb::module_& module) {
+  using List = const std::vector<Index>&;
+  module.def("attend", attend)
+      .def("plan", plan)
+      .def("backward", backward)
+      .def("merge", merge)
+      .def("rotate", turn<Index, rotate>)
+      .def("rotate_at", turn<List, rotate_at>)
+      .def("shift_all", turn<Index, shift_rotated>)
+      .def("shift_each", turn<List, shift_rotated>)
+      .def("write_to_cache", write_cache)
+      .def("bound_values", write_bounds);
+}
+
+}  // namespace fastrope::python

@@ -1,0 +1,90 @@
+"""What the package owes its process: light imports, the GIL, Ctrl-C, fork and threads."""
+
+import sys
+from pathlib import Path
+
+import fastrope
+import pytest
+from programs import run_program
+
+SET_UP = """
+    import os, signal, sys, threading, time
+    import numpy as np
+    import fastrope
+
+    rope = fastrope.Rotary(64, "half_split")
+    x = np.random.default_rng(0).standard_normal((4, 512, 64)).astype(np.float32)
+"""
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+
+
+def test_neither_import_nor_call_loads_pytorch():
+    program = """
+        fastrope.rope_attention(x, x, x, rope)
+        print(sorted({"torch", "transformers", "typing_extensions"} & set(sys.modules)))
+    """
+    assert run_program(SET_UP, program) == "[]"
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("call", ["rope_attention(y, y, y", "rope_attention_backward(y, y, y, y"])
+def test_another_thread_runs_during_a_call_and_ctrl_c_ends_it(call, threads):
+    # The call would take hours, so only a signal that another thread sends during it can end it.
+    program = f"""
+        y = np.broadcast_to(x[0, 0, :2], (1 << 22, 2))
+        rope = fastrope.Rotary(2, "half_split")
+
+        def interrupt():
+            start = time.process_time()
+            while time.process_time() < start + 0.4:
+                time.sleep(0.01)
+            os.kill(os.getpid(), signal.SIGINT)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Thread(target=interrupt).start()
+        try:
+            fastrope.{call}, rope, threads={threads})
+        except KeyboardInterrupt:
+            print(fastrope.rope_attention(x, x, x, rope).shape)
+    """
+    assert run_program(SET_UP, program) == "(4, 512, 64)"
+
+
+def test_a_forked_child_and_concurrent_threads_get_the_same_bits():
+    program = """
+        from concurrent.futures import ThreadPoolExecutor
+
+        def attend(_=None):
+            return fastrope.rope_attention(x, x, x, rope, threads=2).tobytes()
+
+        expected = attend()
+        if os.fork() == 0:
+            os._exit(0 if attend() == expected else 1)
+        print(os.wait()[1], set(ThreadPoolExecutor(3).map(attend, range(6))) == {expected})
+    """
+    assert run_program(SET_UP, program) == "0 True"
+
+
+@on_linux
+@pytest.mark.parametrize("count", [1, 3])
+def test_omp_num_threads_sets_the_default(count):
+    program = """
+        before = len(os.listdir("/proc/self/task"))
+        fastrope.rope_attention(x, x, x, rope)
+        print(len(os.listdir("/proc/self/task")) - before + 1)
+    """
+    assert run_program(SET_UP, program, OMP_NUM_THREADS=str(count)) == str(count)
+
+
+@on_linux
+def test_no_fftw_is_loaded_unless_the_build_says_so():
+    loaded = run_program(SET_UP, "print('libfftw' in open('/proc/self/maps').read())")
+    assert loaded == str(fastrope.build_info().fftw)
+
+
+def test_the_package_is_typed_and_documented():
+    assert (Path(fastrope.__file__).parent / "py.typed").exists()
+    aliases = {"InstructionSet", "Method", "Pairing"}
+    for name in set(fastrope.__all__) - aliases:
+        public = getattr(fastrope, name)
+        assert public.__doc__ and not public.__doc__.startswith(f"{name}("), name
