@@ -1,8 +1,8 @@
-// Query heads that share the analysis of their keys get what each would get alone.
+// The analysis of a head: what sharing it between query heads, and centring, must not change.
 #include "fastrope/attention/rope_attention.hpp"
 #include "fastrope/position/ready_made.hpp"
 #include "support/catch.hpp"
-#include "support/random.hpp"
+#include "support/guarantee.hpp"
 
 namespace test_key_analysis {
 
@@ -41,6 +41,23 @@ TEST_CASE("sharing keys changes no head's plan or output", "[planner]") {
   };
   check(none, fastrope::Method::low_rank);
   check(fastrope::rotary_weights<double>(none, d, -n, n), fastrope::Method::fft);
+}
+
+TEST_CASE("centring never raises the bound on the logits", "[planner]") {
+  support::Random random(72);
+  support::Problem problem(random, 2000, 2000, 4, 4, 0.4);
+  problem.rope = fastrope::Rotary::none();
+  // Unit vectors, four fifths of them near one pole and the rest near the other.
+  for (Eigen::MatrixXd* tokens : {&problem.q, &problem.k}) {
+    for (Index j = 0; j < tokens->rows(); ++j) (*tokens)(j, 0) += j % 5 == 0 ? -1 : 1;
+    tokens->rowwise().normalize();
+  }
+  problem.follow_keys();
+  problem.options.scale = 2;
+  problem.options.tolerance = 1e-3;
+  const auto result = problem.run<double>(fastrope::Method::low_rank);
+  support::check_guarantee(result, problem.expected(support::some_rows(2000, 10)), 1e-3);
+  CHECK(result.report.logit_bound < 2.001);
 }
 
 }  // namespace test_key_analysis

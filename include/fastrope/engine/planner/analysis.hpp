@@ -56,13 +56,16 @@ class Analysis {
                                      static_cast<double>(8 * head.d() + 40))),
         readers_(threads_) {
     KeyAnalysis& shared = cache.of(head, context, threads_);
-    Centring fitted;
-    fitted.coordinates = std::vector<Centring::Coordinate>(to_size(head.d()));
-    fitted.weights = survey.weights;
-    if (head.weights.is_rotary) centre_and_balance(shared.moments, fitted);
-    keys = &shared.measures_under(std::move(fitted));
     values = &shared.values;
-    measure_queries();
+    Centring plain;
+    plain.coordinates = std::vector<Centring::Coordinate>(to_size(head.d()));
+    plain.weights = survey.weights;
+    Centring fitted = plain;
+    if (head.weights.is_rotary) centre_and_balance(shared.moments, fitted);
+    measure_under(std::move(fitted), shared);
+    // Tokens of equal length that gather on one side leave a few twice as far from their mean.
+    if (!centring().is_plain() && largest_radius > survey.logit_bound)
+      measure_under(std::move(plain), shared);
     sample_logits();
   }
 
@@ -70,6 +73,11 @@ class Analysis {
 
  private:
   static constexpr Index step = tokens_per_analysis_task;
+
+  void measure_under(Centring fitted, KeyAnalysis& shared) {
+    keys = &shared.measures_under(std::move(fitted));
+    measure_queries();
+  }
 
   void centre_and_balance(const Moments& k, Centring& fitted) const {
     const Moments q(context_, {head_, HeadTokens::queries}, tokens_for_centring(head_.m()));
@@ -118,6 +126,7 @@ class Analysis {
       tally.largest = largest;
     });
     rows_in_class.zeros(radius_classes + 1);
+    largest_radius = 0;
     for (Index worker = 0; worker < threads_; ++worker) {
       for (Index at = 0; at <= radius_classes; ++at) rows_in_class[at] += tallies[worker].rows[at];
       // The run may round a row's bound differently.

@@ -18,10 +18,7 @@ inline constexpr Index tokens_per_analysis_task = 256;
 
 /// The head, without its rotation if that changes none of the tokens' measures under this centring.
 inline Head head_to_measure(Head head, const Centring& centring) {
-  for (const Centring::Coordinate& coordinate : centring.coordinates) {
-    if (coordinate.query_centre != 0 || coordinate.key_centre != 0 || coordinate.balance != 1)
-      return head;
-  }
+  if (!centring.is_plain()) return head;
   for (TokenPositions* positions : {&head.weights.queries, &head.weights.keys}) {
     if (positions->rotates() && positions->rope->attention_factor() == 1) *positions = {};
   }
@@ -42,7 +39,7 @@ struct KeyMeasures {
 };
 
 /// One head of keys and values. Its moments and ranges serve every query head. Its measures depend
-/// on the queries' centre and the balance, and are taken again only when those change: never under
+/// on the centres and the balance, and are taken again only when those change: never under
 /// general weights, nor while the queries have no offset and need no balance.
 class KeyAnalysis {
  public:
@@ -77,7 +74,9 @@ class KeyAnalysis {
     for (std::size_t c = 0; c < fitted.coordinates.size(); ++c) {
       const Centring::Coordinate& before = measures_.centring.coordinates[c];
       const Centring::Coordinate& now = fitted.coordinates[c];
-      if (before.query_centre != now.query_centre || before.balance != now.balance) return false;
+      if (before.query_centre != now.query_centre || before.key_centre != now.key_centre ||
+          before.balance != now.balance)
+        return false;
     }
     return true;
   }

@@ -31,6 +31,14 @@ struct Centring {
   double query_centre_norm = 0;
   double inlier_norm = 0;  // bounds ‖k‖ and ‖μk‖, as they are, of the keys that are not outliers
   double outlier_norm = 0;  // of all keys
+
+  /// Whether there is no centre and no balance.
+  bool is_plain() const {
+    for (const Coordinate& own : coordinates) {
+      if (own.query_centre != 0 || own.key_centre != 0 || own.balance != 1) return false;
+    }
+    return true;
+  }
 };
 
 /// A norm that is no smaller than the true one, whatever the sum of squares lost.
