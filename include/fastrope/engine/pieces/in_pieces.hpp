@@ -155,10 +155,11 @@ class InPieces {
     return false;
   }
 
-  /// Most merges add little to the bound, but an output in 16 bits does.
+  /// Merging adds a tenth or two to the bound in rows that two pieces share evenly, and an output
+  /// in 16 bits adds more. Leaving room for that costs far less than a second attempt.
   double first_tolerance() const {
     const bool in_16_bits = count_ > 0 && bytes_of(whole_[0].output.rows.type) == 2;
-    return options_.tolerance * (in_16_bits ? 0.5 : 0.9);
+    return options_.tolerance * (in_16_bits ? 0.5 : 0.75);
   }
 
   /// The heads and the context carry all the other options. low_rank is forced on the widest piece
