@@ -37,69 +37,59 @@ template <class Real, int First = 0, int Size>
   }
 }
 
-/// Takes `Tile` rows at a time; a short last tile repeats its last row. If it `Measures`, it
-/// returns for each lane the largest sum of squares that a row has there.
-template <class Real, class Stored, int Tile, bool Measures>
-[[gnu::always_inline]] inline Vec<Real> dots(const Dots<Real> p) {
-  Index pace = Measures ? p.ahead->work_until_next : 0;
+/// Takes a tile of rows at a time; a short last tile repeats its last row.
+template <class Real, class Stored>
+Magnitudes<Real> measuring_dots(const Dots<Real>& dots) {
+  constexpr int tile = panel_vectors;
+  const Dots<Real> p = dots;
+  Index pace = p.ahead->work_until_next;
+  // For each lane, the largest sum of squares that a row has there.
   Bits<Real> longest{};  // Numbers without a sign are in the order of their bits, and NaN is above.
-  const void* last_rows[Tile];
-  for (Index j = 0; j < Tile && p.count > 0; ++j)
-    last_rows[j] = p.rows[std::min(p.count / Tile * Tile + j, p.count - 1)];
-  for (Index first = 0; first < p.count; first += Tile) {
-    if constexpr (Measures) p.ahead->follow(pace, Tile * quad * (p.width / lanes<Real>));
-    Vec<Real> sums[quad * Tile] = {};
-    Vec<Real> squares[Tile] = {};
-    const void* const* const listed = first + Tile <= p.count ? p.rows + first : last_rows;
-    const void* rows[Tile];
+  const void* last_rows[tile];
+  for (Index j = 0; j < tile && p.count > 0; ++j)
+    last_rows[j] = p.rows[std::min(p.count / tile * tile + j, p.count - 1)];
+  for (Index first = 0; first < p.count; first += tile) {
+    p.ahead->follow(pace, tile * quad * (p.width / lanes<Real>));
+    Vec<Real> sums[quad * tile] = {};
+    Vec<Real> squares[tile] = {};
+    const void* const* const listed = first + tile <= p.count ? p.rows + first : last_rows;
+    const void* rows[tile];
     FASTROPE_UNROLL
-    for (Index j = 0; j < Tile; ++j) rows[j] = listed[j];
+    for (Index j = 0; j < tile; ++j) rows[j] = listed[j];
     for (Index c = 0; c < p.width; c += vectors_per_step<Stored> * lanes<Real>) {
       FASTROPE_UNROLL
       for (Index v = 0; v < vectors_per_step<Stored>; ++v) {
-        Vec<Real> columns[Tile];
+        Vec<Real> columns[tile];
         FASTROPE_UNROLL
-        for (Index j = 0; j < Tile; ++j) {
+        for (Index j = 0; j < tile; ++j) {
           columns[j] =
               load_stored<Real, Stored>(row_from<Stored>(rows[j], p.first + c), v * lanes<Real>);
-          if constexpr (Measures) squares[j] = fma(columns[j], columns[j], squares[j]);
+          squares[j] = fma(columns[j], columns[j], squares[j]);
         }
         FASTROPE_UNROLL
         for (Index r = 0; r < quad; ++r) {
           const Vec<Real> x = load(p.a + r * p.a_stride + c + v * lanes<Real>);
           FASTROPE_UNROLL
-          for (Index j = 0; j < Tile; ++j) {
-            // Where there are registers to spare, the compiler does better unconstrained.
-            if constexpr (Measures) sums[r * Tile + j] = fma(x, columns[j], sums[r * Tile + j]);
-            if constexpr (!Measures) accumulate(sums[r * Tile + j], x, columns[j]);
-          }
+          for (Index j = 0; j < tile; ++j)
+            sums[r * tile + j] = fma(x, columns[j], sums[r * tile + j]);
         }
       }
     }
     FASTROPE_UNROLL
-    for (Index j = 0; j < (Measures ? Tile : 0); ++j) {
+    for (Index j = 0; j < tile; ++j) {
       const auto bits = bit_cast<Bits<Real>>(squares[j]);
       longest = longest > bits ? longest : bits;
     }
-    Real totals[round_up(quad * Tile + 1, lanes<Real>)];
+    Real totals[round_up(quad * tile + 1, lanes<Real>)];
     store_totals(totals, sums);
     FASTROPE_UNROLL
     for (Index r = 0; r < quad; ++r) {
       Real* const out = p.out + r * p.out_stride + first;
-      if constexpr (Measures) {
-        const auto row = load_as<Pack<Real, Tile>>(totals + r * Tile);
-        store(out, p.accumulate ? load_as<Pack<Real, Tile>>(out) + row : row);
-      } else {
-        std::memcpy(out, totals + r * Tile, Tile * sizeof(Real));
-      }
+      const auto row = load_as<Pack<Real, tile>>(totals + r * tile);
+      store(out, p.accumulate ? load_as<Pack<Real, tile>>(out) + row : row);
     }
   }
-  if constexpr (Measures) p.ahead->work_until_next = pace;
-  return bit_cast<Vec<Real>>(longest);
-}
-
-template <class Real, class Stored>
-Magnitudes<Real> measuring_dots(const Dots<Real>& p) {
-  const Vec<Real> squares = dots<Real, Stored, panel_vectors, true>(p);
+  p.ahead->work_until_next = pace;
+  const auto squares = bit_cast<Vec<Real>>(longest);
   return {across<Across::sum>(squares), across<Across::magnitude>(squares)};
 }
