@@ -51,9 +51,26 @@ double overhead(const Workload& w, benchmark::UserCounters& counters) {
   return times[0];
 }
 
+/// What a tolerance costs on logits that leave nothing to drop.
+double nothing_to_drop(Method method, double tolerance, benchmark::UserCounters& counters) {
+  Workload w = workload("llm64", 4096, true);
+  w.options.tolerance = tolerance;
+  Tokens output;
+  const auto times = race({[&] { counters["kept_share"] = w.run(method, output).kept_share; },
+                           [&] { w.run(Method::tiled, output); }},
+                          2);
+  counters["time_over_tiled"] = times[0] / times[1];
+  return times[0];
+}
+
 }  // namespace
 
 void add_planner_benchmarks() {
+  for (const Method method : {Method::automatic, Method::sparse}) {
+    const std::string name = std::string("nothing_to_drop/") + to_string(method);
+    add(name + "/0.01", [=](auto& counters) { return nothing_to_drop(method, 0.01, counters); });
+    add(name + "/0.1", [=](auto& counters) { return nothing_to_drop(method, 0.1, counters); });
+  }
   for (const Index n : {2048, 8192, 32768}) {
     for (const Index d : {4, 8, 16, 64}) {
       // The logits' deviation is the square of the coordinates'.

@@ -296,4 +296,32 @@ TEST_CASE("the backward pass refuses bad input and writes nothing") {
   check_throws<fastrope::MethodUnavailable>([&] { step.backward(); }, {"options.tolerance is 0"});
 }
 
+TEST_CASE("a table's gradient that overflows leaves the other gradients unwritten") {
+  using Eigen::MatrixXd;
+  using fastrope::view_of;
+  const MatrixXd q = MatrixXd::Constant(1, 1, 1e140);
+  const MatrixXd k = Eigen::Vector2d(1e140, -1e140);
+  const MatrixXd v = Eigen::Vector2d(1, -1);
+  const MatrixXd upstream = MatrixXd::Constant(1, 1, 1e100);
+  const fastrope::RelativeWeights<double> weights(1, {{0, 0}}, 0, MatrixXd::Constant(2, 1, 1e-280));
+  fastrope::Options options;
+  options.log_sum_exp = true;
+  MatrixXd output(1, 1);
+  const fastrope::BatchResult forward =
+      batched_rope_attention(view_of(q), view_of(k), view_of(v), view_of(output), weights, options);
+  MatrixXd dq = MatrixXd::Constant(1, 1, 7);
+  MatrixXd dk = MatrixXd::Constant(2, 1, 7);
+  MatrixXd dv = dk;
+  fastrope::GradientRequest request;
+  request.table = true;
+  check_throws(
+      [&] {
+        batched_rope_attention_backward(
+            view_of(q), view_of(k), view_of(v), view_of(output), forward, view_of(upstream),
+            {view_of(dq), view_of(dk), view_of(dv)}, weights, options, request);
+      },
+      {"the gradient of the table"});
+  CHECK(dq.sum() + dk.sum() + dv.sum() == 35);
+}
+
 }  // namespace batched_backward

@@ -137,6 +137,23 @@ TEST_CASE("the expansions' gradients take every option that their forward passes
   if (variant == 5) CHECK(report.exact_rows > 0);
 }
 
+TEST_CASE("a mask that all keys share changes no gradient, however large") {
+  Random random(7);
+  Problem problem(random, 300, 400, 4, 3, 0.6);
+  problem.q.array() += 0.5;
+  problem.k.array() += 0.5;
+  const MatrixXd upstream = support::upstream_of(problem);
+  const Gradients expected = support::gradients_of(problem, upstream, Method::tiled);
+  REQUIRE(support::averaging_error(problem, upstream, expected) > 0.03);
+  const double term = GENERATE(-1e4, -1e9, -1e15, double{std::numeric_limits<float>::lowest()});
+  const MatrixXd additive = MatrixXd::Constant(1, 400, term);
+  problem.options.additive_mask = fastrope::view_of(additive);
+  problem.options.tolerance = 1e-5;
+  const Gradients found = support::gradients_of(problem, upstream, Method::low_rank);
+  CHECK(found.report.method == (term < -1e9 ? Method::tiled : Method::low_rank));
+  CHECK(support::distance(found, expected) < 1e-3);
+}
+
 TEST_CASE("a lean expansion has gradients too") {
   Random random(2);
   Problem problem(random, 600, 600, 32, 32, 0.25);

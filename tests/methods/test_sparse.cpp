@@ -225,6 +225,14 @@ TEST_CASE("automatic drops keys where it can, and stays exact elsewhere", "[plan
          plan.reason == result.report.reason));
   CHECK(run(peaked, Method::tiled).output == exact.output);
 
+  Problem noise(random, 200, 1500, 32, 32, 1.7);
+  noise.options.tolerance = 1e-2;
+  CHECK(fastrope::plan_attention(noise.q, noise.k, noise.v, noise.rope, noise.options).method ==
+        Method::tiled);
+  noise.k.row(0) *= 8;
+  CHECK(fastrope::plan_attention(noise.q, noise.k, noise.v, noise.rope, noise.options).method ==
+        Method::sparse);
+
   Problem step = peaked;
   step.q = peaked.q.bottomRows(1);
   CHECK(run(step, Method::automatic).report.method == Method::tiled);

@@ -21,9 +21,10 @@ namespace fastrope {
 /// key, and a key that no query sees, get zeros. The gradients may share memory with the inputs,
 /// but no entry with each other. Costs two to four times as much as the forward call.
 ///
-/// Throws as batched_rope_attention, and also InvalidArgument for a `forward` that does not fit, a
-/// NaN or an infinity in dO or `output`, a request for something that the call does not have, or a
-/// gradient that its view's element type cannot hold; all but Cancelled before anything is written.
+/// Throws as batched_rope_attention, and also InvalidArgument for a page table, K or V in q8_0, a
+/// `forward` that does not fit, a NaN or an infinity in dO or `output`, a request for something
+/// that the call does not have, or a gradient that its view's element type cannot hold; all but
+/// Cancelled before anything is written.
 template <class Deferred = void>
 BatchGradients batched_rope_attention_backward(
     const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,

@@ -47,6 +47,7 @@ struct TaylorSeries {
 /// The Taylor series of exp(Ry) to a degree of `least` plus an even number, with a negligible tail.
 inline TaylorSeries taylor_series(Wide radius, int least) {
   TaylorSeries series{{1}, 0};
+  series.coefficients.reserve(64);
   const Wide growth = std::exp(radius);
   for (int degree = 0;; ++degree) {
     const Wide next = series.coefficients.back() * radius / static_cast<Wide>(degree + 1);

@@ -23,10 +23,14 @@ namespace fastrope {
   const Index larger = std::max<Index>(variables, degree);
   Index count = 1;
   for (Index k = 1; k <= std::min<Index>(variables, degree); ++k) {
-    // C(n + k, k) = C(n + k − 1, k − 1) · (n + k) / k, divided first so that only a result
-    // overflows.
-    const Index common = std::gcd(count, k);
+    // C(n + k, k) = C(n + k − 1, k − 1) · (n + k) / k. A large one is divided first, so that only
+    // a result overflows.
     if (larger > most - k) return most;
+    if (Index product = 0; !__builtin_mul_overflow(count, larger + k, &product)) {
+      count = product / k;
+      continue;
+    }
+    const Index common = std::gcd(count, k);
     if (__builtin_mul_overflow(count / common, (larger + k) / (k / common), &count)) return most;
   }
   return count;

@@ -39,8 +39,9 @@ class GradientBound {
     const auto chains = static_cast<double>(128 + longest_chain(head)) +
                         (head.weights.is_rotary ? 0 : 1536 * static_cast<double>(head.d()));
     const double rounding =
-        (in_double ? exact_rounding<double>(head, sizes.logit)
-                   : exact_rounding<float>(head, sizes.logit)) +
+        (in_double
+             ? exact_rounding<double>(head, sizes.logit) + mask_rounding<double>(head, sizes.logit)
+             : exact_rounding<float>(head, sizes.logit) + mask_rounding<float>(head, sizes.logit)) +
         roundoff * (chains + 4 * (sizes.logit + std::log(tokens) + 70)) +
         unit_roundoff<double> * static_cast<double>(head.id.heads_per_key) * (tokens / 16 + 1024);
     relative_ = std::expm1(forward + relative_shift(2 * centring + rounding));

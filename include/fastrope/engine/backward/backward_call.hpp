@@ -95,11 +95,16 @@ class BackwardCall {
   /// Whether a gradient may turn out too large for its type, which must leave the views untouched.
   bool may_overflow() const {
     const GradientViews& views = arguments_.gradients;
+    constexpr double margin = 1e6;  // for an expansion, whose terms may cancel
     double largest = 0;
-    for (Index at = 0; at < heads_.size(); ++at) largest += plans_[at].largest;
-    bool fits = true;
+    double largest_of_table = 0;
+    for (Index at = 0; at < heads_.size(); ++at) {
+      largest += margin * plans_[at].largest;
+      largest_of_table += margin * plans_[at].largest_of_table;
+    }
+    bool fits = !arguments_.request.table || largest_of_table < infinity;
     for (const TensorView* view : {&views.dQ, &views.dK, &views.dV})
-      fits = fits && 1e6 * largest < traits_of(type_of(*view)).largest;
+      fits = fits && largest < traits_of(type_of(*view)).largest;
     return !fits;
   }
 
@@ -126,6 +131,8 @@ class BackwardCall {
     const Index size = heads_[0].id.heads_per_key;
     const Index groups = heads_.size() / size;
     const int threads = context_.threads_for(cycles_);
+    // A thread's even share, if the groups divide evenly. Otherwise a third of it, so that the last
+    // group leaves the other threads little time idle.
     const double most_alone = 1.01 * cycles_ / threads / (groups % threads == 0 ? 1 : 3);
     Buffer<Index> alone(groups);
     Index count = 0;

@@ -16,8 +16,9 @@ struct BackwardPlan {
   const Decision* decision = nullptr;         // for the forward pass
   Precision precision = Precision::in_float;  // of the pairs that are computed exactly
   GradientSizes sizes;                        // with nothing centred
-  double largest = 0;       // bounds this head's part of any gradient, and every factor of one
-  bool fits_float = false;  // as far as the range of those goes
+  double largest = 0;           // bounds this head's part of any gradient, and every factor of one
+  double largest_of_table = 0;  // the same for a table's gradient, which has both norms as factors
+  bool fits_float = false;      // as far as the range of those goes
   double cycles = 0;
 
   BackwardPlan() = default;
@@ -35,11 +36,15 @@ struct BackwardPlan {
     sizes.query_norm = surveyed.tokens.query_norm;
     sizes.key_norm = surveyed.tokens.key_norm;
 
+    // Each of the m rows adds at most ‖g‖₁ · |v − o| times the other factors. |v − o| is at most
+    // twice the largest value, and a key less its centre at most twice the longest key.
     const auto at_least_1 = [](double factor) { return std::max(factor, 1.0); };
     largest = 4 * static_cast<double>(head.m()) * rows.size * at_least_1(sizes.value) *
               at_least_1(std::abs(head.logits.scale)) * at_least_1(sizes.weights) *
               at_least_1(std::max(sizes.query_norm, sizes.key_norm)) * head.weights.queries.gain();
-    // The kernel's weights carry a gain, and its smallest products should stay normal numbers.
+    largest_of_table = largest * at_least_1(std::min(sizes.query_norm, sizes.key_norm));
+    // Float reaches from 1e-38 to 1e38. The top leaves room for the gain on the kernel's weights,
+    // and the bottom for products with small weights to stay normal numbers.
     const double smallest = rows.size * std::min(sizes.value > 0 ? sizes.value : 1, 1.0);
     fits_float = largest < 1e25 && (smallest == 0 || smallest > 1e-18);
     precision = options.method == Method::naive

@@ -4,9 +4,9 @@
 #include <algorithm>
 
 #include "fastrope/detail/huge_pages.hpp"
+#include "fastrope/engine/backward/expansion_backward.hpp"
 #include "fastrope/engine/backward/gradient_writer.hpp"
 #include "fastrope/engine/backward/head_plan.hpp"
-#include "fastrope/engine/backward/run_expansion.hpp"
 #include "fastrope/methods/naive/backward.hpp"
 
 namespace fastrope::detail {

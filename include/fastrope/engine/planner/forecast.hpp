@@ -102,7 +102,8 @@ class Forecaster {
     return forecast(trial, gaps(degree), {});
   }
 
-  FixedArray<Envelope> envelopes(int degree, bool lean, const Forecast& forecast) const {
+  FixedArray<Envelope> envelopes(int degree, bool lean, const Forecast& forecast,
+                                 const Context& context) const {
     if (forecast.uniform) {
       FixedArray<Envelope> single(1);
       single[0] = uniform_envelope(minimax_exp(radius_of(forecast.classes - 1), degree));
@@ -115,8 +116,10 @@ class Forecaster {
     }
     const OneSidedNodes nodes = one_sided_nodes(degree, analysis_.variance, lean);
     FixedArray<Envelope> fitted(count);
-    for (Index at = 0; at < count; ++at)
-      fitted[at] = one_sided_envelope(radius_of(classes[at]), nodes);
+    constexpr double cycles_per_envelope = 8000;
+    context.parallel_for(
+        context.threads_for(cycles_per_envelope * static_cast<double>(count)), count,
+        [&](Index at, int) { fitted[at] = one_sided_envelope(radius_of(classes[at]), nodes); });
     return fitted;
   }
 

@@ -1,4 +1,5 @@
-// A look at a few tokens, to tell whether a full analysis could pay for itself.
+// A look at a few tokens, to tell whether a full analysis, or a search for keys to drop, could pay
+// for itself.
 #pragma once
 
 #include <algorithm>
@@ -6,6 +7,7 @@
 
 #include "fastrope/engine/planner/costs.hpp"
 #include "fastrope/engine/planner/sample.hpp"
+#include "fastrope/engine/survey.hpp"
 
 namespace fastrope::detail {
 
@@ -33,6 +35,16 @@ struct LogitSample {
       half_span = std::max(half_span, (v.columns[c].high - v.columns[c].low) / 2);
   }
 };
+
+/// False where the logits look like narrow noise, with no token much longer than the rest, and the
+/// tolerance is small beside V. Every tile then wants nearly every key.
+inline bool may_have_faint_keys(const Head& head, const Survey& survey, const Context& context,
+                                double tolerance) {
+  if (head.has_terms() || tolerance >= 0.05 * survey.tokens.value) return true;
+  const double deviation = LogitSample(head, context).deviation;
+  const double bound_of_noise = 2.4 * deviation * std::sqrt(static_cast<double>(head.d()));
+  return deviation > 1.3 || survey.logit_bound > bound_of_noise;
+}
 
 /// Whether the analysis is worth its time: either that is nothing beside the exact kernel's, or a
 /// sample suggests a degree of `method` that would win.

@@ -32,6 +32,8 @@ class Planner {
   /// Throws MethodUnavailable or LimitExceeded if a forced method cannot run.
   Decision decide() {
     if (options_.method == Method::sparse && !direct_.sparse) refuse_sparse();
+    if (options_.method == Method::automatic && direct_.sparse)
+      direct_.sparse = may_have_faint_keys(head_, survey_, context_, options_.tolerance);
     if (!forced_ && (options_.method != Method::automatic || options_.tolerance == 0 ||
                      has_few_queries(head_, head_.m()))) {
       return exact(reason_without_planning(options_));
@@ -100,6 +102,10 @@ class Planner {
 
   Decision analyse() {
     const Analysis analysis(head_, survey_, context_, keys_);
+    if (mask_swamps_logits(analysis))
+      return exact_decision(text("options.additive_mask adds about ",
+                                 analysis.centring().weight_shift,
+                                 " to every logit, and an expansion would round them away"));
     const ValueColumn* const values = analysis.values->columns.data();
     SearchRules rules;
     rules.tries_low_rank = tries(Method::low_rank);
@@ -137,6 +143,16 @@ class Planner {
                       ", and its rounding would exceed the tolerance of ", options_.tolerance));
   }
 
+  /// An expansion adds the mask to the logarithm of each key's weight as it is, while the exact
+  /// kernel first takes off what the keys share. A padded row may lie wholly under the lowest
+  /// float.
+  bool mask_swamps_logits(const Analysis& analysis) const {
+    const double shared = std::abs(analysis.centring().weight_shift);
+    const double reach = std::max(analysis.values->half_span, 1.0);
+    return head_.masks.additive.data != nullptr && shared > 1e4 &&
+           64 * unit_roundoff<double> * shared * reach > options_.tolerance;
+  }
+
   static double log_minimax_error(double radius, int degree) {
     const double k = degree + 1;
     return k * std::log(radius / 2) - (k * std::log(k) - k);
@@ -165,10 +181,11 @@ class Planner {
     std::copy_n(analysis.values->columns.data(), head_.dv(), decision.values.resize(head_.dv()));
     decision.approximation = std::make_unique<ExpansionPlan>();
     ExpansionPlan& approximation = *decision.approximation;
-    approximation.envelopes = forecaster.envelopes(degree, best.expansion.lean, best.forecast);
+    approximation.envelopes =
+        forecaster.envelopes(degree, best.expansion.lean, best.forecast, context_);
     if (best.expansion.first_degree >= 0)
       approximation.first_tries =
-          forecaster.envelopes(best.expansion.first_degree, false, best.first_forecast);
+          forecaster.envelopes(best.expansion.first_degree, false, best.first_forecast, context_);
     if (best.expansion.method == Method::low_rank)
       approximation.mild_outlier_norm = analysis.keys->mild_outlier_norm;
     approximation.centring = Centring(analysis.centring());

@@ -52,17 +52,17 @@ class FftQueryPass final : FftProduct<Real> {
     const double rounding = terms_.for_each_group(take_degree, work_share, [&](double share) {
       return multiplier.multiply(terms_.blocks(), head_.dv() + 1, *this, share);
     });
-    BackwardExpansion& expansion = terms_.expansion;
+    GradientExpansion& expansion = terms_.expansion;
     terms_.for_each_piece(head_.m(), [&](Span rows, int) {
       for (Index i = rows.begin; i < rows.end; ++i) {
-        const double share = terms_.queries[i].share;
-        const double noise = share * rounding * double{row(magnitude)[i]};
+        const double row_factor = terms_.queries[i].row_factor;
+        const double noise = row_factor * rounding * double{row(magnitude)[i]};
         if (terms_.queries[i].polynomial == nullptr ||
             !(noise * expansion.half_span() <= most_noise * expansion.job().plan.tolerance)) {
           expansion.miss(i);
         } else {
-          expansion.finish_query(i, rows_.from(i), share * double{row(excess)[i]} + noise,
-                                 share * double{row(forward_excess)[i]} - noise);
+          expansion.finish_query(i, rows_.from(i), row_factor * double{row(excess)[i]} + noise,
+                                 row_factor * double{row(forward_excess)[i]} - noise);
         }
         if (expansion.missed()[i]) terms_.leave_out(i);
       }
@@ -120,7 +120,7 @@ class FftKeyPass final : FftProduct<Real> {
   explicit FftKeyPass(BackwardTerms<Real>& terms) : FftProduct<Real>(terms) {}
 
   void run(BlockMultiplier<Real, Context>& multiplier, double work_share) {
-    const BackwardExpansion& expansion = terms_.expansion;
+    const GradientExpansion& expansion = terms_.expansion;
     const Index d = head_.d();
     gradient_ = terms_.zero_rows(memory_, d + head_.dv() + 2, head_.n());
     totals_ = {gradient_[d], gradient_.stride};
@@ -181,7 +181,7 @@ class FftKeyPass final : FftProduct<Real> {
   /// How far an error of the piece's magnitudes moves dK, dV or their bound, for a key of weight 1.
   /// No coordinate of κ exceeds 1, and two entries of dK mix when it is turned back.
   double magnitude_of(const ProductPiece<Real>& piece, Index degree) const {
-    const BackwardExpansion& expansion = terms_.expansion;
+    const GradientExpansion& expansion = terms_.expansion;
     const double into_keys =
         1.42 * head_.weights.keys.gain() *
         (static_cast<double>(degree) * largest_gain_ +
@@ -212,7 +212,7 @@ class FftTablePass final : FftProduct<Real> {
   explicit FftTablePass(BackwardTerms<Real>& terms) : FftProduct<Real>(terms) {}
 
   void run(BlockMultiplier<Real, Context>& multiplier, double work_share) {
-    const BackwardExpansion& expansion = terms_.expansion;
+    const GradientExpansion& expansion = terms_.expansion;
     const Index entries = head_.weights.support->size();
     gradient_ = terms_.zero_rows(memory_, entries, head_.lags());
     Buffer<Real> coefficients;
@@ -281,7 +281,7 @@ class FftTablePass final : FftProduct<Real> {
 
 /// Adds all pairs but those of the outlying keys, and of the rows that it leaves as missed.
 template <class Real>
-void run_fft_backward(BackwardExpansion& expansion, int threads, double work_share) {
+void run_fft_backward(GradientExpansion& expansion, int threads, double work_share) {
   const auto& [head, plan, values, context] = expansion.job();
   expansion.prepare(threads, 0, std::max(least_weight<Real>, std::exp(least_log_factor<Real>)));
   BackwardTerms<Real> terms(expansion, threads);

@@ -22,7 +22,7 @@ class BackwardTerms {
   /// Vectors to multiply entry by entry. A null one is left out.
   using Factors = std::initializer_list<const Real*>;
 
-  BackwardTerms(BackwardExpansion& shared, int threads)
+  BackwardTerms(GradientExpansion& shared, int threads)
       : expansion(shared),
         head(shared.job().head),
         groups(*head.weights.support, shared.degree()),
@@ -144,7 +144,7 @@ class BackwardTerms {
         .evaluate(rows, 1, out, false);
   }
 
-  BackwardExpansion& expansion;
+  GradientExpansion& expansion;
   const Head& head;
   TermGroups groups;
   TermGroup group;

@@ -33,7 +33,7 @@ template <class Real>
 class QueryPass final : public SweepSides<Real> {
  public:
   /// `share` is of the call's work, for each token.
-  QueryPass(BackwardExpansion& expansion, const FeatureMap& map, int threads, double share)
+  QueryPass(GradientExpansion& expansion, const FeatureMap& map, int threads, double share)
       : expansion_(expansion), job_(expansion.job()), map_(map), share_(share), workers_(threads) {
     for (int at = 0; at < threads; ++at) {
       workers_[at].piece.prepare(job_.head.d() + 1, map.columns);
@@ -95,12 +95,12 @@ class QueryPass final : public SweepSides<Real> {
         expansion_.miss(i);
         continue;
       }
-      expansion_.finish_query(i, gradient.from(lane), query.share * excess[lane],
-                              query.share * forward_excess[lane]);
+      expansion_.finish_query(i, gradient.from(lane), query.row_factor * excess[lane],
+                              query.row_factor * forward_excess[lane]);
     }
   }
 
-  BackwardExpansion& expansion_;
+  GradientExpansion& expansion_;
   const ExpansionJob& job_;
   const FeatureMap& map_;
   double share_;
@@ -112,7 +112,7 @@ class QueryPass final : public SweepSides<Real> {
 template <class Real>
 class KeyPass final : public SweepSides<Real> {
  public:
-  KeyPass(const BackwardExpansion& expansion, const FeatureMap& map, int threads, double share)
+  KeyPass(const GradientExpansion& expansion, const FeatureMap& map, int threads, double share)
       : expansion_(expansion), job_(expansion.job()), map_(map), share_(share), workers_(threads) {
     // Each degree is summed apart, and fills its last register tile with features that are 0: the
     // squares of one more row of the table.
@@ -211,7 +211,7 @@ class KeyPass final : public SweepSides<Real> {
     }
   }
 
-  const BackwardExpansion& expansion_;
+  const GradientExpansion& expansion_;
   const ExpansionJob& job_;
   const FeatureMap& map_;
   double share_;
@@ -222,7 +222,7 @@ class KeyPass final : public SweepSides<Real> {
 
 /// Adds the pairs of the chunks that meet, but for the rows that it leaves as missed.
 template <class Real>
-void run_low_rank_backward(BackwardExpansion& expansion, ChunkPairs& chunks, int threads,
+void run_low_rank_backward(GradientExpansion& expansion, ChunkPairs& chunks, int threads,
                            double work_share) {
   const auto& [head, plan, values, context] = expansion.job();
   const FeatureMap of_keys(context, head.d(), head.dv(), expansion.degree(), plan.lean);

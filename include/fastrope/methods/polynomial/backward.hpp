@@ -29,10 +29,10 @@ struct LaneRows {
 
 /// The columns of a query are in units of upstream_unit(). Values and outputs are measured from the
 /// centres of V, in units of the bound's spread. So Σ |g̃||ṽ| ≤ c · w.
-class BackwardExpansion {
+class GradientExpansion {
  public:
   /// `forward` is the job as the forward pass has it.
-  BackwardExpansion(const ExpansionJob& forward, const BackwardHead& backward_head,
+  GradientExpansion(const ExpansionJob& forward, const BackwardHead& backward_head,
                     const GradientBound& gradient_bound, double largest_upstream)
       : backward(backward_head),
         bound(gradient_bound),
@@ -49,8 +49,8 @@ class BackwardExpansion {
     query_errors_.zeros(forward.head.m());
   }
 
-  BackwardExpansion(const BackwardExpansion&) = delete;
-  BackwardExpansion& operator=(const BackwardExpansion&) = delete;
+  GradientExpansion(const GradientExpansion&) = delete;
+  GradientExpansion& operator=(const GradientExpansion&) = delete;
 
   /// With the values in their common unit.
   const ExpansionJob& job() const { return job_; }
@@ -73,13 +73,13 @@ class BackwardExpansion {
     });
     const double lost = 8 * least * std::exp(job_.plan.radius());
     lost_per_pair_ = std::max(job_.plan.tolerance / 256 / static_cast<double>(job_.head.n()), lost);
-    largest_share_ = lost_per_pair_ / lost;
+    largest_row_factor_ = lost_per_pair_ / lost;
   }
 
-  /// Null if the row is to be computed exactly. `share` is its c.
-  const GradientPolynomial* polynomial_for(Index i, double logit_bound, double share) const {
+  /// Null if the row is to be computed exactly. `row_factor` is its c.
+  const GradientPolynomial* polynomial_for(Index i, double logit_bound, double row_factor) const {
     const Envelope* const envelope = job_.plan.envelope_for(logit_bound);
-    if (envelope == nullptr || missed_[i] || !(share <= largest_share_)) return nullptr;
+    if (envelope == nullptr || missed_[i] || !(row_factor <= largest_row_factor_)) return nullptr;
     return &polynomials_[envelope - job_.plan.envelopes.data()];
   }
 
@@ -100,8 +100,8 @@ class BackwardExpansion {
   const bool* missed() const { return missed_.data(); }
 
   /// Ends the first pass for row i. Its gradient by z, over R, is in lane 0 of `gradient`.
-  /// `excess` and `forward_excess` are c · Σ w u for its polynomial's two u. A row whose output the
-  /// forward pass could not have taken from the polynomial misses here too.
+  /// `excess` and `forward_excess` are c · Σ w u for its polynomial's two u. A row for which that
+  /// polynomial's error alone passed the tolerance in the forward pass misses here too.
   template <class Real>
   void finish_query(Index i, LaneRows<Real> gradient, double excess, double forward_excess) {
     const Head& head = job_.head;
@@ -178,7 +178,7 @@ class BackwardExpansion {
   double half_span_ = 0;
   FixedArray<GradientPolynomial> polynomials_;  // beside the plan's envelopes
   double lost_per_pair_ = 0;
-  double largest_share_ = 0;
+  double largest_row_factor_ = 0;
   Buffer<bool> missed_;
   Buffer<double> query_errors_;
 };
@@ -188,34 +188,35 @@ class QueryColumns {
  public:
   struct Query {
     const GradientPolynomial* polynomial;  // null if the row is not in the expansion
-    double share;                          // c
+    double row_factor;                     // c
     double size;                           // c · ‖g‖₁, in the unit of the columns
   };
 
   /// Writes z and g̃ for each query of the span, and zeros for those without a polynomial and up to
   /// a multiple of token_step.
   template <class Real>
-  void read(const BackwardExpansion& expansion, Span span, LaneRows<Real> points,
+  void read(const GradientExpansion& expansion, Span span, LaneRows<Real> points,
             LaneRows<Real> columns) {
     const auto& [head, plan, values, context] = expansion.job();
     reader_.read_queries(head, plan.centring, context, span);
     upstream_.read({expansion.upstream_head(), HeadTokens::queries}, context, span);
     const Index padded = upstream_.padded();
     double* const inverse_radii = factors_.zeros(3 * padded);
-    double* const shares = inverse_radii + padded;
-    double* const means = shares + padded;  // g · (o − centre)
+    double* const row_factors = inverse_radii + padded;
+    double* const means = row_factors + padded;  // g · (o − centre)
     queries_.zeros(span.size());
     for (Index r = 0, i = span.begin; i < span.end; ++r, ++i) {
       if (!head.sees_keys(i)) continue;
       const BackwardRow& row = expansion.backward.rows[i];
       const CentredReader::Token token = reader_.token(r);
       // The offset of a bias is in the factors of the lags.
-      const double share = std::exp(token.term - head.masks.offset(i) - row.log_sum);
-      const GradientPolynomial* const polynomial = expansion.polynomial_for(i, token.norm, share);
+      const double row_factor = std::exp(token.term - head.masks.offset(i) - row.log_sum);
+      const GradientPolynomial* const polynomial =
+          expansion.polynomial_for(i, token.norm, row_factor);
       if (polynomial == nullptr) continue;
-      queries_[r] = {polynomial, share, share * (row.size / expansion.upstream_unit())};
+      queries_[r] = {polynomial, row_factor, row_factor * (row.size / expansion.upstream_unit())};
       inverse_radii[r] = 1 / polynomial->radius;
-      shares[r] = share;
+      row_factors[r] = row_factor;
       means[r] = row.mean;
     }
     const auto scale_tokens = context.template kernels<Real>().features.scale_tokens;
@@ -223,11 +224,12 @@ class QueryColumns {
       scale_tokens({reader_.coordinate(c), 0, 1, inverse_radii, padded}, points[c]);
     for (Index c = 0; c < head.dv(); ++c) {
       const double* const upstream = upstream_.coordinate(c);
-      scale_tokens({upstream, 0, 1 / expansion.upstream_unit(), shares, padded}, columns[c]);
+      scale_tokens({upstream, 0, 1 / expansion.upstream_unit(), row_factors, padded}, columns[c]);
       context.template kernels<double>().blend(means, 1, upstream, -values[c].centre, padded);
     }
     for (Index r = 0; r < padded; ++r) means[r] /= expansion.upstream_unit();
-    scale_tokens({means, 0, -1 / expansion.bound.spread(), shares, padded}, columns[head.dv()]);
+    scale_tokens({means, 0, -1 / expansion.bound.spread(), row_factors, padded},
+                 columns[head.dv()]);
   }
 
   /// Of the last read.

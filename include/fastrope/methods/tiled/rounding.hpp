@@ -94,4 +94,12 @@ inline double storing_error(const Head& head, double size) {
   return output.unit_roundoff * size + output.smallest;
 }
 
+/// What an additive mask adds to exact_rounding(), relative to the sum of a whole row. Its terms
+/// count from the row's largest, and one far below that leaves its key no weight.
+template <class Real>
+double mask_rounding(const Head& head, double logit_bound) {
+  if (head.masks.additive.data == nullptr) return 0;
+  return 8 * unit_roundoff<Real> * (2 * logit_bound + (sizeof(Real) == 4 ? 70 : 630));
+}
+
 }  // namespace fastrope::detail

@@ -177,7 +177,7 @@ class ExpansionBackward {
   int threads_;
   bool exact_in_double_;
   GradientBound bound_;
-  BackwardExpansion expansion_;
+  GradientExpansion expansion_;
   Buffer<double> key_centre_;
 };
 
