@@ -151,11 +151,16 @@ def empty_heads(like: Array, coordinates: int) -> Array:
     A tensor has its tokens first in memory if `like` has, so that a model can join the heads of the
     result without a copy.
     """
-    shape = (*like.shape[:-1], coordinates)
-    if len(shape) < 3 or not is_tensor(like) or like.stride(-3) >= like.stride(-2):
+    *shape, _ = like.shape
+    shape.append(coordinates)
+    if len(shape) < 3 or isinstance(like, np.ndarray):
         return empty(like, shape)
-    token = shape[-3] * coordinates
-    strides = (shape[-2] * token, coordinates, token, 1)
+    heads, tokens = shape[-3:-1]
+    head_stride, token_stride, _ = like.stride()[-3:]
+    if head_stride < token_stride:
+        strides = (tokens * heads * coordinates, coordinates, heads * coordinates, 1)
+    else:
+        strides = (heads * tokens * coordinates, tokens * coordinates, coordinates, 1)
     return like.new_empty_strided(shape, strides[-len(shape) :])
 
 

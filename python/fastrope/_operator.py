@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from . import _arrays, _direct, _options, _recipe
 from ._checks import INSTRUCTION_SETS, METHODS
 from ._errors import invalid
 from ._q8 import Q8Array
-from ._results import Report, Result
+from ._results import Result, to_report
 from ._weights import LagBias
 
 _TYPES = {
@@ -80,8 +81,8 @@ def _forward(*arguments: Any) -> tuple[Tensor, ...]:
     q, k, v, weights, options = _unpack(arguments)
     options["progress"] = progress.get()
     result = _direct.forward(q, k, v, weights, options, log_sum_exp=True)
-    bounds = [(report.error_bound, report.rounding_bound) for report in result.reports]
-    as_tensor = q.new_tensor(bounds, dtype=torch.float64).reshape(len(bounds), 2)
+    bounds = np.array([(report.error_bound, report.rounding_bound) for report in result.reports])
+    as_tensor = torch.from_numpy(bounds.reshape(len(bounds), 2))
     return result.output, result.log_sum_exp, result.log_sum_exp_residual, as_tensor
 
 
@@ -100,7 +101,7 @@ def _backward(d_output: Tensor, output: Tensor, *rest: Any) -> tuple[Tensor, ...
     q, k, v, weights, options = _unpack(arguments)
     # The backward pass reads nothing of the forward call's reports but their bounds.
     reports = [
-        Report("automatic", "", error, rounding, 0.0, 1.0, 0, 0, 0, 0, "automatic")
+        to_report(("automatic", "", error, rounding, 0.0, 1.0, 0, 0, 0, 0, "automatic"))
         for error, rounding in bounds.tolist()
     ]
     request = ["table"] * of_table + ["sink_logits"] * of_sink_logits
@@ -124,38 +125,65 @@ def _backward_shapes(d_output: Tensor, output: Tensor, *rest: Any) -> tuple[Tens
     return *tokens, *others
 
 
-def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    for name, wanted in zip(ARGUMENTS, ctx.needs_input_grad, strict=False):
-        if wanted and name not in _DIFFERENTIABLE:
-            raise _arrays.no_gradient(name)
-    tensors = [value if isinstance(value, Tensor) else None for value in inputs]
-    ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
-    ctx.save_for_backward(*output, *tensors)
-    ctx.mark_non_differentiable(*output[1:])
-    ctx.set_materialize_grads(False)
+def _below_autograd(operator: Any, arguments: Sequence[Any]) -> Any:
+    with torch._C._AutoDispatchBelowAutograd():
+        return operator(*arguments)
 
 
-def _differentiate(ctx: Any, d_output: Tensor | None, *_: object) -> tuple[Tensor | None, ...]:
-    if d_output is None:
-        return (None,) * len(ARGUMENTS)
-    saved = ctx.saved_tensors
-    results, tensors = saved[:4], saved[4:]
-    arguments = [c if t is None else t for t, c in zip(tensors, ctx.constants, strict=True)]
-    wanted = _named(ctx.needs_input_grad)
-    found = attention_backward(
-        d_output, *results, wanted["table"], wanted["sink_logits"], *arguments
-    )
-    gradients = dict(zip(_DIFFERENTIABLE, found, strict=True))
-    return tuple(gradients[name] if wanted[name] else None for name in ARGUMENTS)
+class Attention(torch.autograd.Function):  # type: ignore[misc, unused-ignore]
+    """torch.library.register_autograd would do, but its time grows as the square of the number of
+    arguments, and is about a millisecond for these."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        for name, wanted in zip(ARGUMENTS, ctx.needs_input_grad, strict=True):
+            if wanted and name not in _DIFFERENTIABLE:
+                raise _arrays.no_gradient(name)
+        results = _below_autograd(attention, arguments)
+        tensors = [value if isinstance(value, Tensor) else None for value in arguments]
+        ctx.constants = [a if t is None else None for t, a in zip(tensors, arguments, strict=True)]
+        ctx.save_for_backward(*results, *tensors)
+        ctx.mark_non_differentiable(*results[1:])
+        ctx.set_materialize_grads(False)
+        return results
+
+    @staticmethod
+    def backward(ctx: Any, d_output: Tensor | None, *_: object) -> tuple[Tensor | None, ...]:
+        if d_output is None:
+            return (None,) * len(ARGUMENTS)
+        saved = ctx.saved_tensors
+        results, tensors = saved[:4], saved[4:]
+        arguments = [c if t is None else t for t, c in zip(tensors, ctx.constants, strict=True)]
+        wanted = _named(ctx.needs_input_grad)
+        found = attention_backward(
+            d_output, *results, wanted["table"], wanted["sink_logits"], *arguments
+        )
+        gradients = dict(zip(_DIFFERENTIABLE, found, strict=True))
+        return tuple(gradients[name] if wanted[name] else None for name in ARGUMENTS)
 
 
-def _differentiate_again(ctx: Any, *_: object) -> None:
-    raise invalid("attention", "was differentiated twice", "it has first derivatives only")
+class AttentionGradients(torch.autograd.Function):  # type: ignore[misc, unused-ignore]
+    """Lets create_graph=True through, and refuses only a second derivative that is really taken."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        return _below_autograd(attention_backward, arguments)
+
+    @staticmethod
+    def backward(ctx: Any, *_: object) -> None:
+        raise invalid("attention", "was differentiated twice", "it has first derivatives only")
 
 
-torch.library.impl("fastrope::attention", "cpu", _forward)
-torch.library.impl("fastrope::attention_backward", "cpu", _backward)
-torch.library.register_fake("fastrope::attention", _forward_shapes)
-torch.library.register_fake("fastrope::attention_backward", _backward_shapes)
-torch.library.register_autograd("fastrope::attention", _differentiate, setup_context=_save)
-torch.library.register_autograd("fastrope::attention_backward", _differentiate_again)
+def _register(operator: Any, kernel: Any, shapes: Any, derivative: Any) -> None:
+    def with_autograd(*arguments: Any) -> Any:
+        if torch.is_grad_enabled() and torch._C._any_requires_grad(*arguments):
+            return derivative.apply(*arguments)
+        return _below_autograd(operator, arguments)
+
+    torch.library.impl(operator.name(), "cpu", kernel)
+    torch.library.impl(operator.name(), "Autograd", with_autograd)
+    torch.library.register_fake(operator.name(), shapes)
+
+
+_register(attention, _forward, _forward_shapes, Attention)
+_register(attention_backward, _backward, _backward_shapes, AttentionGradients)
