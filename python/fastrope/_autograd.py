@@ -1,6 +1,7 @@
 """Sends a call on tensors through the operator, if autograd or a tracer has to see it.
 
-torch.compile traces this file. The operator costs tens of microseconds, so other calls go without.
+torch.compile traces this file. The operator takes longer than a short step of decoding, so other
+calls go without it.
 """
 
 from collections.abc import Mapping

@@ -58,14 +58,17 @@ def make(parts: tuple[Any, ...], table: Array | None = None) -> Any:
     return _MAKERS[maker](*arguments)
 
 
-@functools.lru_cache(maxsize=64)
-def _kept(recipe: str) -> Any:
-    return make(parse(recipe))
+_recent_ropes = functools.lru_cache(maxsize=64)(lambda recipe: make(parse(recipe)))
+# Few, since each may have built a table as long as the context.
+_recent_ready_made = functools.lru_cache(maxsize=2)(lambda recipe: make(parse(recipe)))
 
 
 def build(recipe: str, table: Array | None) -> Any:
     """The compiled module's object."""
-    return _kept(recipe) if table is None else make(parse(recipe), table)
+    parts = parse(recipe)
+    if table is not None:
+        return make(parts, table)
+    return _recent_ropes(recipe) if parts[0] == "rotary" else _recent_ready_made(recipe)
 
 
 class FromRecipe:

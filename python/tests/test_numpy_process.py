@@ -1,14 +1,15 @@
 """What the package owes its process: light imports, the GIL, Ctrl-C, fork and threads."""
 
+import ast
 import sys
 from pathlib import Path
 
 import fastrope
 import pytest
-from programs import run_program
+from programs import IS_INTERRUPTED, run_program
 
 SET_UP = """
-    import os, signal, sys, threading, time
+    import os, sys
     import numpy as np
     import fastrope
 
@@ -29,25 +30,11 @@ def test_neither_import_nor_call_loads_pytorch():
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("call", ["rope_attention(y, y, y", "rope_attention_backward(y, y, y, y"])
 def test_another_thread_runs_during_a_call_and_ctrl_c_ends_it(call, threads):
-    # The call would take hours, so only a signal that another thread sends during it can end it.
     program = f"""
-        y = np.broadcast_to(x[0, 0, :2], (1 << 22, 2))
-        rope = fastrope.Rotary(2, "half_split")
-
-        def interrupt():
-            start = time.process_time()
-            while time.process_time() < start + 0.4:
-                time.sleep(0.01)
-            os.kill(os.getpid(), signal.SIGINT)
-
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        threading.Thread(target=interrupt).start()
-        try:
-            fastrope.{call}, rope, threads={threads})
-        except KeyboardInterrupt:
-            print(fastrope.rope_attention(x, x, x, rope).shape)
+        print(is_interrupted(lambda y, rope: fastrope.{call}, rope, threads={threads})))
+        print(fastrope.rope_attention(x, x, x, rope).shape)
     """
-    assert run_program(SET_UP, program) == "(4, 512, 64)"
+    assert run_program(SET_UP, IS_INTERRUPTED, program) == "True\n(4, 512, 64)"
 
 
 def test_a_forked_child_and_concurrent_threads_get_the_same_bits():
@@ -80,6 +67,13 @@ def test_omp_num_threads_sets_the_default(count):
 def test_no_fftw_is_loaded_unless_the_build_says_so():
     loaded = run_program(SET_UP, "print('libfftw' in open('/proc/self/maps').read())")
     assert loaded == str(fastrope.build_info().fftw)
+
+
+def test_the_stub_has_the_names_of_the_compiled_module():
+    stub = ast.parse((Path(fastrope.__file__).parent / "_core.pyi").read_text())
+    names = {node.target.id for node in stub.body if isinstance(node, ast.AnnAssign)}
+    names |= {node.name for node in stub.body if isinstance(node, (ast.FunctionDef, ast.ClassDef))}
+    assert {n for n in names if n[0] != "_"} == {n for n in dir(fastrope._core) if n[0] != "_"}
 
 
 def test_the_package_is_typed_and_documented():

@@ -8,7 +8,7 @@ import pytest
 import torch
 from definition import tokens
 from fastrope import rope_attention
-from programs import run_program
+from programs import IS_INTERRUPTED, run_program
 from torch.fx.experimental.proxy_tensor import make_fx
 
 ROPE = fastrope.Rotary(16, "half_split")
@@ -88,18 +88,19 @@ SET_UP = """
 """
 
 
-def test_the_first_call_may_be_in_a_compiled_function():
+def test_the_first_call_may_be_in_a_compiled_function(tmp_path):
     program = """
         def attend(x):
             return fastrope.rope_attention(x, x, x, rope, causal=True, tolerance=1e-2)
 
-        print(torch.equal(torch.compile(attend, fullgraph=True, backend="eager")(x), attend(x)))
+        print(torch.equal(torch.compile(attend, fullgraph=True)(x), attend(x)))
     """
-    assert run_program(SET_UP, program) == "True"
+    quiet = {"TORCH_LOGS": "-all", "TORCHINDUCTOR_COMPILE_THREADS": "1"}
+    assert run_program(SET_UP, program, TORCHINDUCTOR_CACHE_DIR=str(tmp_path), **quiet) == "True"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_the_threads_are_those_of_pytorch_and_a_child_survives_them():
+def test_the_threads_are_those_of_pytorch_and_survive_fork_and_ctrl_c():
     program = """
         def ticks():
             found = {}
@@ -124,5 +125,12 @@ def test_the_threads_are_those_of_pytorch_and_a_child_survives_them():
             os._exit(fastrope.rope_attention(x, x, x, rope).numpy().tobytes() != expected)
         torch.set_num_threads(1)
         print(*busy, busy_threads(), os.wait()[1])
+
+        def train(tokens, rope):
+            y = torch.tensor(tokens, requires_grad=True)
+            fastrope.rope_attention(y, y, y, rope, threads=2)
+
+        print(is_interrupted(train))
     """
-    assert run_program(SET_UP, program, OMP_WAIT_POLICY="passive") == "3 True 1 0"
+    printed = run_program(SET_UP, IS_INTERRUPTED, program, OMP_WAIT_POLICY="passive")
+    assert printed == "3 True 1 0\nTrue"
