@@ -40,7 +40,7 @@ add_suite(
 add_suite(
   models examples/test_model_files.cpp examples/test_npy.cpp examples/test_progress_bar.cpp
   examples/test_row_check.cpp examples/test_stories_heads.cpp position/test_scaling.cpp
-  reference/test_serving_reference.cpp
+  examples/test_byte_checkpoint.cpp reference/test_serving_reference.cpp
   reference/test_reference_gradients.cpp
   reference/test_reference.cpp)
 foreach(name IN ITEMS test_operators test_models)
@@ -74,6 +74,7 @@ if(FASTROPE_BUILD_EXAMPLES)
   add_test(NAME example_serving COMMAND serving)
   add_test(NAME example_streaming COMMAND streaming)
   add_test(NAME example_attend COMMAND bash "${commands}/attend_command.sh" $<TARGET_FILE:attend>)
+  add_test(NAME example_score COMMAND bash "${commands}/score_command.sh" $<TARGET_FILE:score>)
   if(FASTROPE_STORIES_DIR)
     add_test(NAME example_stories COMMAND bash "${commands}/stories_command.sh"
                                           $<TARGET_FILE:stories> "${FASTROPE_STORIES_DIR}")

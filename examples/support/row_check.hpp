@@ -33,14 +33,14 @@ inline std::vector<Index> sample_rows(Index rows, Index count) {
   return sample;
 }
 
-/// One token of every head.
-inline fastrope::ConstTensorView token_of(const NpyArray& array, fastrope::Layout layout,
-                                          Index token) {
+/// `count` tokens of every head, from `first` on.
+inline fastrope::ConstTensorView tokens_of(const NpyArray& array, fastrope::Layout layout,
+                                           Index first, Index count) {
   const fastrope::ConstTensorView all = array.view(layout);
   fastrope::Shape shape = all.shape();
-  shape.tokens = 1;
+  shape.tokens = count;
   const auto offset_view = [&](const auto& stored) {
-    return fastrope::ConstTensorView(stored.data() + token * all.strides().token, shape,
+    return fastrope::ConstTensorView(stored.data() + first * all.strides().token, shape,
                                      all.strides());
   };
   return std::visit(offset_view, array.elements);
@@ -67,8 +67,8 @@ inline std::vector<double> measure_errors(const AttentionArrays& arrays,
   for (std::size_t done = 0; done < rows.size(); ++done) {
     const Index row = rows[done];
     options.query_offset = offset + row;
-    fastrope::batched_rope_attention(token_of(arrays.Q, arrays.layout, row), K, V, exact_view, rope,
-                                     options);
+    fastrope::batched_rope_attention(tokens_of(arrays.Q, arrays.layout, row, 1), K, V, exact_view,
+                                     rope, options);
     for (Index at = 0; at < length(exact); ++at) {
       const Index head = at / dv;
       const Index place = head / heads * step.batch + head % heads * step.head + row * step.token +
