@@ -18,4 +18,4 @@ class BuildInfo:
 
 def build_info() -> BuildInfo:
     """The facts of this build."""
-    return BuildInfo(_core.compiler, _core.best_instruction_set(), _core.has_fftw)
+    return BuildInfo(_core.compiler.strip(), _core.best_instruction_set(), _core.has_fftw)
