@@ -1,0 +1,156 @@
+"""Importing this module makes `attn_implementation="fastrope"` work in transformers.
+
+import fastrope.transformers
+
+model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="fastrope")
+fastrope.transformers.set_tolerance(model, 1e-2)  # Exact without this.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from transformers import AttentionInterface, AttentionMaskInterface
+
+from . import Call, Options, Rotary, rope_attention
+from ._checks import real
+from ._errors import invalid, wrong_type
+from ._transformers_masks import DescribedMask, make_mask, mask_options
+
+__all__ = ["record_layers", "set_tolerance"]
+
+_NAME = "fastrope"
+# Models rotate Q and K themselves, before their cache.
+_NO_ROTATION = Rotary.none()
+
+# The arguments of some models' attention that change its result, and that fastrope does not take.
+_UNSUPPORTED = {
+    "head_mask": "a factor for each head's weights",
+    "indices": "a list of keys for each query",
+    "block_indices": "a list of blocks of keys for each query",
+    "sinks": "a sink for each query",
+}
+
+# Each open record_layers(): the names of its model's modules, and what it has recorded.
+_recorders: dict[object, tuple[dict[torch.nn.Module, str], dict[str, list[Call]]]] = {}
+
+
+def set_tolerance(model: torch.nn.Module, tolerance: float) -> None:
+    """Sets the largest absolute error in any entry of a layer's attention. 0 is exact.
+
+    `model` may be a whole model or any part of one, such as a layer. `save_pretrained` does not
+    keep the tolerance. Raises InvalidArgument if no attention in `model` is fastrope's.
+    """
+    tolerance = real("tolerance", tolerance)
+    if not 0 <= tolerance < math.inf:
+        raise invalid("tolerance", f"is {tolerance}", "it must be finite and at least 0")
+    _check_uses_fastrope(model)
+    for module in model.modules():
+        module._fastrope_tolerance = tolerance
+
+
+@contextmanager
+def record_layers(model: torch.nn.Module) -> Iterator[dict[str, list[Call]]]:
+    """Collects the forward calls of each attention layer in `model`, under its module's name.
+
+        with record_layers(model) as layers:
+            model.generate(**inputs)
+        prefill = layers["model.layers.0.self_attn"][0].reports  # One for each entry and head.
+
+    Raises InvalidArgument if no attention in `model` is fastrope's.
+    """
+    _check_uses_fastrope(model)
+    key = object()
+    layers: dict[str, list[Call]] = {}
+    _recorders[key] = ({module: name for name, module in model.named_modules()}, layers)
+    try:
+        yield layers
+    finally:
+        del _recorders[key]
+
+
+def _check_uses_fastrope(model: torch.nn.Module) -> None:
+    if not isinstance(model, torch.nn.Module):
+        raise wrong_type("model", model, "a torch.nn.Module")
+    configs = (getattr(module, "config", None) for module in model.modules())
+    used = {getattr(config, "_attn_implementation", None) for config in configs} - {None}
+    if _NAME not in used:
+        found = " and ".join(sorted(f'"{name}"' for name in used)) or "not set"
+        raise invalid("the model's attn_implementation", f"is {found}", f'it must be "{_NAME}"')
+
+
+def _refuse_unsupported(module: torch.nn.Module, dropout: float, others: dict[str, Any]) -> None:
+    if dropout:
+        raise invalid("dropout", f"is {dropout}", "it must be 0: call eval(), or change the config")
+    by_config = getattr(getattr(module, "config", None), "output_attentions", False)
+    if others.get("output_attentions", by_config):
+        raise invalid("output_attentions", "is True", 'only "eager" attention forms the weights')
+    for name, meaning in _UNSUPPORTED.items():
+        if others.get(name) is not None:
+            raise invalid(name, "is given", f"{meaning} is not supported")
+
+
+def _refuse_unmasked_packing(mask: torch.Tensor | None, starts: torch.Tensor | None) -> None:
+    """transformers finds packed sequences by their position_ids, and only without a cache."""
+    if starts is None or len(starts) <= 2 or not isinstance(mask, DescribedMask):
+        return
+    if "query_offset" in mask.options:
+        raise invalid(
+            "cu_seq_lens_q",
+            f"has {len(starts) - 1} sequences that the mask does not separate",
+            "give position_ids that restart, use_cache=False and no attention_mask",
+        )
+
+
+def _add_bias(options: Options, bias: torch.Tensor) -> None:
+    if bias.requires_grad and torch.is_grad_enabled():
+        raise invalid("position_bias", "needs a gradient", "freeze it, or use torch.no_grad()")
+    mask = options.get("additive_mask")
+    options["additive_mask"] = bias if mask is None else bias + mask
+
+
+def _attend(
+    module: torch.nn.Module,
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    attention_mask: torch.Tensor | None = None,
+    dropout: float = 0.0,
+    scaling: float | None = None,
+    is_causal: bool | None = None,
+    softcap: float | None = None,
+    s_aux: torch.Tensor | None = None,
+    position_bias: torch.Tensor | None = None,
+    **others: Any,
+) -> tuple[torch.Tensor, None]:
+    """The function of `AttentionInterface`. Its inputs have heads first, and its output tokens.
+
+    `others` holds whatever the model's caller passed. A `sliding_window` there is in the mask too.
+    """
+    _refuse_unsupported(module, dropout, others)
+    _refuse_unmasked_packing(attention_mask, others.get("cu_seq_lens_q"))
+    if is_causal is None:
+        is_causal = getattr(module, "is_causal", False)
+    options = mask_options(attention_mask, query.shape[2], key.shape[2], is_causal)
+    options["tolerance"] = getattr(module, "_fastrope_tolerance", 0.0)
+    options["scale"], options["soft_cap"], options["sink_logits"] = scaling, softcap, s_aux
+    if position_bias is not None:
+        _add_bias(options, position_bias)
+    if query.shape[0] == 1 < key.shape[0]:  # Learned queries, which a batch shares.
+        query = query.expand(key.shape[0], -1, -1, -1)
+
+    if _recorders:
+        result = rope_attention(query, key, value, _NO_ROTATION, reports=True, **options)
+        for names, layers in list(_recorders.values()):
+            if module in names:
+                layers.setdefault(names[module], []).append(Call("forward", result.reports))
+        output = result.output
+    else:
+        output = rope_attention(query, key, value, _NO_ROTATION, **options)
+    return output.transpose(1, 2).contiguous(), None
+
+
+AttentionInterface.register(_NAME, _attend)
+AttentionMaskInterface.register(_NAME, make_mask)
