@@ -9,7 +9,7 @@ import numpy as np
 
 import plots
 from exact import time_naive
-from library import METHODS, Attention, UnavailableError
+from library import UNAVAILABLE, Attention
 from page import PEERS, Row, Section, agreement, paragraph, peers_in, ratio, table, timed
 from peers import race
 from pieces import Pieces
@@ -29,7 +29,7 @@ def run_forced(attention: Attention, expected: Array, rounding: float, repeat_fo
         seconds = min(seconds, alternate({"": contender}, repeat_for)[0][""].seconds)
     report = attention.reports[0]
     error = distance(attention.output[:, -expected.shape[1] :], expected)
-    if error > report.error_bound + rounding or report.error_bound > attention.call.tolerance:
+    if error > report.error_bound + rounding or report.error_bound > attention.tolerance:
         raise RuntimeError(f"error {error:.3g}, bound {report.error_bound:.3g}: the bound failed")
     members = ("error_bound", "degree", "terms", "exact_rows")
     return {"seconds": seconds, "error": error} | {name: getattr(report, name) for name in members}
@@ -47,7 +47,7 @@ def measure_length(n: int, shorter: list[Row], sizes: Sizes) -> Row:
     for name in "tiled", *PEERS:
         row[name].pop("without_rotation", None)
         row[name] |= {"seconds": row[name]["seconds"] * n / part.m, "scaled": part.m < n}
-    naive = time_naive(part, "loop", output, sizes)
+    naive = time_naive(part, output, sizes)
     row["naive"] = {"seconds": naive["seconds"] * n / part.m}
     row["naive"]["scaled"] = naive["scaled"] or part.m < n
     for method in "low_rank", "fft":
@@ -60,7 +60,7 @@ def measure_length(n: int, shorter: list[Row], sizes: Sizes) -> Row:
         try:
             attention = Attention(problem, method, TOLERANCE, 2 * sizes.scaling_time_limit)
             row[method] = run_forced(attention, output, 1e-5, sizes.seconds / 3)
-        except UnavailableError as error:
+        except UNAVAILABLE as error:
             print(f"    {method}: {error}")
     print(f"  n = {n:,}")
     return {"n": n} | row
@@ -80,7 +80,8 @@ def render_scaling(result: Row, folder: Path) -> Section:
     plots.time_against_length(rows, names, folder / "scaling.png")
     summary = f"""
         One head of `bounded8` (d = 8, Q and K uniform on ±1), not causal, with `fft` and
-        `low_rank` forced at tolerance {TOLERANCE:g}. Naive is the plain loop. {agreement(rows)}"""
+        `low_rank` forced at tolerance {TOLERANCE:g}. Naive is softmax(QKᵀ)V in PyTorch.
+        {agreement(rows)}"""
     legend = """
         A dash is a run that was refused or would take too long. The last columns are `low_rank`'s,
         with its error taken on the rows that `tiled` computed."""
@@ -124,9 +125,9 @@ def measure_cell(problem: Problem, tiled: float, sizes: Sizes) -> Row:
             if plan.terms < 10 * problem.n and plan.exact_rows < problem.m:
                 run = run_forced(attention, exact.output, 1e-5, sizes.seconds / 15)
                 seconds[method] = run["seconds"]
-        except UnavailableError:
+        except UNAVAILABLE:
             continue
-    automatic = METHODS[Attention(problem, "automatic", TOLERANCE).plan().method]
+    automatic = Attention(problem, "automatic", TOLERANCE).plan().method
     return {"seconds": seconds, "automatic": automatic}
 
 
@@ -186,7 +187,7 @@ def measure_tolerance(sizes: Sizes, _pieces: Pieces) -> Row:
                 try:
                     attention = Attention(problem, method, tolerance, sizes.time_limit)
                     point |= run_forced(attention, exact.output, 1e-15, 0)
-                except UnavailableError as error:
+                except UNAVAILABLE as error:
                     point["refusal"] = str(error)
                 points.append(point)
             sweep = {"method": method, "workload": workload.__name__, "type": name}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from library import METHODS, Attention
+from library import Attention
 from page import Row
 from problem import Problem
 from timing import time_once, wait_until_idle
@@ -16,8 +16,8 @@ EXACT = "tiled"
 
 def judge(run: Attention, exact: Attention) -> Row:
     """Compares two finished runs. Raises if a head misses its bound or the tolerance."""
-    tolerance = run.call.tolerance
-    sparse = [at for at, report in enumerate(run.reports) if METHODS[report.method] == "sparse"]
+    tolerance = run.tolerance
+    sparse = [at for at, report in enumerate(run.reports) if report.method == "sparse"]
     bounds = [x.error_bound if at in sparse else tolerance for at, x in enumerate(run.reports)]
     difference = run.output - exact.output
     if not (np.abs(difference).max(axis=(1, 2)) <= bounds).all():

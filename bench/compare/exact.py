@@ -1,13 +1,13 @@
 """The sections on exact attention: prefill, small heads and decoding."""
 
 from dataclasses import replace
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
 
-import library
 from page import (
     PEERS,
     Row,
@@ -24,32 +24,29 @@ from page import (
 from peers import checked, race
 from pieces import Pieces
 from problem import Array, Problem, normal
-from sizes import THREADS, Sizes
+from sizes import Sizes
 from timing import alternate
 
 HEADS = 8
 LONG = 4096
 
 
-def time_naive(problem: Problem, form: str, expected: Array, sizes: Sizes) -> Row:
-    """Times the last queries alone if all would take long. The loop skips masked keys."""
-    is_loop = form == "loop"
-    operations = sizes.naive_operations / (6 if is_loop else 1)
+def time_naive(problem: Problem, expected: Array, sizes: Sizes) -> Row:
+    """Times the last queries alone if all would take long."""
     # An exponential costs about as much as 64 other operations.
-    rows = int(operations / (len(problem.q) * problem.n * (4 * problem.d + 64)))
-    part = problem.last_queries(max(rows, THREADS if is_loop else 32))
-    contender = library.naive(part, form)
-    seconds = alternate({form: contender}, sizes.seconds / 50)[0][form].seconds
+    rows = int(sizes.naive_operations / (len(problem.q) * problem.n * (4 * problem.d + 64)))
+    part = problem.last_queries(max(rows, 32))
+    contender = import_module("pytorch_forms").naive(part)
+    seconds = alternate({"": contender}, sizes.seconds / 50)[0][""].seconds
     # A float sum over a million keys drifts.
-    checked(f"naive attention ({form})", part, contender.output(), expected[:, -part.m :], 5e-3)
-    share = part.visible_pairs / problem.visible_pairs if is_loop else part.m / problem.m
-    return {"seconds": seconds / share, "scaled": part.m < problem.m}
+    checked("naive attention", part, contender.output(), expected[:, -part.m :], 5e-3)
+    return {"seconds": seconds * problem.m / part.m, "scaled": part.m < problem.m}
 
 
 def measure_shape(d: int, n: int, causal: bool, sizes: Sizes) -> Row:
     problem = replace(normal(HEADS, HEADS, n, n, d), causal=causal)
     row, output = race(problem, sizes, {}, sizes.seconds)
-    row |= {form: time_naive(problem, form, output, sizes) for form in ("loop", "products")}
+    row["naive"] = time_naive(problem, output, sizes)
     row = {"d": d, "n": n, "causal": causal} | row
     print(f"  {label(row)}: {ratio(speed_up(row))}")
     return row
@@ -84,11 +81,12 @@ def render_grid(title: str, rows: list[Row]) -> Section:
         `tiled` runs at **{ratio(geometric_mean(map(speed_up, rows)))}** as a geometric
         mean and at **{ratio(speed_up(worst))}** on its worst shape ({label(worst)}).
         {agreement(rows)}"""
-    header = ["d", "n", "Causal", "`tiled`", *peers, "Speed-up", "Naive loop", "Eigen products"]
+    naive = ["Naive"] if "naive" in rows[0] else []
+    header = ["d", "n", "Causal", "`tiled`", *peers, "Speed-up", *naive]
     body = [
         [row["d"], f"{row['n']:,}", "yes" if row["causal"] else "no", timed(row["tiled"])]
         + [peer_cell(row[peer]) for peer in peers]
-        + [ratio(speed_up(row)), timed(row["loop"]), timed(row["products"])]
+        + [ratio(speed_up(row)), *(timed(row["naive"]) for _ in naive)]
         + [row[PEERS[1]]["form"], row["rounds"]]
         for row in sorted(rows, key=lambda row: (row["d"], row["causal"], row["n"]))
     ]
@@ -129,12 +127,12 @@ def measure_step(name: str, sizes: Sizes) -> Row:
     step = normal(32, 8, 1, sizes.cache, 128)
     step = Problem(step.q, step.rotated_k, step.v, keys_rotated=True)
     problem = step.astype(np.float16 if name == "half" else np.float32)
-    cache = np.stack([problem.k, problem.v])
-    readers = {f"read {count}": library.reader(cache, count) for count in (1, 2, 4, 8)}
+    size = problem.k.nbytes + problem.v.nbytes
+    readers = import_module("pytorch_forms").readers(size)
     row, _ = race(problem, sizes, readers, 3 * sizes.seconds)
     reading = min(row.pop(reader)["seconds"] for reader in readers)
     print(f"  {name}: {ratio(speed_up(row))}")
-    return {"type": name, "bytes": cache.nbytes, "reading": reading} | row
+    return {"type": name, "bytes": size, "reading": reading} | row
 
 
 def measure_decode(sizes: Sizes, pieces: Pieces) -> Row:

@@ -44,7 +44,7 @@ def load(name: str) -> tuple[Any, dict[str, list[int]]]:
 
 
 def interleaved(array: Array) -> Array:
-    """transformers pairs the two halves of a head; the shim pairs neighbouring coordinates."""
+    """transformers pairs the two halves of a head; a Problem pairs neighbouring coordinates."""
     return np.stack(np.split(array, 2, axis=-1), axis=-1).reshape(array.shape)
 
 

@@ -11,9 +11,11 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+import fastrope
+
 import approximate
 import exact
-import library
+import generation
 import models
 import perplexity
 import serving
@@ -33,6 +35,7 @@ Render = Callable[[Row, Path], Section]
 SECTIONS: dict[str, tuple[Callable[[Sizes, Pieces], Row], Render | None]] = {
     "perplexity": (perplexity.measure, None),
     "models": (models.measure, models.render),
+    "transformers": (generation.measure, generation.render),
     "smollm2": (smollm2.measure, smollm2.render),
     "prefill": (exact.measure_prefill, exact.render_prefill),
     "small-heads": (exact.measure_small_heads, exact.render_small_heads),
@@ -71,8 +74,9 @@ METHOD = (
     the models. A section fails if a contender's output disagrees with ours.""",
     """They take turns, and each one's best round counts. Long shapes get a single round. Before
     each turn the process waits until no thread spins. A turn repeats a short run for 50 ms.""",
-    """fastrope is built with `-O2 -fopenmp` and FFTW. Its time is that of one call, with its input
-    checks, its angles and its rotation. Pairs are interleaved.""",
+    """fastrope is built with `-O2` and FFTW, and runs on the OpenMP threads that PyTorch uses. Its
+    time is that of one call from Python, with its input checks, its angles and its rotation. Pairs
+    are interleaved.""",
     """The peers get their cosines and sines ready, and rotate into ready buffers: PyTorch by one
     complex product, ONNX Runtime by the faster of its two `RotaryEmbedding` operators, and OpenVINO
     by the pattern that it fuses, with a head's halves as pairs.""",
@@ -85,8 +89,8 @@ METHOD = (
     `matmul`s.""",
     """Forms are ranked on the shape itself, or on its first {trial:,} tokens if it is larger. One
     that stores all the logits is passed over where they would take a quarter of the memory.""",
-    """The naive loop and the two Eigen products are in float, threaded, built with the same flags,
-    and get Q and K already rotated. Slices get their keys already rotated; any other work that a
+    """Naive attention is two of PyTorch's `matmul`s and a softmax, in float, with every logit in
+    memory. Slices get their keys already rotated; any other work that a
     contender does once for each key is scaled with the rest, so scaled times run a little high.""",
 )
 
@@ -101,12 +105,12 @@ def environment() -> dict[str, str]:
     processor = model[1] if model else platform.machine()
     processor += f" (family {family[1]})" if family else ""
     processor += ", in a virtual machine" if " hypervisor" in proc("cpuinfo") else ""
-    kernels = library.shim().compare_instruction_set().decode()
+    build = fastrope.build_info()
     runtimes = sorted(set(re.findall(r"/\S*/lib(?:g|i)?omp[^/\s]*", proc("self/maps"))))
     threads = "1 thread" if THREADS == 1 else f"{THREADS} threads"
     return {
         "Hardware": f"{processor}, {threads}, {MEMORY / 2**30:.0f} GiB",
-        "fastrope": f"{library.shim().compare_compiler().decode()}, {kernels} kernels",
+        "fastrope": f"{build.compiler}, {build.instruction_set} kernels",
         "OpenMP runtimes loaded": ", ".join(Path(path).name for path in runtimes) or "unknown",
         "Packages": ", ".join(f"{name} {version(name)}" for name in PACKAGES),
     }

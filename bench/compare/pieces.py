@@ -2,12 +2,13 @@
 
 import json
 import math
-import os
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from zlib import crc32
+
+import fastrope
 
 from page import Row
 from sizes import THREADS, Sizes
@@ -24,7 +25,8 @@ class Pieces:
     """The finished pieces of a section, which count only for the same build, threads and sizes."""
 
     def __init__(self, section: str, sizes: Sizes, deadline: float = math.inf) -> None:
-        build = crc32(Path(os.environ["FASTROPE_SHIM"]).read_bytes())
+        modules = sorted(Path(fastrope.__file__).parent.glob("*.so"))
+        build = [crc32(module.read_bytes()) for module in modules]
         self.path = STORE / f"{section}-{crc32(repr((build, THREADS, sizes)).encode()):08x}.json"
         self.deadline = deadline
         self.done: dict[str, Row] = json.loads(self.path.read_text()) if self.path.exists() else {}

@@ -1,6 +1,7 @@
-"""The ways to run rotary attention in PyTorch."""
+"""The ways to run rotary attention in PyTorch, and two baselines that are written in it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -67,6 +68,23 @@ def build(attention: Callable[[Problem, Any, Any, Any], Any], problem: Problem) 
         result.append(attention(problem, q, k, v))
 
     return Contender(attend, lambda: np.asarray(result[0][0].numpy()), rotate)
+
+
+def naive(problem: Problem) -> Contender:
+    """softmax(QKᵀ)V as it is written, with every logit in memory."""
+    if problem.causal:
+        mask = np.tri(problem.m, problem.n, problem.n - problem.m, dtype=bool)
+        problem = replace(problem, causal=False, mask=mask)
+    return build(products, problem)
+
+
+def readers(size: int) -> dict[str, Contender]:
+    """Ways to read a buffer of `size` bytes once. Which is fastest depends on the processor."""
+    buffer = torch.ones(size // 4)
+    reads = {"sum": buffer.sum, "a word of each line": buffer.view(torch.int64)[::8].sum}
+    for width in 1024, 16384:
+        reads[f"rows of {width}"] = partial(torch.mv, buffer.view(-1, width), torch.ones(width))
+    return {name: Contender(read, buffer.numpy) for name, read in reads.items()}
 
 
 FORMS = [

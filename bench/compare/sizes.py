@@ -23,6 +23,8 @@ class Sizes:
     tolerance: int = 4096
     smollm2: int = 8000
     gemma: int = 32768
+    # The steps of decoding that a whole model takes.
+    new_tokens: int = 32
     # A model reads this many tokens, at the end of its text, at each tolerance.
     tail: int = 1024
     # The keys in the section on few queries, and the tokens in the one on masks.
@@ -32,7 +34,7 @@ class Sizes:
     trial: int = 2048
     # The query-key pairs in a slice of a quadratic run.
     pairs: int = 2**28
-    # The operations in a slice of naive attention by Eigen's products. The loop gets a sixth.
+    # The operations in a slice of naive attention.
     naive_operations: float = 3e9
     # Rounds on one shape go on for about this long.
     seconds: float = 1.5
@@ -52,6 +54,7 @@ SMOKE = Sizes(
     tolerance=256,
     smollm2=1200,
     gemma=1200,
+    new_tokens=4,
     tail=64,
     chunk_cache=256,
     masked=256,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import fastrope
 import numpy as np
 
 import dropping
@@ -52,10 +53,10 @@ def measure_step(reading: Reading, back: int, sizes: Sizes) -> Row:
             layers = [Attention(step, "automatic", tolerance) for step in steps]
             runs[f"{declaration} {tolerance:g}"] = layers
     for at, layer in enumerate(exact):
-        bounds = layer.value_bounds()
+        bounds = fastrope.bound_values(layer.problem.v)
         for tolerance in SPARSE_TOLERANCES:
-            runs[f"`value_bound` {tolerance:g}"][at].call.value_bound = float(bounds.max())
-            runs[f"`value_bounds` {tolerance:g}"][at].declare(bounds)
+            runs[f"`value_bound` {tolerance:g}"][at].options["value_bound"] = float(bounds.max())
+            runs[f"`value_bounds` {tolerance:g}"][at].options["value_bounds"] = bounds
     everyone = {"tiled": exact} | runs
     times, _ = interleave(
         {x: partial(run_in_turn, layers) for x, layers in everyone.items()}, 3 * sizes.seconds

@@ -4,10 +4,10 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
+import fastrope
 import numpy as np
 import scipy.linalg
 
-import library
 from page import Row, Section, milliseconds, paragraph, ratio, table
 from pieces import Pieces
 from problem import distance
@@ -19,18 +19,21 @@ def measure_product(name: str, n: int, sizes: Sizes) -> Row:
     dtype, allowed = ("f4", 1e-4) if name == "float" else ("f8", 1e-12)
     column, row, x = np.random.default_rng(0).standard_normal((3, n)).astype(dtype)
     row[0] = column[0]
-    results = [x]
+    results = {"fastrope": x, "SciPy": x}
+
+    def by_fastrope() -> None:
+        results["fastrope"] = fastrope.toeplitz_product(column, row, x)
 
     def by_scipy() -> None:
-        results[0] = scipy.linalg.matmul_toeplitz((column, row), x, workers=THREADS)
+        results["SciPy"] = scipy.linalg.matmul_toeplitz((column, row), x, workers=THREADS)
 
     contenders = {
-        "fastrope": library.toeplitz(column, row, x),
-        "SciPy": Contender(by_scipy, lambda: results[0]),
+        "fastrope": Contender(by_fastrope, lambda: results["fastrope"]),
+        "SciPy": Contender(by_scipy, lambda: results["SciPy"]),
     }
     first = {who: time_once(contender).seconds for who, contender in contenders.items()}
     timings, _ = alternate(contenders, sizes.seconds / 3)
-    difference = distance(contenders["fastrope"].output(), results[0]) / np.abs(results[0]).max()
+    difference = distance(*results.values()) / np.abs(results["SciPy"]).max()
     if difference > allowed:
         raise RuntimeError(f"SciPy's product differs from fastrope's by {difference:.3g}")
     best = {who: timing.seconds for who, timing in timings.items()}
@@ -45,7 +48,7 @@ def measure(sizes: Sizes, _pieces: Pieces) -> Row:
 
 def render(result: Row, _plots: Path) -> Section:
     summary = """
-        `fastrope::Toeplitz(column, row) * x` against `scipy.linalg.matmul_toeplitz`, for an n × n
+        `fastrope.toeplitz_product` against `scipy.linalg.matmul_toeplitz`, for an n × n
         matrix and one vector. Ours takes one thread; SciPy is offered them all.
         Both times include the set-up from the first column and row."""
     legend = """
@@ -68,6 +71,6 @@ def render(result: Row, _plots: Path) -> Section:
     header = ["Type", "n", "fastrope", "SciPy", "Speed-up", "fastrope, first", "SciPy, first"]
     header += ["Speed-up, first", "Difference"]
     gains = [row["best"]["SciPy"] / row["best"]["fastrope"] for row in result["rows"]]
-    headline = f"`Toeplitz * x` is {ratio(min(gains))} to {ratio(max(gains))} as fast as SciPy's"
+    headline = f"`toeplitz_product` is {ratio(min(gains))} to {ratio(max(gains))} as fast as SciPy"
     tables = [paragraph(legend), table(header, body)]
     return Section("Toeplitz product", headline, [paragraph(summary)], tables=tables)
