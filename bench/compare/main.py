@@ -74,9 +74,9 @@ METHOD = (
     the models. A section fails if a contender's output disagrees with ours.""",
     """They take turns, and each one's best round counts. Long shapes get a single round. Before
     each turn the process waits until no thread spins. A turn repeats a short run for 50 ms.""",
-    """fastrope is built with `-O2` and FFTW, and runs on the OpenMP threads that PyTorch uses. Its
-    time is that of one call from Python, with its input checks, its angles and its rotation. Pairs
-    are interleaved.""",
+    """fastrope is built with `-O2`, and with FFTW for the Toeplitz product. It shares PyTorch's
+    threads. Its time is that of one call from Python, with its input checks, its angles and its
+    rotation. Pairs are interleaved.""",
     """The peers get their cosines and sines ready, and rotate into ready buffers: PyTorch by one
     complex product, ONNX Runtime by the faster of its two `RotaryEmbedding` operators, and OpenVINO
     by the pattern that it fuses, with a head's halves as pairs.""",
