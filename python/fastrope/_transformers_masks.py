@@ -126,3 +126,26 @@ def mask_options(mask: torch.Tensor | None, m: int, n: int, is_causal: bool) -> 
     if mask.shape[-1] == 1:
         mask = mask.expand(*mask.shape[:-1], n)
     return {"mask": mask} if mask.dtype == torch.bool else {"additive_mask": mask}
+
+
+def check_packing(starts: torch.Tensor, options: Options, batch: int, m: int) -> None:
+    """Refuses `cu_seq_lens_q` if the queries on both sides of a sequence's start share a key.
+
+    transformers masks packed sequences only if their position_ids restart and there is no cache.
+    """
+    inner = starts[1:-1].long().clamp(0, batch * m - 1)
+    entry, row = inner // m, inner % m
+    # A model may pass on starts that count other tokens, such as a text's to an image's layers.
+    leaks = (row > 0) & (starts[-1] == batch * m)
+    mask: Any = options.get("mask", options.get("additive_mask"))
+    if mask is not None and mask.ndim == 4:
+        mask = mask.expand(batch, -1, m, -1)
+        rows = torch.stack([mask[entry, :, row - 1], mask[entry, :, row]])
+        visible = rows if rows.dtype == torch.bool else rows.float().exp() > 0
+        leaks &= visible.all(0).flatten(1).any(1)
+    fact = "has sequences that the mask does not separate"
+    rule = "give position_ids that restart, use_cache=False and no attention_mask"
+    if torch.compiler.is_compiling():
+        torch._assert_async(~leaks.any(), f"fastrope: cu_seq_lens_q {fact}; {rule}")
+    elif leaks.any():
+        raise invalid("cu_seq_lens_q", fact, rule)

@@ -9,19 +9,21 @@ fastrope.transformers.set_tolerance(model, 1e-2)  # Exact without this.
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import isfunction, unwrap
 from typing import Any
 
 import torch
-from transformers import AttentionInterface, AttentionMaskInterface
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
 
 from . import Call, Options, Rotary, rope_attention
 from ._checks import real
 from ._errors import invalid, wrong_type
-from ._transformers_masks import DescribedMask, make_mask, mask_options
+from ._transformers_masks import check_packing, make_mask, mask_options
 
 __all__ = ["record_layers", "set_tolerance"]
 
 _NAME = "fastrope"
+_LOOKUPS = {"ALL_ATTENTION_FUNCTIONS", "get_interface"}
 # Models rotate Q and K themselves, before their cache.
 _NO_ROTATION = Rotary.none()
 
@@ -71,10 +73,22 @@ def record_layers(model: torch.nn.Module) -> Iterator[dict[str, list[Call]]]:
         del _recorders[key]
 
 
+def _calls_interface(kind: type) -> bool:
+    """Whether a class looks up an attention function. Having a config does not tell: MLPs do."""
+    own = (base for base in kind.__mro__ if base not in PreTrainedModel.__mro__)
+    members = (member for base in own for member in vars(base).values())
+    codes = (getattr(unwrap(x), "__code__", None) for x in members if isfunction(x))
+    return any(_LOOKUPS.intersection(code.co_names) for code in codes if code)
+
+
 def _check_uses_fastrope(model: torch.nn.Module) -> None:
     if not isinstance(model, torch.nn.Module):
         raise wrong_type("model", model, "a torch.nn.Module")
-    configs = (getattr(module, "config", None) for module in model.modules())
+    kinds = set(filter(_calls_interface, set(map(type, model.modules()))))
+    if not kinds:
+        rule = "it must contain an attention that uses AttentionInterface"
+        raise invalid("model", f"is a {type(model).__name__}", rule)
+    configs = (getattr(x, "config", None) for x in model.modules() if type(x) in kinds)
     used = {getattr(config, "_attn_implementation", None) for config in configs} - {None}
     if _NAME not in used:
         found = " and ".join(sorted(f'"{name}"' for name in used)) or "not set"
@@ -90,18 +104,6 @@ def _refuse_unsupported(module: torch.nn.Module, dropout: float, others: dict[st
     for name, meaning in _UNSUPPORTED.items():
         if others.get(name) is not None:
             raise invalid(name, "is given", f"{meaning} is not supported")
-
-
-def _refuse_unmasked_packing(mask: torch.Tensor | None, starts: torch.Tensor | None) -> None:
-    """transformers finds packed sequences by their position_ids, and only without a cache."""
-    if starts is None or len(starts) <= 2 or not isinstance(mask, DescribedMask):
-        return
-    if "query_offset" in mask.options:
-        raise invalid(
-            "cu_seq_lens_q",
-            f"has {len(starts) - 1} sequences that the mask does not separate",
-            "give position_ids that restart, use_cache=False and no attention_mask",
-        )
 
 
 def _add_bias(options: Options, bias: torch.Tensor) -> None:
@@ -130,10 +132,11 @@ def _attend(
     `others` holds whatever the model's caller passed. A `sliding_window` there is in the mask too.
     """
     _refuse_unsupported(module, dropout, others)
-    _refuse_unmasked_packing(attention_mask, others.get("cu_seq_lens_q"))
     if is_causal is None:
         is_causal = getattr(module, "is_causal", False)
     options = mask_options(attention_mask, query.shape[2], key.shape[2], is_causal)
+    if (starts := others.get("cu_seq_lens_q")) is not None:
+        check_packing(starts, options, query.shape[0], query.shape[2])
     options["tolerance"] = getattr(module, "_fastrope_tolerance", 0.0)
     options["scale"], options["soft_cap"], options["sink_logits"] = scaling, softcap, s_aux
     if position_bias is not None:

@@ -147,8 +147,13 @@ def test_packed_sequences_do_not_see_each_other(name):
     packed = {"position_ids": positions, "cu_seq_lens_q": torch.tensor([0, 9, TOKENS])}
     together = model(ids, **packed, use_cache=False).logits
     torch.testing.assert_close(together[:, 9:], model(ids[:, 9:]).logits, atol=1e-4, rtol=0)
-    with pytest.raises(fastrope.InvalidArgument, match="cu_seq_lens_q has 2 sequences"):
-        model(ids, **packed, use_cache=True)
+    for cache in transformers.DynamicCache, transformers.StaticCache:
+        sizes = {"max_cache_len": 32} if cache is transformers.StaticCache else {}
+        with pytest.raises(fastrope.InvalidArgument, match="cu_seq_lens_q has sequences"):
+            model(ids, **packed, cache=cache(config=model.config, **sizes))
+    with pytest.raises(fastrope.InvalidArgument, match="cu_seq_lens_q has sequences"):
+        model(ids, **packed, attention_mask=torch.zeros(1, 1, TOKENS, TOKENS))
+    model(batch()["input_ids"], cu_seq_lens_q=TOKENS * torch.arange(4))  # A sequence an entry.
 
 
 @torch.no_grad()
@@ -192,7 +197,11 @@ def test_bfloat16():
 def test_compiles_as_one_graph():
     model, inputs = build("mistral", num_hidden_layers=1), batch()
     compiled = torch.compile(model, fullgraph=True, backend="eager")
+    inputs["cu_seq_lens_q"] = TOKENS * torch.arange(4)
     torch.testing.assert_close(compiled(**inputs).logits, model(**inputs).logits)
+    inputs["cu_seq_lens_q"] = torch.tensor([0, 9, TOKENS, 3 * TOKENS])
+    with pytest.raises(RuntimeError, match="cu_seq_lens_q has sequences"):
+        compiled(**inputs)
 
 
 @torch.no_grad()
@@ -238,6 +247,8 @@ def test_refusals():
             set_tolerance(model, tolerance)
     with pytest.raises(TypeError, match="tolerance is 'small'"):
         set_tolerance(model, "small")
+    with pytest.raises(fastrope.InvalidArgument, match="model is a LlamaMLP"):
+        set_tolerance(model.model.layers[0].mlp, 0.1)
     with pytest.raises(fastrope.InvalidArgument, match='is "sdpa"; it must be "fastrope"'):
         under("sdpa", model, lambda: set_tolerance(model, 0.1))
 
