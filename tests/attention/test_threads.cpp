@@ -122,6 +122,26 @@ TEST_CASE("progress cancels in the middle of a step on a host's pool", "[threads
   }
 }
 
+TEST_CASE("what stops a call reaches the other workers in the middle of their tasks", "[threads]") {
+  fastrope::Options options;
+  options.progress = [](double) -> bool { throw std::domain_error("interrupted"); };
+  const fastrope::detail::Context context(options);
+  const auto other_worker_stops = [&] {
+    bool stops = false;
+    std::thread([&] {
+      try {
+        context.advance(0.1);
+      } catch (const std::domain_error&) {
+        stops = true;
+      }
+    }).join();
+    return stops;
+  };
+  CHECK(!other_worker_stops());
+  CHECK_THROWS_AS(context.advance(0.1), std::domain_error);
+  CHECK(other_worker_stops());
+}
+
 TEST_CASE("a host's pool that fails or drops jobs is reported", "[threads]") {
   Case call = cases().front();
   fastrope::ParallelFor& pool = call.problem.options.parallel_for;

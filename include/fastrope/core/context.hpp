@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <exception>
 #include <functional>
 
 #include "fastrope/core/errors.hpp"
@@ -64,6 +65,8 @@ class Context {
   }
 
   /// Adds a share of the whole call. Any worker may; only the calling thread tells the caller.
+  /// Once the caller has stopped the call, it throws on every worker, so that none finishes a long
+  /// task.
   void advance(double share) const {
     if (reports_progress_) add_progress(share);
   }
@@ -86,6 +89,7 @@ class Context {
         reports_progress_(false) {}
 
   [[gnu::noinline]] void add_progress(double share) const {
+    if (stopped_) std::rethrow_exception(stop_);
     done_ += static_cast<std::int64_t>(std::clamp(share, 0.0, 1.0) * whole);
     if (pthread_equal(pthread_self(), calling_thread_) != 0) {
       report_progress();
@@ -97,8 +101,13 @@ class Context {
   [[gnu::noinline]] void report_progress() const {
     reported_ = done_.load();
     const double done = std::min(static_cast<double>(reported_) / whole, 0.999);
-    if (!progress_(done)) {
-      fail<Cancelled>("options.progress cancelled the call at ", 100 * done, "%");
+    try {
+      if (!progress_(done))
+        fail<Cancelled>("options.progress cancelled the call at ", 100 * done, "%");
+    } catch (...) {
+      stop_ = std::current_exception();
+      stopped_ = stop_ != nullptr;
+      throw;
     }
   }
 
@@ -133,6 +142,8 @@ class Context {
   mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
   mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report
   mutable std::atomic<bool> report_due_{false};
+  mutable std::exception_ptr stop_;  // what ended the call; written before stopped_
+  mutable std::atomic<bool> stopped_{false};
 };
 
 }  // namespace fastrope::detail
