@@ -97,7 +97,7 @@ TEST_CASE("a refused token leaves the state as it was", "[streaming]") {
 
 TEST_CASE("a stream that cannot work is refused when it is declared", "[streaming]") {
   const fastrope::Rotary rope(4, fastrope::Pairing::interleaved);
-  const auto declare = [&](Index d, fastrope::StreamOptions options) {
+  const auto declare = [&](Index d, const fastrope::StreamOptions& options) {
     return [=] { return StreamingAttention(d, 4, rope, options); };
   };
   check_throws(declare(4, {}), {"options.query_norm is 0"});

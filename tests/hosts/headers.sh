@@ -26,18 +26,24 @@ for compiler in g++ clang++; do
   [[ $errors == *"needs C++17"* && $errors != *$'\n'* ]] || { echo "$message" && exit 1; }
 done
 
-# Eigen is parsed once, and given only to the headers that include it anyway.
+# Eigen and the larger shared headers are parsed once. A header gets the last of these that it
+# includes anyway.
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 flags+=(-DFASTROPE_PRECOMPILED)
-printf '#include <%s>\n' Eigen/Core immintrin.h >"$work/eigen.hpp"
-clang++ "${flags[@]}" -fpch-instantiate-templates -x c++-header "$work/eigen.hpp" -o "$work/eigen.pch"
+shared=(Eigen/Core fastrope/core/context.hpp fastrope/methods/tiled/tiled.hpp)
+for at in "${!shared[@]}"; do
+  printf '#include <%s>\n' immintrin.h "${shared[at]}" >"$work/$at.hpp"
+  clang++ "${flags[@]}" -fpch-instantiate-templates -x c++-header "$work/$at.hpp" -o "$work/$at.pch"
+done
 mapfile -t headers < <(find fastrope -name '*.hpp')
 for header in "${headers[@]}"; do
-  eigen=()
+  parsed=()
   needs=$(g++ -I. -DFASTROPE_PRECOMPILED -nostdinc -M -MG "$header" 2>/dev/null || true)
-  [[ $needs != *Eigen/Core* ]] || eigen=(-include-pch "$work/eigen.pch")
-  echo "#include <$header>" | clang++ "${flags[@]}" "${eigen[@]}" -fsyntax-only -x c++ -
+  for at in "${!shared[@]}"; do
+    [[ $needs != *"${shared[at]}"* ]] || parsed=(-include-pch "$work/$at.pch")
+  done
+  echo "#include <$header>" | clang++ "${flags[@]}" "${parsed[@]}" -fsyntax-only -x c++ -
 done
 echo "${#headers[@]} headers compile alone"
 
@@ -47,5 +53,5 @@ echo "${#headers[@]} headers compile alone"
   printf '#define %s 1\n' ERROR DELETE ABSOLUTE RELATIVE INFINITE IGNORE TRUE FALSE DIFFERENCE
   printf '#define %s\n' 'small char' 'hyper long' 'interface struct' 'CONST const' 'VOID void'
   printf '#include <%s>\n' "${headers[@]}"
-} | clang++ "${flags[@]}" -include-pch "$work/eigen.pch" -fsyntax-only -x c++ -
+} | clang++ "${flags[@]}" -include-pch "$work/0.pch" -fsyntax-only -x c++ -
 echo "The headers compile after the macros of windows.h"
