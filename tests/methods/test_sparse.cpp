@@ -229,6 +229,9 @@ TEST_CASE("automatic drops keys where it can, and stays exact elsewhere", "[plan
   noise.options.tolerance = 1e-2;
   CHECK(fastrope::plan_attention(noise.q, noise.k, noise.v, noise.rope, noise.options).method ==
         Method::tiled);
+  const auto unsearched = run(noise, Method::sparse);
+  check_guarantee(unsearched, noise.expected(support::some_rows(200, 5)), 1e-2);
+  CHECK((unsearched.report.method == Method::sparse && unsearched.report.kept_share == 1));
   noise.k.row(0) *= 8;
   CHECK(fastrope::plan_attention(noise.q, noise.k, noise.v, noise.rope, noise.options).method ==
         Method::sparse);

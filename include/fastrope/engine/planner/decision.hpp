@@ -55,7 +55,7 @@ inline void describe_direct(Report& report, const Head& head, const Survey& surv
                   : by_definition ? Method::naive
                   : choice.sparse ? Method::sparse
                                   : Method::tiled;
-  report.error_bound = choice.sparse ? options.tolerance : 0;
+  report.error_bound = report.method == Method::sparse ? options.tolerance : 0;
   report.logit_bound = survey.logit_bound;
   report.kept_share = 1;
   report.reason = against_expansion;

@@ -37,13 +37,14 @@ struct LogitSample {
 };
 
 /// False where the logits look like narrow noise, with no token much longer than the rest, and the
-/// tolerance is small beside V. Every tile then wants nearly every key.
+/// tolerance is small beside the span of V. Every tile then wants nearly every key.
 inline bool may_have_faint_keys(const Head& head, const Survey& survey, const Context& context,
                                 double tolerance) {
-  if (head.has_terms() || tolerance >= 0.05 * survey.tokens.value) return true;
-  const double deviation = LogitSample(head, context).deviation;
-  const double bound_of_noise = 2.4 * deviation * std::sqrt(static_cast<double>(head.d()));
-  return deviation > 1.3 || survey.logit_bound > bound_of_noise;
+  if (head.has_terms()) return true;
+  const LogitSample sample(head, context);
+  const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
+  return sample.deviation > 1.3 || survey.logit_bound > bound_of_noise ||
+         tolerance >= 0.2 * sample.half_span;
 }
 
 /// Whether the analysis is worth its time: either that is nothing beside the exact kernel's, or a

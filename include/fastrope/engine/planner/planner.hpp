@@ -32,7 +32,7 @@ class Planner {
   /// Throws MethodUnavailable or LimitExceeded if a forced method cannot run.
   Decision decide() {
     if (options_.method == Method::sparse && !direct_.sparse) refuse_sparse();
-    if (options_.method == Method::automatic && direct_.sparse)
+    if (direct_.sparse)
       direct_.sparse = may_have_faint_keys(head_, survey_, context_, options_.tolerance);
     if (!forced_ && (options_.method != Method::automatic || options_.tolerance == 0 ||
                      has_few_queries(head_, head_.m()))) {
