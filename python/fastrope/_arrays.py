@@ -18,28 +18,24 @@ View: TypeAlias = tuple[int, int, tuple[int, ...], tuple[int, ...], object]
 # The C++ ElementType of each dtype. NumPy has bfloat16 by way of the package ml_dtypes.
 _ELEMENT_TYPES = {"float32": 0, "float64": 1, "float16": 2, "bfloat16": 3, "bool": 4}
 FLOAT32, FLOAT64, BOOL, Q8_0 = 0, 1, 4, 5
-_dtypes_seen: dict[object, int] = {}
+_dtypes_seen: dict[object, int | None] = {}
 
 
 def dtype_name(array: Array) -> str:
     return str(getattr(array.dtype, "name", array.dtype)).removeprefix("torch.")
 
 
-def wrong_dtype(
-    name: str,
-    array: Array,
-    wanted: str = "float16, bfloat16, float32 or float64, or bool if it is a mask",
-) -> TypeError:
+def wrong_dtype(name: str, array: Array, wanted: str | None = None) -> TypeError:
+    wanted = wanted or ("bool" if name == "mask" else "float16, bfloat16, float32 or float64")
     return TypeError(f"fastrope: {name} holds {dtype_name(array)}; it must hold {wanted}")
 
 
 def _element_type(name: str, array: Array) -> int:
     found = _dtypes_seen.get(array.dtype)
     if found is None:
-        found = _ELEMENT_TYPES.get(dtype_name(array))
-        if found is None:
-            raise wrong_dtype(name, array)
-        _dtypes_seen[array.dtype] = found
+        found = _dtypes_seen[array.dtype] = _ELEMENT_TYPES.get(dtype_name(array))
+    if found is None or (found == BOOL) != (name == "mask"):
+        raise wrong_dtype(name, array)
     return found
 
 
@@ -123,7 +119,7 @@ def matrices(**arrays: Array) -> list[View]:
     views = [view(name, array, 0) for name, array in arrays.items()]
     for (name, array), found in zip(arrays.items(), views, strict=True):
         check_axes(name, array, 2, 2)
-        if found[1] == BOOL or found[1] != views[0][1]:
+        if found[1] != views[0][1]:
             raise wrong_dtype(
                 name, array, f"one floating-point type with all of {', '.join(arrays)}"
             )
@@ -200,10 +196,18 @@ def integers(name: str, values: Any, fewest_axes: int = 1, most_axes: int = 1) -
     return dense if dense.flags.aligned else dense.copy()
 
 
-def per_token(name: str, values: Any, tokens: int | None) -> NDArray[np.int64]:
-    """Integers of the shape (axes, batch, tokens), or without leading axes, as one flat list."""
+def per_token(name: str, values: Any, tokens: int | None, axes: int = 1) -> NDArray[np.int64]:
+    """Integers of the shape (axes, batch, tokens) as one flat list, for a rope with `axes`.
+
+    The batch axis may be left out, and so may the first if it has one entry. The C++ library checks
+    the length, and so the batch.
+    """
     array = integers(name, values, 1, 3)
+    fact = f"has the shape {array.shape}"
     if array.ndim > 1 and tokens is not None and array.shape[-1] != tokens:
-        rule = f"its last axis must be that of the {tokens} tokens"
-        raise invalid(name, f"has the shape {array.shape}", rule)
+        raise invalid(name, fact, f"its last axis must be that of the {tokens} tokens")
+    if (array.ndim == 3 or (array.ndim == 2 and axes > 1)) and len(array) != axes:
+        raise invalid(
+            name, fact, f"its first axis must have {axes} entries, one for each rotary axis"
+        )
     return array.ravel()

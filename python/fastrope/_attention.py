@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -14,7 +15,9 @@ from ._pytorch import is_tensor, no_grad, untraced
 from ._results import Gradients, Plan, Report, Result
 from ._weights import Weights, check_weights
 
-if TYPE_CHECKING:
+if sys.version_info >= (3, 11):
+    from typing import Unpack
+elif TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
@@ -125,8 +128,9 @@ def plan_attention(
     check_weights(weights)
     with no_grad():
         inputs = _direct.input_views(q, k, v)
-        native = _options.to_native(options, q.shape, k.shape)
-        return [Plan(*row) for row in _core.plan(*inputs, weights._native(), native)]
+        built = weights._native()
+        native = _options.to_native(options, q.shape, k.shape, built)
+        return [Plan(*row) for row in _core.plan(*inputs, built, native)]
 
 
 @untraced

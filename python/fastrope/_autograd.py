@@ -13,6 +13,7 @@ from torch import Tensor
 
 from . import _arrays, _operator, _options
 from ._arrays import Array
+from ._errors import invalid
 from ._pytorch import untraced
 from ._q8 import Q8Array
 from ._results import Result, record_reports
@@ -94,6 +95,13 @@ def operator_arguments(
     return [given.get(name) for name in _operator.ARGUMENTS]
 
 
+def _refuse_functional_gradients() -> None:
+    functorch = torch._C._functorch
+    for transform in functorch.get_interpreter_stack() or ():
+        if transform.key() == functorch.TransformType.Grad:
+            raise invalid("attention", "is under torch.func.grad or vjp", "use torch.autograd")
+
+
 def attend(
     q: Tensor,
     k: Array,
@@ -103,6 +111,8 @@ def attend(
     reports: bool,
     log_sum_exp: bool,
 ) -> Any:
+    if not torch.compiler.is_compiling():
+        _refuse_functional_gradients()
     arguments = operator_arguments(q, k, v, weights, options)
     progress = options.get("progress")
     if not reports and not log_sum_exp and progress is None:

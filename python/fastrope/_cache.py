@@ -11,7 +11,7 @@ from ._checks import integer
 from ._errors import invalid
 from ._pytorch import thread_count, untraced
 from ._q8 import Q8Array, cache_view, storage
-from ._rotary import Rotary, unwrap
+from ._rotary import Rotary, axes_of, unwrap
 
 
 def _turn(
@@ -31,9 +31,9 @@ def _turn(
     return out
 
 
-def _for_each_token(name: str, values: Any, x_name: str, x: Any) -> Any:
+def _for_each_token(name: str, values: Any, x_name: str, x: Any, rope: Rotary | None) -> Any:
     _, _, shape, _, _ = cache_view(x_name, x)
-    return _arrays.per_token(name, values, shape[-2])
+    return _arrays.per_token(name, values, shape[-2], 1 if rope is None else axes_of(unwrap(rope)))
 
 
 @untraced
@@ -59,8 +59,8 @@ def rotate_at(
     out: ArrayT | None = None,
     threads: int = 0,
 ) -> ArrayT:
-    """As `rotate`, at positions of the shape (axes, batch, tokens), or without leading axes."""
-    listed = _for_each_token("positions", positions, "x", x)
+    """As `rotate`, at positions that are shaped as the option `key_positions` is."""
+    listed = _for_each_token("positions", positions, "x", x, rope)
     turned: ArrayT = _turn(_core.rotate_at, x, rope, listed, out, threads)
     return turned
 
@@ -80,7 +80,7 @@ def shift_rotated(
     """
     moved: ArrayT
     if isinstance(distance, Sequence) or getattr(distance, "ndim", 0) > 0:
-        listed = _for_each_token("distance", distance, "x", x)
+        listed = _for_each_token("distance", distance, "x", x, rope)
         moved = _turn(_core.shift_each, x, rope, listed, out, threads)
     else:
         moved = _turn(_core.shift_all, x, rope, integer("distance", distance), out, threads)
@@ -116,13 +116,13 @@ def write_to_cache(
         raise invalid(missing, "is None", f"{other} must then be None too")
     listed = np.zeros(0, np.int64)
     if positions is not None:
-        listed = _for_each_token("positions", positions, "k", k)
+        listed = _for_each_token("positions", positions, "k", k, rope)
     _core.write_to_cache(
         cache_view("k", k),
         None if v is None else cache_view("v", v),
         cache_view("key_cache", key_cache, written=True),
         None if value_cache is None else cache_view("value_cache", value_cache, written=True),
-        _for_each_token("slots", slots, "k", k),
+        _for_each_token("slots", slots, "k", k, None),
         unwrap(rope),
         listed,
         thread_count(threads),

@@ -50,9 +50,11 @@ def byte_count(name: str, value: Any) -> int:
 
 
 def real(name: str, value: Any) -> float:
-    if isinstance(value, float):
+    if type(value) is float:
         return value
-    if isinstance(value, bool) or not isinstance(value, (int, np.integer, np.floating)):
+    if isinstance(value, np.ndarray) and value.ndim == 0:  # as torch.compile sees a NumPy number
+        return float(value)
+    if isinstance(value, bool) or not isinstance(value, (int, float, np.integer, np.floating)):
         raise wrong_type(name, value, "a Python or NumPy number")
     return float(value)
 

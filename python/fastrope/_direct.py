@@ -57,7 +57,7 @@ def forward(
 ) -> Any:
     """Returns a Result if `reports` or `log_sum_exp`, else the output alone."""
     inputs = input_views(q, k, v)
-    native = _options.to_native(options, q.shape, k.shape)
+    native = _options.to_native(options, q.shape, k.shape, weights)
     if log_sum_exp:
         native["log_sum_exp"] = True
     if out is None:
@@ -86,7 +86,7 @@ def backward(
     """Runs the forward pass first, unless `earlier` is its result."""
     inputs = input_views(q, k, v)
     upstream = view("d_output", d_output)
-    native = _options.to_native(options, q.shape, k.shape)
+    native = _options.to_native(options, q.shape, k.shape, weights)
     if earlier is None:
         # The output goes no further than the backward pass, so it need not be rounded to 16 bits.
         wide = any(given[1] == _arrays.FLOAT64 for given in inputs)

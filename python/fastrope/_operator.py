@@ -4,6 +4,7 @@ An operator takes only tensors, numbers and text. So weights and biases come as 
 keys and values in q8_0 as uint8, and each option as an argument of its own, named in ARGUMENTS.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -14,9 +15,9 @@ from torch import Tensor
 
 from . import _arrays, _direct, _options, _recipe
 from ._checks import INSTRUCTION_SETS, METHODS
-from ._errors import invalid
+from ._errors import InvalidArgument, invalid
 from ._q8 import Q8Array
-from ._results import Result, to_report
+from ._results import Gradients, Result, to_report
 from ._weights import LagBias
 
 _TYPES = {
@@ -96,6 +97,29 @@ def _forward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
     return output, *(q.new_empty(shape, dtype=torch.float64) for shape in shapes)
 
 
+def _past_overflow(
+    differentiate: Callable[[Sequence[Tensor], Tensor], Gradients[Tensor]],
+    tokens: Sequence[Tensor],
+    d_output: Tensor,
+) -> Gradients[Tensor]:
+    """Gradients that are not finite, where the library refused an overflow. Other errors recur.
+
+    That is how PyTorch's GradScaler learns that its scale is too large.
+    """
+    if not d_output.isfinite().all():
+        found = differentiate(tokens, torch.zeros_like(d_output))
+        for gradient in (found.dq, found.dk, found.dv, found.d_table, found.d_sink_logits):
+            if gradient is not None:
+                gradient.fill_(torch.nan)
+        return found
+    wide = differentiate([x.float() if x.dtype is torch.float16 else x for x in tokens], d_output)
+    dq, dk, dv = (
+        _arrays.empty_heads(given, given.shape[-1]).copy_(gradient)
+        for given, gradient in zip(tokens, (wide.dq, wide.dk, wide.dv), strict=True)
+    )
+    return dataclasses.replace(wide, dq=dq, dk=dk, dv=dv)
+
+
 def _backward(d_output: Tensor, output: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     log_sum_exp, residual, bounds, of_table, of_sink_logits, *arguments = rest
     q, k, v, weights, options = _unpack(arguments)
@@ -106,7 +130,15 @@ def _backward(d_output: Tensor, output: Tensor, *rest: Any) -> tuple[Tensor, ...
     ]
     request = ["table"] * of_table + ["sink_logits"] * of_sink_logits
     earlier = Result(output, reports, log_sum_exp, residual)
-    found = _direct.backward(q, k, v, d_output, weights, options, earlier, request)
+
+    def differentiate(tokens: Sequence[Tensor], upstream: Tensor) -> Gradients[Tensor]:
+        q, k, v = tokens
+        return _direct.backward(q, k, v, upstream, weights, options, earlier, request)
+
+    try:
+        found = differentiate((q, k, v), d_output)
+    except InvalidArgument:
+        found = _past_overflow(differentiate, (q, k, v), d_output)
     others = [
         q.new_empty(0, dtype=torch.float64) if gradient is None else gradient
         for gradient in (found.d_table, found.d_sink_logits)

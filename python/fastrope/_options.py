@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict
 
-from . import _arrays
+from . import _arrays, _core
 from ._arrays import Array, integers
 from ._checks import (
     INSTRUCTION_SETS,
@@ -19,6 +19,7 @@ from ._checks import (
 )
 from ._errors import invalid, wrong_type
 from ._pytorch import thread_count
+from ._rotary import axes_of
 from ._weights import LagBias
 
 
@@ -39,10 +40,10 @@ class Options(TypedDict, total=False):
     mask: bool, (batch, heads, m, n), True where visible. The first three extents may be 1.
     additive_mask: The same shape, added to the logits. -inf hides a key.
     lag_bias: Added to the logits by head and lag.
-    soft_cap: A logit x becomes soft_cap * tanh(x / soft_cap).
+    soft_cap: A logit x becomes soft_cap * tanh(x / soft_cap). 0 is no cap.
     sink_logits: One for each query head, which joins each row's sum and has no value.
-    query_positions, key_positions: (axes, batch, tokens), or without leading axes. They change
-        the rotation, not the lags.
+    query_positions, key_positions: (tokens) or (batch, tokens). For a rope with several axes,
+        (axes, tokens) or (axes, batch, tokens). They change the rotation, not the lags.
     keys_rotated: k has been through `rotate`, and q has not.
     key_lengths, query_lengths: One for each sequence. Later tokens are padding.
     query_starts, key_starts: Where each sequence of a packed batch starts, and the last one ends.
@@ -128,14 +129,14 @@ def check_other(name: str, value: Any) -> None:
         raise TypeError(f"fastrope: there is no option {name!r}; {hint}")
 
 
-def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int) -> Any:
+def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int, weights: Any) -> Any:
     value = given[name]
     if name == "sink_logits":
         return _arrays.numbers(name, value, 1).tolist()
-    if name == "query_positions":
-        return _arrays.per_token(name, value, m)
-    if name == "key_positions":
-        return _arrays.per_token(name, value, n if given.get("page_table") is None else None)
+    if name in ("query_positions", "key_positions"):
+        keys = n if given.get("page_table") is None else None
+        axes = axes_of(weights) if isinstance(weights, _core.Rotary) else 1
+        return _arrays.per_token(name, value, m if name == "query_positions" else keys, axes)
     if name != "page_table":
         return integers(name, value)
     table = integers(name, value, 2, 2)
@@ -146,8 +147,10 @@ def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int) -> Any:
     return table.ravel()
 
 
-def to_native(given: Mapping[str, Any], q: Sequence[int], k: Sequence[int]) -> dict[str, Any]:
-    """The dictionary that the compiled module takes, for queries and keys of these shapes."""
+def to_native(
+    given: Mapping[str, Any], q: Sequence[int], k: Sequence[int], weights: Any
+) -> dict[str, Any]:
+    """The dictionary that the compiled module takes, for these shapes and its own `weights`."""
     native: dict[str, Any] = {}
     for name, value in given.items():
         if name in SCALARS:
@@ -158,7 +161,7 @@ def to_native(given: Mapping[str, Any], q: Sequence[int], k: Sequence[int]) -> d
                 native[name] = _arrays.view(name, value, 1)
         elif name in LISTS:
             if value is not None:
-                native[name] = _flat_list(name, given, q[-2], k[-2])
+                native[name] = _flat_list(name, given, q[-2], k[-2], weights)
                 # To the C++ library, an empty list is one that was not given.
                 if len(native[name]) == 0 and 0 not in q and 0 not in k:
                     raise invalid(name, "is empty", "it must have entries, or be None")

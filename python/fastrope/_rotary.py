@@ -127,6 +127,11 @@ def wrap(built: _core.Rotary) -> Rotary:
     return rope
 
 
+def axes_of(rope: _core.Rotary) -> int:
+    axes: int = rope.fields()[-2]
+    return axes
+
+
 def unwrap(rope: Rotary) -> _core.Rotary:
     if not isinstance(rope, Rotary):
         raise wrong_type("rope", rope, "a Rotary")

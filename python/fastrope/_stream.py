@@ -13,7 +13,7 @@ from ._arrays import Array, ArrayT
 from ._checks import INSTRUCTION_SETS, InstructionSet, byte_count, choice, flag, integer, real
 from ._errors import wrong_type
 from ._pytorch import thread_count, untraced
-from ._results import Report, Result
+from ._results import Result, record
 from ._rotary import Rotary, unwrap
 
 
@@ -112,7 +112,8 @@ class StreamingAttention:
         output = _arrays.empty(q, (len(q), self._dv))
         with self._lock:
             row = call(*arguments, _arrays.view_of_new(output))
-        return Result(output, [Report(*row)]) if reports else output
+        made = record("forward", [row])
+        return Result(output, made) if reports else output
 
     def merge(self, other: StreamingAttention) -> None:
         """Adds the keys of a stream with the same declarations, over other positions."""

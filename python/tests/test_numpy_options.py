@@ -139,7 +139,10 @@ def test_recorders_see_the_calls_in_their_own_block():
         ({"key_lengths": []}, ValueError, "key_lengths is empty"),
         ({"key_positions": POSITIONS.T}, ValueError, r"key_positions has the shape \(40, 2\)"),
         ({"page_table": [[0, 1]], "key_lengths": [1, 1]}, ValueError, "page_table has 1 rows"),
-        ({"mask": TERMS}, ValueError, "mask holds"),
+        ({"mask": TERMS}, TypeError, "mask holds float64; it must hold bool"),
+        ({"mask": np.ones(40, np.int64)}, TypeError, "mask holds int64; it must hold bool"),
+        ({"additive_mask": TERMS > 0}, TypeError, "additive_mask holds bool"),
+        ({"key_positions": POSITIONS[:, None]}, ValueError, "first axis must have 1 entries"),
     ],
 )
 def test_a_bad_option_is_named(options, error, words):

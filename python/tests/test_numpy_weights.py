@@ -19,6 +19,7 @@ WEIGHTS = {
     "none": Rotary.none(),
     "frequencies": Rotary.from_frequencies([0.3, 0.1 + 0.2], "interleaved", 1.2).starting_at(5),
     "yarn": scaled(ROPE, fastrope.YarnScaling(4.0, 256)),
+    "numpy_factor": fastrope.leaky_rerope_weights(ROPE, 16, -23, 39, np.int64(2), np.float64(2)),
     "table": RelativeWeights(16, SUPPORT, -23, TABLE),
     "rotary_weights": fastrope.rotary_weights(ROPE, 16, -23, 39),
     "rerope": fastrope.rerope_weights(ROPE, 16, -23, 39, window=4),
@@ -88,6 +89,19 @@ def test_positions_on_several_axes():
     output = rope_attention(Q, K, V, rope, query_positions=grid[:, :24], key_positions=grid)
     by_pair = grid[list(rope.pair_axes)].T
     assert_attends(output, Q, K, V, rope, query_positions=by_pair[:24], key_positions=by_pair)
+
+
+def test_positions_with_the_batch_before_the_axes_are_refused():
+    rope = fastrope.with_sections(ROPE, [2, 1, 1])
+    swapped = np.zeros((2, 3, 40), np.int64)
+    for call in (
+        lambda: rope_attention(Q, K, V, rope, key_positions=swapped),
+        lambda: fastrope.plan_attention(Q, K, V, rope, key_positions=swapped),
+        lambda: fastrope.rotate_at(K, rope, swapped),
+        lambda: fastrope.shift_rotated(K, rope, swapped.reshape(6, 40)),
+    ):
+        with pytest.raises(ValueError, match="first axis must have 3 entries"):
+            call()
 
 
 def test_ready_made_weights_follow_their_formulas():

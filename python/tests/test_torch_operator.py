@@ -203,3 +203,15 @@ def test_second_and_forward_derivatives_are_refused():
     q, k, v = small()
     with torch.autograd.forward_ad.dual_level(), pytest.raises(ValueError, match="has a tangent"):
         rope_attention(torch.autograd.forward_ad.make_dual(q, q), k, v, ROPE)
+    with pytest.raises(fastrope.InvalidArgument, match="torch.func.grad"):
+        torch.func.grad(lambda x: rope_attention(x, k, v, ROPE).sum())(q)
+
+
+@pytest.mark.parametrize("upstream", [torch.inf, 60000.0])
+def test_an_overflow_gives_gradients_that_are_not_finite_as_a_loss_scaler_expects(upstream):
+    q, k, v = small(grad=True, dtype=torch.float16)
+    output = rope_attention(q, k, v, ROPE)
+    output.backward(torch.full_like(output, upstream), retain_graph=True)
+    assert v.grad.dtype is torch.float16 and not v.grad.isfinite().all()
+    (fitting,) = torch.autograd.grad(output, v, torch.ones_like(output))
+    assert fitting.sum().item() == pytest.approx(output.numel(), rel=1e-2)

@@ -48,6 +48,16 @@ def test_a_whole_graph_with_dynamic_shapes_gives_the_same_gradients():
         torch.testing.assert_close(gradients, torch.autograd.grad(expected.square().sum(), leaves))
 
 
+def test_a_numpy_number_is_an_option_in_a_whole_graph():
+    scale = 1 / np.sqrt(8)
+
+    def step(q, k, v):
+        return rope_attention(q, k, v, ROPE, scale=scale)
+
+    found = torch.compile(step, fullgraph=True, backend="aot_eager")(*tensors())
+    torch.testing.assert_close(found, rope_attention(*tensors(), ROPE, scale=8**-0.5))
+
+
 def test_calls_that_leave_the_graph_still_work():
     def step(q, k, v):
         keys = fastrope.rotate(k * 2, ROPE)
