@@ -73,6 +73,21 @@ def measure_scaling(sizes: Sizes, pieces: Pieces) -> Row:
     return {"rows": rows}
 
 
+def scaling_caution(rows: list[Row]) -> str:
+    """A slice repeats the work that is done once for each key, so its scaled time is too high."""
+    last = rows[-1]
+    whole = [row for row in rows if not row["tiled"]["scaled"]][-1]
+    if whole is last:
+        return ""
+    growth = (last["n"] / whole["n"]) ** 2
+    fastest = min(peers_in(last), key=lambda peer: last[peer]["seconds"])
+    ours, theirs = (last[x]["seconds"] / whole[x]["seconds"] / growth for x in ("tiled", fastest))
+    return f"""
+        Times that are scaled from a slice can run high: at {last["n"]:,} tokens, `tiled`'s is
+        {ours:.1f} and {fastest}'s {theirs:.1f} times what the square law gives from the whole runs
+        at {whole["n"]:,}."""
+
+
 def render_scaling(result: Row, folder: Path) -> Section:
     rows = result["rows"]
     peers = peers_in(rows[0])
@@ -81,7 +96,8 @@ def render_scaling(result: Row, folder: Path) -> Section:
     summary = f"""
         One head of `bounded8` (d = 8, Q and K uniform on ±1), not causal, with `fft` and
         `low_rank` forced at tolerance {TOLERANCE:g}. Naive is softmax(QKᵀ)V in PyTorch.
-        {agreement(rows)}"""
+        {agreement(rows)} A line ends where its next run would take too long.
+        {scaling_caution(rows)}"""
     legend = """
         A dash is a run that was refused or would take too long. The last columns are `low_rank`'s,
         with its error taken on the rows that `tiled` computed."""
@@ -160,7 +176,8 @@ def render_map(result: Row, folder: Path) -> Section:
         are uniform, scaled so that R = max‖q‖ · max‖k‖ / √d. `tiled` is timed once for each d, on
         a slice, and scaled. `low_rank` and `fft` are forced; each is left out where it refuses or
         plans ten terms a key or every row exact, and is cancelled once it has lost.
-        `Method::automatic` chooses the winner in {agreed} of the {len(cells)} cells."""
+        `Method::automatic` chooses the winner in {agreed} of the {len(cells)} cells. `sparse`
+        is not timed, so choosing it counts as a miss."""
     image = "![The fastest method by head size and logit size](plots/map.png)"
     expanded = sum(min(cell["seconds"], key=cell["seconds"].get) != "tiled" for cell in cells)
     headline = (

@@ -76,7 +76,8 @@ METHOD = (
     each turn the process waits until no thread spins. A turn repeats a short run for 50 ms.""",
     """fastrope is built with `-O2`, and with FFTW for the Toeplitz product. It shares PyTorch's
     threads. Its time is that of one call from Python, with its input checks, its angles and its
-    rotation. Pairs are interleaved.""",
+    rotation. A call costs about 0.1 ms in Python, which the sections that were called through C
+    did not pay. Pairs are interleaved.""",
     """The peers get their cosines and sines ready, and rotate into ready buffers: PyTorch by one
     complex product, ONNX Runtime by the faster of its two `RotaryEmbedding` operators, and OpenVINO
     by the pattern that it fuses, with a head's halves as pairs.""",
@@ -91,7 +92,7 @@ METHOD = (
     that stores all the logits is passed over where they would take a quarter of the memory.""",
     """Naive attention is two of PyTorch's `matmul`s and a softmax, in float, with every logit in
     memory. Slices get their keys already rotated; any other work that a
-    contender does once for each key is scaled with the rest, so scaled times run a little high.""",
+    contender does once for each key is scaled with the rest, so scaled times run high.""",
 )
 
 
@@ -120,10 +121,8 @@ def provenance(setup: dict[str, str]) -> str:
     return paragraph(f"Measured on {setup['Hardware']}; {setup['fastrope']}.")
 
 
-def origin(setup: dict[str, str]) -> str:
-    """The processor, and the release for figures that are kept from an earlier one."""
-    processor = setup["Hardware"].split(" (family")[0].split(",")[0].replace("(R)", "")
-    return ", ".join([processor, *re.findall(r"release [\d.]+", setup["fastrope"])])
+def processor_of(setup: dict[str, str]) -> str:
+    return setup["Hardware"].split(" (family")[0].split(",")[0].replace("(R)", "")
 
 
 def anchor(section: Section) -> str:
@@ -144,7 +143,11 @@ def write_page(folder: Path, sizes: Sizes) -> None:
         if render and name in results
     }
     summary = (
-        [f"[{part.title}](#{anchor(part)})", part.headline, origin(results[name]["environment"])]
+        [
+            f"[{part.title}](#{anchor(part)})",
+            part.headline,
+            processor_of(results[name]["environment"]),
+        ]
         for name, part in sections.items()
     )
     blocks = ["# Comparison with other libraries", paragraph(INTRODUCTION)]

@@ -40,8 +40,8 @@ class Sizes:
     seconds: float = 1.5
     # A run of an approximate method is cancelled after this long.
     time_limit: float = 10
-    # The same in the section on time against length, where fft takes minutes.
-    scaling_time_limit: float = 900
+    # The same in the section on time against length, where fft is slow.
+    scaling_time_limit: float = 80
 
 
 SMOKE = Sizes(
