@@ -60,4 +60,22 @@ TEST_CASE("centring never raises the bound on the logits", "[planner]") {
   CHECK(result.report.logit_bound < 2.001);
 }
 
+TEST_CASE("few rows miss where some queries point at a cluster of keys", "[planner]") {
+  constexpr Index n = 100000;
+  support::Random random(73);
+  support::Problem problem(random, n, n, 8, 2, 0.3);
+  problem.rope = fastrope::Rotary::none();
+  // The keys lie near two poles, as does every tenth query.
+  for (Index j = 0; j < n; ++j) problem.k(j, 0) += j % 2 == 0 ? -2 : 2;
+  for (Index i = 0; i < n; i += 10) problem.q(i, 0) += 2;
+  for (Eigen::MatrixXd* tokens : {&problem.q, &problem.k}) tokens->rowwise().normalize();
+  problem.follow_keys();
+  problem.options.scale = 2;
+  problem.options.tolerance = 1e-2;
+  const auto result = problem.run<float>(fastrope::Method::automatic);
+  support::check_guarantee(result, problem.expected(support::some_rows(n, 4)), 1e-2);
+  CHECK(result.report.method == fastrope::Method::low_rank);
+  CHECK(result.report.exact_rows < n / 1000);
+}
+
 }  // namespace test_key_analysis

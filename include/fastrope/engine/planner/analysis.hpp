@@ -44,9 +44,10 @@ class Analysis {
   const ValueRanges* values = nullptr;
   Buffer<Index> rows_in_class;  // the entry past the last class counts the rows beyond it
   double largest_radius = 0;
-  Buffer<Logit> logits;     // a sample
-  double variance = 0;      // of y
-  bool has_sample = false;  // else masks hid every logit that was drawn
+  Buffer<Logit> logits;      // a sample
+  double variance = 0;       // of y
+  bool has_sample = false;   // else masks hid every logit that was drawn
+  bool rows_differ = false;  // in their mean of y², as they do where the keys gather in clusters
 
   /// Costs O((m + n)(d + dv)). The head has at least one query and one key.
   Analysis(const Head& head, const Survey& survey, const Context& context, KeyAnalysisCache& cache)
@@ -173,6 +174,28 @@ class Analysis {
     }
     if (!(variance <= 1)) variance = 1;
     has_sample = total > 1e-300;
+    rows_differ = rows == 8 && run == 8 && halves_of_rows_agree(draws);
+  }
+
+  /// Whether a row's y² on four keys tells of that on the other four, by four standard errors.
+  bool halves_of_rows_agree(Index draws) const {
+    double sum = 0;
+    double squares = 0;
+    for (Index draw = 0; draw < draws; ++draw) {
+      double halves[2][8] = {};
+      double means[2] = {};
+      for (Index at = 0; at < 64; ++at) {
+        const double y = logits[64 * draw + at].y;
+        halves[at / 32][at % 8] += y * y;
+        means[at / 32] += y * y / 8;
+      }
+      double covariance = 0;
+      for (Index i = 0; i < 8; ++i)
+        covariance += (halves[0][i] - means[0]) * (halves[1][i] - means[1]);
+      sum += covariance;
+      squares += covariance * covariance;
+    }
+    return sum > 4 * std::sqrt(squares);
   }
 
   const Head& head_;

@@ -17,6 +17,11 @@ namespace fastrope::detail {
 inline constexpr double most_forced_cycles = 0x1p38;
 inline constexpr double most_forced_slowdown = 1000;
 
+/// Envelopes are fitted to the logits of all rows together. Where rows differ, this share is taken
+/// to miss beyond the forecast: it was 0 to 11% on trained heads. So a long sequence, whose exact
+/// rows are dear, takes the higher degree of a minimax polynomial.
+inline constexpr double unforeseen_misses = 0.04;
+
 struct Candidate {
   Expansion expansion;
   Forecast forecast;
@@ -120,7 +125,10 @@ struct Search {
   void consider(Candidate& candidate, const Costs& costs) {
     if (candidate.forecast.misses > (rules.forced ? 0.1 : 0.75) * static_cast<double>(head.m()))
       return;
-    candidate.exact_cycles = costs.exact_rows(candidate.forecast.misses, !rules.float_fits).cycles;
+    double misses = candidate.forecast.misses;
+    if (analysis.rows_differ && !candidate.forecast.uniform)
+      misses += unforeseen_misses * static_cast<double>(head.m());
+    candidate.exact_cycles = costs.exact_rows(misses, !rules.float_fits).cycles;
     candidate.cost = {candidate.cost.cycles + candidate.exact_cycles,
                       std::max(candidate.cost.bytes, costs.exact_rows(0, true).bytes)};
     const std::string excess = past_limits(candidate);
