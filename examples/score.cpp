@@ -35,7 +35,7 @@ and 1 for any other failure, an error past its bound included.
 struct ScoreSettings {
   fastrope::Options options;
   std::optional<Index> bytes;
-  Index checked_rows = 8;
+  Index checked_rows = 64;
 };
 
 std::vector<example::Option> score_options(ScoreSettings& s) {
@@ -49,7 +49,7 @@ std::vector<example::Option> score_options(ScoreSettings& s) {
        }},
       {"--bytes", "N", "score no more than the first N bytes [all]",
        [&](Value v) { s.bytes = v.integer(1, limits::tokens); }},
-      {"--check", "N", "rows of each global head to compute again by the definition [8]",
+      {"--check", "N", "rows of each global head to compute again exactly, in double [64]",
        [&](Value v) { s.checked_rows = v.integer(1, limits::tokens); }},
       {"--threads", "N", "threads to use [0: all]",
        [&](Value v) { s.options.threads = static_cast<int>(v.integer(0, limits::threads)); }},
@@ -120,13 +120,16 @@ struct HeadTable {
 
   void add(const GlobalAttention& global, const std::vector<fastrope::Report>& window) {
     const std::vector<Index> rows = example::sample_rows(global.arrays.Q.shape[0], checked_rows);
-    const auto errors = example::measure_errors(global.arrays, global.rope, global.options, rows);
+    const auto errors = example::measure_errors(global.arrays, global.rope, global.options, rows,
+                                                fastrope::Method::tiled);
     const auto averaging = averaging_errors(global.arrays, rows);
     seconds += global.seconds;
     if (global.options.tolerance > 0) exact += exact_seconds(global);
 
     if (layers == 0) {
-      std::puts("layer  head      method    degree  terms  logits  bound    error    averaging");
+      std::puts(
+          "layer  head      method    degree  terms  exact rows  logits  bound    error    "
+          "averaging");
     }
     for (std::size_t head = 0; head < window.size(); ++head) {
       print_report("window", head, window[head]);
@@ -146,9 +149,9 @@ struct HeadTable {
   }
 
   void print_report(const char* kind, std::size_t head, const fastrope::Report& report) const {
-    std::printf("%5d  %s %-2zu %-8s  %6d %6td  %6.1f  %.1e", layers, kind, head,
-                to_string(report.method), report.degree, report.terms, report.logit_bound,
-                bound_of(report));
+    std::printf("%5d  %s %-2zu %-8s  %6d %6td  %10td  %6.1f  %.1e", layers, kind, head,
+                to_string(report.method), report.degree, report.terms, report.exact_rows,
+                report.logit_bound, bound_of(report));
   }
 };
 

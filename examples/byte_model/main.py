@@ -66,14 +66,13 @@ def run_steps(args: argparse.Namespace) -> None:
     timing.plot_steps(checkpoint.load(HERE / "bible.bin"), text, writable(args.output))
 
 
-def make_parser() -> Parser:
-    parser = Parser(prog="scripts/train", description=__doc__)
+def make_parser(shared: Parser) -> Parser:
+    parser = Parser(prog="scripts/train", description=__doc__, parents=[shared])
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Callable[[argparse.Namespace], None], job: str) -> Parser:
-        one = commands.add_parser(name, help=job, description=job)
+        one = commands.add_parser(name, help=job, description=job, parents=[shared])
         one.set_defaults(run=run)
-        one.add_argument("--threads", type=positive, help="threads to use [PyTorch's choice]")
         return one
 
     def add(to: Parser, name: str, default: object, meaning: str, **rules: Any) -> None:
@@ -102,11 +101,14 @@ def make_parser() -> Parser:
 
 
 def main(words: list[str]) -> None:
+    shared = Parser(prog="scripts/train", add_help=False)  # may stand before or after the command
+    shared.add_argument("--threads", type=positive, help="threads to use [PyTorch's choice]")
+    settings, words = shared.parse_known_args(words)
     if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help")):
         words = ["model", *words]
-    args = make_parser().parse_args(words)
-    if args.threads:
-        torch.set_num_threads(args.threads)
+    args = make_parser(shared).parse_args(words)
+    if settings.threads:
+        torch.set_num_threads(settings.threads)
     try:
         args.run(args)
     except (OSError, ValueError, subprocess.CalledProcessError, fastrope.Error) as error:

@@ -1,4 +1,4 @@
-// Recomputes sampled rows of an attention output with Method::naive, and judges the difference.
+// Recomputes sampled rows of an attention output exactly, and judges the difference.
 #pragma once
 
 #include <algorithm>
@@ -48,10 +48,12 @@ inline fastrope::ConstTensorView tokens_of(const NpyArray& array, fastrope::Layo
 
 /// For each head, in the order of BatchResult::reports, the largest error in the given rows of the
 /// output; infinite for a NaN. `options` holds no mask, key lengths or positions. Costs O(n(d +
-/// dv)) a row and head.
+/// dv)) a row and head. The `reference` may also be Method::tiled, which then runs in double and is
+/// far faster.
 inline std::vector<double> measure_errors(const AttentionArrays& arrays,
                                           const fastrope::Rotary& rope, fastrope::Options options,
-                                          const std::vector<Index>& rows) {
+                                          const std::vector<Index>& rows,
+                                          fastrope::Method reference = fastrope::Method::naive) {
   const fastrope::ConstTensorView K = arrays.K.view(arrays.layout);
   const fastrope::ConstTensorView V = arrays.V.view(arrays.layout);
   const fastrope::ConstTensorView output = arrays.output.view(arrays.layout);
@@ -59,7 +61,7 @@ inline std::vector<double> measure_errors(const AttentionArrays& arrays,
   const fastrope::Strides& step = output.strides();
   const Index offset = options.query_offset.value_or(K.shape().tokens - m);
   const auto progress = std::exchange(options.progress, nullptr);
-  options.method = fastrope::Method::naive;
+  options.method = reference;
 
   std::vector<double> errors(to_size(batch * heads));
   std::vector<double> exact(to_size(batch * heads * dv));

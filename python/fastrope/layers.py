@@ -1,7 +1,7 @@
-"""A PyTorch attention layer whose logits are bounded, so that an expansion always applies."""
+"""A PyTorch attention layer whose logits are bounded, so that the expansions can compute it."""
 
 import math
-from numbers import Integral
+from numbers import Integral, Real
 
 import torch
 
@@ -14,11 +14,12 @@ _LARGEST_LOGIT_BOUND = 16  # No expansion covers more.
 
 
 class BoundedAttention(torch.nn.Module):  # type: ignore[misc, unused-ignore]
-    """Multi-head self-attention whose time is almost linear in the number of tokens.
+    """Multi-head self-attention that takes almost linear time on long sequences.
 
     Queries and keys are scaled to length 1, so that a logit is `logit_bound` times a cosine, and
-    values pass through tanh. Whatever the weights, the cost of a long sequence then follows from
-    `head_size`, `logit_bound` and `tolerance`; docs/training.md has a table of those that pay. The
+    values pass through tanh. Whatever the weights, `head_size`, `logit_bound` and `tolerance` then
+    limit the size of the expansion that is needed. Sequences on which it would cost more than
+    exact attention are computed exactly; docs/training.md has a table of the sizes that pay. The
     price is that no key can weigh more than exp(2 * logit_bound) times another.
 
     Args:
@@ -51,6 +52,9 @@ class BoundedAttention(torch.nn.Module):  # type: ignore[misc, unused-ignore]
         super().__init__()
         _check_sizes(width=width, heads=heads, head_size=head_size, value_size=value_size)
         _check_rope(rope, head_size)
+        _check_numbers(logit_bound=logit_bound, tolerance=tolerance)
+        if not isinstance(causal, bool):
+            raise wrong_type("causal", causal, "True or False")
         if not 0 < logit_bound <= _LARGEST_LOGIT_BOUND:
             raise invalid(
                 "logit_bound", f"is {logit_bound}", f"it must be in (0, {_LARGEST_LOGIT_BOUND}]"
@@ -74,10 +78,14 @@ class BoundedAttention(torch.nn.Module):  # type: ignore[misc, unused-ignore]
         which no token then sees.
         """
         width = self.query.in_features
+        if not isinstance(x, torch.Tensor):
+            raise wrong_type("x", x, "a tensor")
         if x.dim() not in (2, 3) or x.shape[-1] != width:
             rule = f"it must be (batch, tokens, {width}) or (tokens, {width})"
             raise invalid("x", f"has the shape {tuple(x.shape)}", rule)
         if mask is not None:
+            if not isinstance(mask, torch.Tensor):
+                raise wrong_type("mask", mask, "a tensor")
             if mask.shape != x.shape[:-1]:
                 rule = f"it must be {tuple(x.shape[:-1])}"
                 raise invalid("mask", f"has the shape {tuple(mask.shape)}", rule)
@@ -122,6 +130,12 @@ def _check_sizes(**sizes: int) -> None:
             raise wrong_type(name, size, "an integer")
         if size < 1:
             raise invalid(name, f"is {size}", "it must be >= 1")
+
+
+def _check_numbers(**numbers: float) -> None:
+    for name, number in numbers.items():
+        if not isinstance(number, Real):
+            raise wrong_type(name, number, "a number")
 
 
 def _check_rope(rope: Rotary, head_size: int) -> None:

@@ -122,5 +122,14 @@ def test_bad_input_is_named():
         make()(torch.zeros(5, 11))
     with pytest.raises(fastrope.InvalidArgument, match=r"mask has the shape \(4,\)"):
         make()(torch.zeros(5, 12), mask=torch.ones(4, dtype=torch.bool))
-    with pytest.raises(TypeError, match="rope is None"):
-        BoundedAttention(12, 2, None)
+    with pytest.raises(TypeError, match="x is of type list"):
+        make()([[0.0] * 12])
+    with pytest.raises(TypeError, match="mask is of type list"):
+        make()(torch.zeros(1, 12), mask=[True])
+
+
+@pytest.mark.parametrize("name", ["width", "heads", "rope", "logit_bound", "tolerance", "causal"])
+@pytest.mark.parametrize("value", [None, "2"])
+def test_wrong_types_are_named(name, value):
+    with pytest.raises(TypeError, match=f"{name} is {value!r}"):
+        BoundedAttention(**{"width": 12, "heads": 2, "rope": ROPE, name: value})

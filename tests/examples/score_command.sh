@@ -24,7 +24,7 @@ check "no expansion" heads_by low_rank
 check "$(bits) is not within 0.001 of the exact $exact" within 0.001 "$(bits)" "$exact"
 # shellcheck disable=SC2016
 check "an error is past its bound, or plain averaging is not" \
-  awk '$2 == "global" && !($9 > 0 && $9 <= $8 && $8 <= 0.01 && $10 > 0.02) { exit 1 }' stdout
+  awk '$2 == "global" && !($10 > 0 && $10 <= $9 && $9 <= 0.01 && $11 > 0.02) { exit 1 }' stdout
 check "a note on plain text" test "$(grep -c Note stdout)" = 0
 
 head -c 100 long.txt >short.txt
