@@ -8,21 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from fastrope import Rotary, record_reports
+from fastrope import Rotary, record_reports, rope_attention
 from fastrope.layers import BoundedAttention
 from matplotlib.figure import Figure
 from model import ByteModel, Config, PyTorchAttention
+from torch.nn.functional import normalize
 from training import Optimiser
 
 SLOWEST_STEP = 8.0  # seconds; a longer context is not tried after a step this slow
 LOGIT_BOUNDS = {4: (2, 4, 6), 8: (1, 2, 3, 4), 16: (0.5, 1, 2), 32: (0.5, 1), 64: (0.5,)}
-TIMED_QUERIES = 1024
+TIMED_QUERIES = 2048
 
 
 def best_time(work: Callable[[], object]) -> float:
-    """The best of up to five runs, or of as many as start within a second."""
+    """The best of up to five runs, or of as many as start within half a second."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < 1:
+    while len(times) < 5 and sum(times) < 0.5:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -77,9 +78,12 @@ def speed_over_exact(layer: BoundedAttention, tokens: int) -> tuple[float, int]:
     v = 3 * torch.randn(tokens, layer.value.out_features)  # After tanh, these fill [-1, 1].
     with record_reports() as calls:
         seconds = best_time(lambda: layer.attend(q, k, v))
-    exact = BoundedAttention(1, 1, layer.rope, logit_bound=layer.logit_bound, tolerance=0)
     seen = (tokens + TIMED_QUERIES) // 2
-    slice_seconds = best_time(lambda: exact.attend(q[:TIMED_QUERIES], k[:seen], v[:seen]))
+    # The slice is normalised beforehand, or that would be scaled up with it.
+    q, k, v = normalize(q[:TIMED_QUERIES]), normalize(k[:seen]), v[:seen].tanh()
+    slice_seconds = best_time(
+        lambda: rope_attention(q, k, v, layer.rope, scale=layer.logit_bound, causal=True)
+    )
     return slice_seconds * tokens / TIMED_QUERIES / seconds, calls[0].reports[0].terms
 
 
@@ -93,6 +97,6 @@ def print_sizes() -> None:
         for bound in bounds:
             layer = BoundedAttention(1, 1, rope, head_size=head_size, logit_bound=bound)
             runs = [speed_over_exact(layer, 2**power) for power in (14, 17, 20)]
-            speeds = [f"{ratio:.{int(ratio < 10)}f}×" if used else "exact" for ratio, used in runs]
+            speeds = [f"{ratio:,.{int(ratio < 10)}f}×" if used else "exact" for ratio, used in runs]
             cells = [head_size, bound, f"{math.exp(2 * bound):,.0f}", f"{runs[-1][1]:,}", *speeds]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
