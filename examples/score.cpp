@@ -180,13 +180,14 @@ void note_unknown_bytes(std::string_view bytes, const std::string& known) {
 }
 
 std::string read_text(const std::string& path, std::optional<Index> wanted, Index memory_per_byte) {
-  std::string bytes = example::read_file(path);
+  const Index room = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE) / memory_per_byte;
+  const Index most = room > 1 ? room : fastrope::limits::tokens;
+  std::string bytes =
+      example::read_file(path, to_size(std::min(wanted.value_or(most + 1), most + 1)));
   if (bytes.empty()) refuse<std::runtime_error>(path, " is empty, so it has no bits per byte");
-  if (wanted && *wanted < length(bytes)) bytes.resize(to_size(*wanted));
-  const Index most = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE) / memory_per_byte;
-  if (most > 0 && length(bytes) > most) {
-    refuse<std::runtime_error>("scoring ", bytes.size(), " bytes of ", path, " takes ",
-                               memory_per_byte, " bytes of memory for each, and this machine has ",
+  if (length(bytes) > most) {
+    refuse<std::runtime_error>("scoring ", path, " takes ", memory_per_byte,
+                               " bytes of memory for each of its own, and this machine has ",
                                "room for at most ", most, "; --bytes takes fewer");
   }
   return bytes;

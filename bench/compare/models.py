@@ -114,7 +114,7 @@ def render(result: Row, folder: Path) -> Section:
         attention alone: the same {result["tail"]:,} queries on a rotated float cache, summed over
         the layers. It and the error are measured on the activations of the exact run.
         Gemma has d = 256, and 15 of its 18 layers see a window of 512 keys. Its speeds rest on two
-        runs of the other three, and are uncertain by a tenth or more: where nearly all is kept, a
+        runs of its 3 full layers, and are uncertain by a tenth or more: where nearly all is kept, a
         speed over 1 is noise."""
     body = (
         [f"{reading['model']}, {reading['text']}" if row is reading["rows"][0] else ""]
@@ -168,7 +168,7 @@ def render(result: Row, folder: Path) -> Section:
     return Section(
         "What a tolerance does to a model",
         f"At tolerance 0.1, attention in two models is {min(gains):.2f}× to {max(gains):.2f}× as "
-        f"fast as `tiled`, and perplexity changes by at most {max(changes):.2%}",
+        f"fast as `tiled`, and perplexity changes by at most {max(changes):.3%}",
         [paragraph(method), table(header, body), paragraph(caution), paragraph(rounding)],
         plot="![Speed, error and perplexity against the tolerance](plots/models.png)",
         tables=[paragraph(legend), *(block for reading in every for block in details(reading))],

@@ -3,8 +3,10 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <cerrno>
+#include <cstdint>
 #include <cstdio>
 #include <filesystem>
 #include <memory>
@@ -42,8 +44,9 @@ inline std::filesystem::path follow_links(const std::string& path) {
 
 }  // namespace detail
 
-/// The bytes of a file or a pipe. Throws std::runtime_error with the path and the cause.
-inline std::string read_file(const std::string& path) {
+/// The bytes of a file or a pipe, up to `most` of them. Throws std::runtime_error with the path and
+/// the cause.
+inline std::string read_file(const std::string& path, std::uintmax_t most = UINTMAX_MAX) {
   std::error_code unknown;
   if (std::filesystem::is_character_file(path, unknown)) {  // It may never end.
     refuse<std::runtime_error>("cannot read ", path, ": it is a device");
@@ -52,9 +55,12 @@ inline std::string read_file(const std::string& path) {
   if (!file) detail::fail_on_file("read", path);
   std::string bytes;
   const auto size = std::filesystem::file_size(path, unknown);
-  if (!unknown) bytes.reserve(size);
+  if (!unknown) bytes.reserve(std::min(size, most));
   std::array<char, 65536> block{};
-  while (const std::size_t count = std::fread(block.data(), 1, block.size(), file.get())) {
+  while (bytes.size() < most) {
+    const std::size_t wanted = std::min<std::uintmax_t>(block.size(), most - bytes.size());
+    const std::size_t count = std::fread(block.data(), 1, wanted, file.get());
+    if (count == 0) break;
     bytes.append(block.data(), count);
   }
   if (std::ferror(file.get()) != 0) detail::fail_on_file("read", path);

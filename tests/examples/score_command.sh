@@ -32,6 +32,7 @@ expect 0 "100, as one context" "$model" short.txt --bytes 5000
 short=$(bits)
 expect 0 "bits per byte    $short" "$model" long.txt --bytes 100
 expect 0 "bits per byte    $short" "$model" <(cat short.txt)
+expect 0 "100, as one context" "$model" <(yes) --bytes 100
 printf a >one.txt
 expect 0 "on 1 rows" "$model" one.txt
 printf 'Amen.\r\n' >windows.txt

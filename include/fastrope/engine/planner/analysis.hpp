@@ -174,11 +174,12 @@ class Analysis {
     }
     if (!(variance <= 1)) variance = 1;
     has_sample = total > 1e-300;
-    rows_differ = rows == 8 && run == 8 && halves_of_rows_agree(draws);
+    rows_differ = rows == 8 && run == 8 && row_means_vary(draws);
   }
 
   /// Whether a row's y² on four keys tells of that on the other four, by four standard errors.
-  bool halves_of_rows_agree(Index draws) const {
+  /// That takes 17 draws, or some 4,400 queries and keys. With fewer, a row that misses is cheap.
+  bool row_means_vary(Index draws) const {
     double sum = 0;
     double squares = 0;
     for (Index draw = 0; draw < draws; ++draw) {
