@@ -92,8 +92,7 @@ std::vector<example::Option> options_for(Settings& s) {
        [&](Value v) {
          s.output_bytes = v.choice<Index>({{"float16", 2}, {"float32", 4}, {"float64", 8}});
        }},
-      {"--threads", "N", "threads to use [0: all]",
-       [&](Value v) { s.options.threads = static_cast<int>(v.integer(0, limits::threads)); }},
+      example::threads_option(s.options.threads),
       {"--check", "N", "compare N rows of each head with the naive method",
        [&](Value v) { s.check_rows = v.integer(1, limits::tokens); }},
       {"--check-limit", "X", "error that fails the check [the bound, or rounding]",

@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <chrono>
 #include <cmath>
 #include <cstdio>
 #include <fastrope/fastrope.hpp>
@@ -15,6 +14,7 @@
 #include "support/command_line.hpp"
 #include "support/progress_bar.hpp"
 #include "support/row_check.hpp"
+#include "support/timing.hpp"
 
 namespace {
 
@@ -22,6 +22,7 @@ using example::GlobalAttention;
 using example::Index;
 using example::length;
 using example::refuse;
+using example::time_of;
 using example::to_size;
 
 constexpr const char* score_usage = R"(Usage: score [options] CHECKPOINT TEXT
@@ -51,17 +52,8 @@ std::vector<example::Option> score_options(ScoreSettings& s) {
        [&](Value v) { s.bytes = v.integer(1, limits::tokens); }},
       {"--check", "N", "rows of each global head to compute again exactly, in double [64]",
        [&](Value v) { s.checked_rows = v.integer(1, limits::tokens); }},
-      {"--threads", "N", "threads to use [0: all]",
-       [&](Value v) { s.options.threads = static_cast<int>(v.integer(0, limits::threads)); }},
+      example::threads_option(s.options.threads),
   };
-}
-
-/// Calls work() and returns the seconds that it took.
-template <class Work>
-double time_of(const Work& work) {
-  const auto start = std::chrono::steady_clock::now();
-  work();
-  return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
 }
 
 /// The number of queries that exact attention is timed on.

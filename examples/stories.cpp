@@ -49,8 +49,7 @@ std::vector<example::Option> options_for(Settings& s) {
        [&](Value v) { s.expect = v.given; }},
       {"--prefill", "N", "how many of those tokens are the prompt [1]",
        [&](Value v) { s.prefill = v.integer(1, limits::tokens); }},
-      {"--threads", "N", "threads to use [0: all]",
-       [&](Value v) { s.threads = static_cast<int>(v.integer(0, limits::threads)); }},
+      example::threads_option(s.threads),
   };
 }
 

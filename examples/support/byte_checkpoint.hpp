@@ -1,8 +1,6 @@
 // The checkpoints that scripts/train writes. docs/training.md describes their format.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
 #include <cstdint>
 #include <string>
 #include <vector>
@@ -137,16 +135,6 @@ inline void check_length_and_checksum(std::string_view bytes, Index needed) {
   }
 }
 
-template <class T>
-std::vector<T> read_finite(ByteReader& reader, Index count, const std::string& name) {
-  std::vector<T> all = reader.array<T>({count}, name);
-  const auto bad = std::find_if(all.begin(), all.end(), [](T x) { return !std::isfinite(x); });
-  if (bad != all.end()) {
-    refuse("entry ", bad - all.begin(), " of ", name, " is ", *bad, "; it must be finite");
-  }
-  return all;
-}
-
 }  // namespace detail
 
 /// Reads no weight before the length and the checksum are right. Throws FormatError with the cause.
@@ -161,9 +149,9 @@ inline ByteCheckpoint parse_byte_checkpoint(std::string_view bytes) {
     refuse("the logit bound is ", c.logit_bound, "; it must be in (0, 16]");
   }
   c.known_bytes = reader.take(byte_values, "the known bytes");
-  c.frequencies = detail::read_finite<double>(reader, length(c.frequencies), "the frequencies");
+  c.frequencies = reader.finite_array<double>({length(c.frequencies)}, "the frequencies");
   detail::for_each_matrix(c, [&](const std::string& name, auto& matrix, Index entries) {
-    matrix = detail::read_finite<float>(reader, entries, name);
+    matrix = reader.finite_array<float>({entries}, name);
   });
   return c;
 }

@@ -3,7 +3,6 @@
 
 #include <Eigen/Core>
 #include <algorithm>
-#include <chrono>
 #include <cmath>
 #include <functional>
 #include <utility>
@@ -12,6 +11,7 @@
 #include "byte_checkpoint.hpp"
 #include "fastrope/attention/batched.hpp"
 #include "row_check.hpp"
+#include "timing.hpp"
 
 namespace example {
 
@@ -103,12 +103,12 @@ class ByteModel {
 
     fastrope::Options options = global_;
     options.progress = [this](double share) { return report_progress(share); };
-    const auto start = std::chrono::steady_clock::now();
-    call.reports =
-        fastrope::batched_rope_attention(a.Q.view(layout), a.K.view(layout), a.V.view(layout),
-                                         a.output.writable_view(layout), global_rope_, options)
-            .reports;
-    call.seconds = std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+    call.seconds = time_of([&] {
+      call.reports =
+          fastrope::batched_rope_attention(a.Q.view(layout), a.K.view(layout), a.V.view(layout),
+                                           a.output.writable_view(layout), global_rope_, options)
+              .reports;
+    });
     ++stage_;
     return call;
   }

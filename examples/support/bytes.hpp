@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <cstdio>
 #include <cstring>
 #include <string>
@@ -87,6 +88,17 @@ class ByteReader {
       for (char* at = first; at != first + size; at += sizeof(T)) std::reverse(at, at + sizeof(T));
     }
     return numbers;
+  }
+
+  /// The same in little-endian order, for numbers that must all be finite.
+  template <class T>
+  std::vector<T> finite_array(const std::vector<Index>& extents, std::string_view what) {
+    std::vector<T> all = array<T>(extents, what);
+    const auto bad = std::find_if(all.begin(), all.end(), [](T x) { return !std::isfinite(x); });
+    if (bad != all.end()) {
+      refuse("entry ", bad - all.begin(), " of ", what, " is ", *bad, "; it must be finite");
+    }
+    return all;
   }
 
   /// One little-endian number.

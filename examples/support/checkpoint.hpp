@@ -1,8 +1,6 @@
 // The float32 checkpoints of llama2.c: seven sizes, then each kind of weight for all layers.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
 #include <cstdint>
 #include <cstdlib>
 #include <vector>
@@ -77,13 +75,7 @@ inline Checkpoint parse_checkpoint(std::string_view bytes) {
   Checkpoint c;
   const bool has_classifier = detail::read_checkpoint_sizes(reader, c);
   const auto weights = [&](const char* name, const std::vector<Index>& shape) {
-    std::vector<float> all = reader.array<float>(shape, name);
-    const auto bad =
-        std::find_if(all.begin(), all.end(), [](float w) { return !std::isfinite(w); });
-    if (bad != all.end()) {
-      refuse("entry ", bad - all.begin(), " of ", name, " is ", *bad, "; it must be finite");
-    }
-    return all;
+    return reader.finite_array<float>(shape, name);
   };
   c.embedding = weights("the embedding", {c.vocabulary, c.dim});
   c.attention_norm = weights("the attention norm", {c.layers, c.dim});

@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "fastrope/core/limits.hpp"
 #include "files.hpp"
 
 namespace example {
@@ -68,6 +69,13 @@ struct Option {
   std::string help;
   std::function<void(const Value&)> apply;
 };
+
+/// The option that sets Options::threads. `threads` must outlive it.
+inline Option threads_option(int& threads) {
+  return {"--threads", "N", "threads to use [0: all]", [&threads](const Value& v) {
+            threads = static_cast<int>(v.integer(0, fastrope::limits::threads));
+          }};
+}
 
 using Words = std::vector<std::string>;
 
