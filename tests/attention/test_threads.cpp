@@ -1,8 +1,10 @@
 // Calls from many threads, inside a host's parallel region and on a host's pool, and their
 // repeatability.
 #include <array>
+#include <atomic>
 #include <thread>
 
+#include "fastrope/core/context.hpp"
 #include "fastrope/detail/threads.hpp"
 #include "support/catch.hpp"
 #include "support/problem.hpp"
@@ -140,6 +142,18 @@ TEST_CASE("what stops a call reaches the other workers in the middle of their ta
   CHECK(!other_worker_stops());
   CHECK_THROWS_AS(context.advance(0.1), std::domain_error);
   CHECK(other_worker_stops());
+}
+
+TEST_CASE("a call can be cancelled while only another thread has work left", "[threads]") {
+  fastrope::Options options;
+  options.progress = [](double) { return false; };
+  const fastrope::detail::Context context(options);
+  std::atomic<int> started{0};
+  const auto task = [&, caller = std::this_thread::get_id()](fastrope::Index, int) {
+    for (++started; started < 2;) std::this_thread::yield();
+    for (; std::this_thread::get_id() != caller; std::this_thread::yield()) context.advance(0);
+  };
+  CHECK_THROWS_AS(context.parallel_for(2, 2, task), fastrope::Cancelled);
 }
 
 TEST_CASE("a host's pool that fails or drops jobs is reported", "[threads]") {

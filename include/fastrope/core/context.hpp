@@ -5,9 +5,11 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cstdint>
 #include <exception>
 #include <functional>
+#include <thread>
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
@@ -52,11 +54,7 @@ class Context {
   /// one. No two tasks run as the same worker at once. Any worker may be on any thread.
   [[gnu::noinline]] void parallel_for(int threads, Index tasks, TaskRef body) const {
     const int team = static_cast<int>(std::min<Index>(threads, tasks));
-    if (host_pool_ && team > 1) {
-      run_on_host_pool(team, tasks, body);
-    } else {
-      detail::parallel_for(team, tasks, body);
-    }
+    reports_progress_&& team > 1 ? run_watched(team, tasks, body) : run(team, tasks, body);
   }
 
   template <class Real>
@@ -88,12 +86,60 @@ class Context {
         set_(whole_call.set_),
         reports_progress_(false) {}
 
+  bool on_calling_thread() const { return pthread_equal(pthread_self(), calling_thread_) != 0; }
+
+  void run(int team, Index tasks, TaskRef body) const {
+    host_pool_&& team > 1 ? run_on_host_pool(team, tasks, body)
+                          : detail::parallel_for(team, tasks, body);
+  }
+
+  /// Only the calling thread can learn that the call is cancelled. So once it has no task left, it
+  /// goes on reporting until the other workers have finished theirs.
+  void run_watched(int team, Index tasks, TaskRef body) const {
+    std::atomic<Index> started{0};
+    std::atomic<int> running{0};
+    struct Running {
+      std::atomic<int>& count;
+      ~Running() { --count; }
+    };
+    run(team, tasks, [&](Index task, int worker) {
+      const bool is_caller = on_calling_thread();
+      if (is_caller) caller_works_ = true;
+      {
+        ++running;
+        const Running counted{running};
+        ++started;
+        body(task, worker);
+      }
+      if (!is_caller || (started < tasks && !report_due_)) return;
+      report_while(running);
+      caller_works_ = false;
+    });
+    caller_works_ = false;
+  }
+
+  /// It sleeps for a small part of the time that it has waited, so that it delays no call by much.
+  void report_while(const std::atomic<int>& running) const {
+    using Clock = std::chrono::steady_clock;
+    using std::chrono::milliseconds;
+    for (const Clock::time_point start = Clock::now(); running > 0;) {
+      const Clock::duration waited = Clock::now() - start;
+      if (waited < milliseconds(10)) {
+        std::this_thread::yield();
+      } else {
+        report_progress();
+        std::this_thread::sleep_for(std::min<Clock::duration>(waited / 16, milliseconds(20)));
+      }
+    }
+  }
+
   [[gnu::noinline]] void add_progress(double share) const {
     if (stopped_) std::rethrow_exception(stop_);
     done_ += static_cast<std::int64_t>(std::clamp(share, 0.0, 1.0) * whole);
-    if (pthread_equal(pthread_self(), calling_thread_) != 0) {
+    if (on_calling_thread()) {
       report_progress();
-    } else if (static_cast<double>(done_ - reported_) >= unreported_share * whole) {
+    } else if (!caller_works_ &&
+               static_cast<double>(done_ - reported_) >= unreported_share * whole) {
       report_due_ = true;
     }
   }
@@ -142,8 +188,26 @@ class Context {
   mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
   mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report
   mutable std::atomic<bool> report_due_{false};
-  mutable std::exception_ptr stop_;  // what ended the call; written before stopped_
+  mutable std::atomic<bool> caller_works_{false};  // on a task, and so reports of its own accord
+  mutable std::exception_ptr stop_;                // what ended the call; written before stopped_
   mutable std::atomic<bool> stopped_{false};
+};
+
+/// Lets a call be cancelled in the middle of a long step that reports no progress of its own.
+class CancellationPoll {
+ public:
+  explicit CancellationPoll(const Context& context) : context_(context) {}
+
+  /// Counts roughly so many multiplications, and asks after each few milliseconds' worth.
+  void after(Index operations) {
+    if ((operations_ += operations) < Index{1} << 20) return;
+    operations_ = 0;
+    context_.advance(0);
+  }
+
+ private:
+  const Context& context_;
+  Index operations_ = 0;
 };
 
 }  // namespace fastrope::detail

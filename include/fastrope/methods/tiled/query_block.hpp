@@ -57,7 +57,7 @@ class QueryBlock {
       if (block.size() > 0) attend_block(block, next, order.may_drop(at), order.keys_left(at));
       if (at + 1 == order.anchors() && task_.splits > 1)
         sums_.scale(1 / static_cast<Real>(task_.splits));
-      if (work_share > 0) context_->advance(work_share / static_cast<double>(order.count()));
+      context_->advance(work_share / static_cast<double>(order.count()));
     }
   }
 
