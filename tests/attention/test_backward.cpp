@@ -272,6 +272,9 @@ TEST_CASE("the backward pass refuses bad input and writes nothing") {
   refused([&](Step& s) { s.forward.reports[1].error_bound = nan; }, {"forward.reports", ">= 0"});
   refused([&](Step& s) { s.upstream = half({1, 4, 5, 2}); }, {"dO has shape", "(1, 4, 5, 3)"});
   refused([&](Step& s) { s.dk = half({1, 4, 7, 32}); }, {"dK has shape", "(1, 2, 7, 32)"});
+  refused([&](Step& s) { s.request.d_log_sum_exp = {1, 2}; }, {"d_log_sum_exp has 2", "20 rows"});
+  refused([&](Step& s) { s.request.d_log_sum_exp.assign(20, nan); },
+          {"d_log_sum_exp[0]", "finite"});
   refused([&](Step& s) { s.request.table = true; }, {"request.table", "RelativeWeights"});
   refused([&](Step& s) { s.request.sink_logits = true; }, {"request.sink_logits", "empty"});
   refused([&](Step& s) { s.options.page_table = {0}; }, {"options.page_table", "backward"});
@@ -322,6 +325,83 @@ TEST_CASE("a table's gradient that overflows leaves the other gradients unwritte
       },
       {"the gradient of the table"});
   CHECK(dq.sum() + dk.sum() + dv.sum() == 35);
+  request.allow_overflow = true;
+  const auto allowed = fastrope::rope_attention_backward(q, k, v, upstream, weights, {}, request);
+  CHECK(allowed.d_table(0, 0) == support::infinity);
+}
+
+TEST_CASE("an overflow that is allowed is written as an infinity") {
+  const std::pair<ElementType, double> cases[] = {
+      {ElementType::float32, 3e38}, {ElementType::float16, 6e4}, {ElementType::bfloat16, 3e38}};
+  for (const auto& [type, large] : cases) {
+    for (const fastrope::InstructionSet set : support::instruction_sets()) {
+      Step step(type, 1, 2, 2, 1);
+      step.options.causal = false;
+      step.options.instruction_set = set;
+      step.request.allow_overflow = true;
+      step.attend();
+      for (Index at = 0; at < 8; ++at)
+        Step::set(step.upstream, at / 2, at % 2, at < 4 ? -large : 1);
+      step.backward();
+      CHECK(step.dv.get(0, 0, 0, 2) == -support::infinity);
+      CHECK(step.dv.get(0, 1, 0, 2) == 4);
+    }
+  }
+}
+
+TEST_CASE("each packed sequence takes its own gradients by the log-sum-exp") {
+  Step step(ElementType::float64, 1, 1, 12, 9);
+  step.options.query_starts = {0, 7, 9, 12};  // The first two queries of each sequence see no key.
+  step.options.key_starts = {0, 5, 5, 9};
+  step.options.query_lengths = {7, 2, 2};
+  step.options.sink_logits = {0.5, -1};
+  step.request.sink_logits = true;
+  for (int row = 0; row < 24; ++row) step.request.d_log_sum_exp.push_back(0.25 * row - 2);
+  for (Index at = 0; at < 24; ++at) Step::set(step.upstream, at / 12, at % 12, 0);
+  const auto slope = [&](const std::function<void(double)>& move) {
+    double sum = 0;
+    for (const double side : {1.0, -1.0}) {
+      move(side * 1e-5);
+      step.attend();
+      move(-side * 1e-5);
+      for (std::size_t row = 0; row < 24; ++row)
+        sum += side * step.request.d_log_sum_exp[row] * step.forward.log_sum_exp[Index(row)];
+    }
+    return sum / 2e-5;
+  };
+  const double of_sink = slope([&](double by) { step.options.sink_logits[1] += by; });
+  const double of_query = slope([&](double by) {
+    MatrixXd row = rows_of(step.q, 0, 1, 10, 1);
+    row(0) += by;
+    step.q.put(0, 1, 10, row, 0);
+  });
+  CHECK(std::abs(of_query) > 0.01);
+  step.attend();
+  for (const Method method : {Method::tiled, Method::naive}) {
+    step.options.method = method;
+    CHECK(std::abs(step.backward().d_sink_logits.at(1) - of_sink) < 1e-8);
+    CHECK(std::abs(step.dq.get(0, 1, 10, 0) - of_query) < 1e-8);
+  }
+}
+
+TEST_CASE("naive asks whether to go on within one long row, in both passes") {
+  Step step(ElementType::float32, 1, 1, 1, 1100, 1024);
+  step.options.method = Method::naive;
+  step.options.threads = 1;
+  step.options.keys_rotated = true;
+  std::vector<double> shares;
+  step.options.progress = [&](double share) {
+    shares.push_back(share);
+    return true;
+  };
+  const auto reports_in_second_row = [&] {
+    return std::count_if(shares.begin(), shares.end(), [](double x) { return x > 0.4 && x < 0.6; });
+  };
+  step.attend();
+  CHECK(reports_in_second_row() >= 3);
+  shares.clear();
+  step.backward();
+  CHECK(reports_in_second_row() >= 5);
 }
 
 }  // namespace batched_backward

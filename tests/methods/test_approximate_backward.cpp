@@ -137,6 +137,30 @@ TEST_CASE("the expansions' gradients take every option that their forward passes
   if (variant == 5) CHECK(report.exact_rows > 0);
 }
 
+TEST_CASE("the expansions take a gradient by the log-sum-exp, within their bound") {
+  const Method method = GENERATE(Method::low_rank, Method::fft);
+  const int variant = GENERATE(range(0, 5));
+  CAPTURE(variant);
+  Random random(8);
+  Problem problem(random, 500, 600, 4, 2, 0.6);
+  problem.options.causal = variant % 2 == 1;
+  problem.rope = fastrope::Rotary::from_frequencies({0.3}, fastrope::Pairing::half_split);
+  if (variant < 3) problem.k.col(3).array() += 5;  // The keys' centre now counts in dQ.
+  if (variant == 1 && method == Method::low_rank) problem.options.sink_logits = {6};
+  if (variant == 2) problem.k.row(7) *= 12;
+  if (variant == 2) problem.q.row(3) *= 15;
+  if (variant == 3) problem.v *= 0x1p-20;
+  if (variant == 4 && method == Method::fft) problem.use_general(random, support::blocks(4), 600);
+  problem.round_to_float();
+  const MatrixXd of_output = (variant == 4 ? 0 : 1) * support::upstream_of(problem);
+  const MatrixXd upstream = support::with_d_log_sum_exp(of_output);
+  const Gradients exact = support::gradients_of(problem, upstream, Method::tiled);
+  const double without =
+      support::distance(support::gradients_of(problem, of_output, Method::tiled), exact);
+  CHECK(check(problem, upstream, method, 1e-6, false, 1e-3, exact).error_bound < 0.1 * without);
+  check(problem, upstream, method, 1e-3, true, 3e-2, exact);
+}
+
 TEST_CASE("a mask that all keys share changes no gradient, however large") {
   Random random(7);
   Problem problem(random, 300, 400, 4, 3, 0.6);

@@ -78,6 +78,9 @@ TEST_CASE("the gradients are the central differences of the definition") {
   CAPTURE(number);
   Variant variant(number, 6, 8, 5, 3);
   Problem& problem = variant.problem;
+  const bool through_log_sum_exp = GENERATE(false, true);
+  CAPTURE(through_log_sum_exp);
+  if (through_log_sum_exp) variant.upstream = support::with_d_log_sum_exp(variant.upstream);
   const auto differences = [&](Eigen::Ref<MatrixXd> input, const std::function<void()>& changed) {
     constexpr double step = 1e-5;
     MatrixXd slopes = MatrixXd::Zero(input.rows(), input.cols());
@@ -87,9 +90,13 @@ TEST_CASE("the gradients are the central differences of the definition") {
       for (const double side : {1.0, -1.0, 0.0}) {
         entry = kept + side * step;
         changed();
-        const MatrixXd output = side != 0 ? problem.expected().output : MatrixXd();
-        for (Index e = 0; e < output.size(); ++e)
-          slopes(at) += side * output(e) * variant.upstream(e) / (2 * step);
+        if (side == 0) continue;
+        const support::Expected results = problem.expected();
+        const Index outputs = results.output.size();
+        for (Index e = 0; e < variant.upstream.size(); ++e) {
+          const double result = e < outputs ? results.output(e) : results.log_sum_exp(e - outputs);
+          if (std::isfinite(result)) slopes(at) += side * result * variant.upstream(e) / (2 * step);
+        }
       }
     }
     return slopes;

@@ -24,7 +24,16 @@ inline Eigen::MatrixXd upstream_of(const Problem& problem) {
   return upstream;
 }
 
-/// Asks for every gradient that the problem has.
+/// `upstream` with a gradient by the log-sum-exp as one more column.
+inline Eigen::MatrixXd with_d_log_sum_exp(Eigen::MatrixXd upstream) {
+  upstream.conservativeResize(upstream.rows(), upstream.cols() + 1);
+  for (Index i = 0; i < upstream.rows(); ++i)
+    upstream(i, upstream.cols() - 1) = 1.5 - 0.75 * double(i % 4);
+  return upstream;
+}
+
+/// Asks for every gradient that the problem has. If `upstream` has one column more than V, that is
+/// the gradient by the log-sum-exp.
 template <class Scalar>
 Gradients gradients_as(const Problem& problem, const Eigen::MatrixXd& upstream,
                        fastrope::Method method) {
@@ -36,7 +45,9 @@ Gradients gradients_as(const Problem& problem, const Eigen::MatrixXd& upstream,
   const Matrix<Scalar> q = problem.q.cast<Scalar>();
   const Matrix<Scalar> k = problem.k.cast<Scalar>();
   const Matrix<Scalar> v = problem.v.cast<Scalar>();
-  const Matrix<Scalar> g = upstream.cast<Scalar>();
+  const Matrix<Scalar> g = upstream.leftCols(problem.v.cols()).cast<Scalar>();
+  for (Index i = 0; i < upstream.rows() && upstream.cols() > v.cols(); ++i)
+    request.d_log_sum_exp.push_back(upstream(i, v.cols()));
   const auto found = fastrope::rope_attention_backward(
       q, k, v, g, problem.general ? fastrope::WeightsRef(*problem.general) : problem.rope, options,
       request);

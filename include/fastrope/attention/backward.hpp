@@ -14,6 +14,7 @@
 namespace fastrope {
 
 /// Writes the gradients of Σ dO ∘ output by Q, K and V, as they were given: before rotation.
+/// With request.d_log_sum_exp, the loss also has the term Σ d_log_sum_exp ∘ log_sum_exp.
 ///
 /// `output` and `forward` are what batched_rope_attention gave for the same Q, K, V, weights and
 /// options, with Options::log_sum_exp. dO has the shape of `output`. Each head's method is chosen
@@ -22,9 +23,10 @@ namespace fastrope {
 /// but no entry with each other. Costs two to four times as much as the forward call.
 ///
 /// Throws as batched_rope_attention, and also InvalidArgument for a page table, K or V in q8_0, a
-/// `forward` that does not fit, a NaN or an infinity in dO or `output`, a request for something
-/// that the call does not have, or a gradient that its view's element type cannot hold; all but
-/// Cancelled before anything is written.
+/// `forward` or d_log_sum_exp that does not fit, a NaN or an infinity in dO, d_log_sum_exp or
+/// `output`, a request for something that the call does not have, or, without
+/// request.allow_overflow, a gradient that its view's element type cannot hold; all but Cancelled
+/// before anything is written.
 template <class Deferred = void>
 BatchGradients batched_rope_attention_backward(
     const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,

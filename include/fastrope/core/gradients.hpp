@@ -9,12 +9,19 @@
 
 namespace fastrope {
 
-/// The gradients wanted beside dQ, dK and dV. An aggregate that may gain members at its end.
+/// What is asked of a backward call beyond dQ, dK and dV from dO. An aggregate that may gain
+/// members at its end.
 struct GradientRequest {
-  /// Of the table of a RelativeWeights.
+  /// Also the gradient of the table of a RelativeWeights.
   bool table = false;
-  /// Of Options::sink_logits.
+  /// Also the gradient of Options::sink_logits.
   bool sink_logits = false;
+  /// The loss's gradient by each row's log-sum-exp, laid out as BatchResult::log_sum_exp. Empty if
+  /// the loss depends on the output alone. An entry is not read where the log-sum-exp is −∞.
+  std::vector<double> d_log_sum_exp{};
+  /// A gradient that is too large for its type is written as an infinity, as a loss scaler expects,
+  /// and the call does not throw. Where infinite terms of both signs meet, it is NaN.
+  bool allow_overflow = false;
 };
 
 /// Where a batched call writes: views with the shapes of Q, K and V, in any layouts and element

@@ -22,6 +22,9 @@ struct GradientSizes {
   double key_norm = 0;     // from the keys' centre
   double inlier_norm = 0;  // the same, of the keys that a polynomial takes
   double key_centre_norm = 0;
+  /// 1 if the loss has a gradient γ by a log-sum-exp, else 0. In s_ij, γ acts as one more entry of
+  /// g whose value lies this far from its output.
+  double log_sum_value = 0;
 };
 
 class GradientBound {
@@ -45,12 +48,13 @@ class GradientBound {
         roundoff * (chains + 4 * (sizes.logit + std::log(tokens) + 70)) +
         unit_roundoff<double> * static_cast<double>(head.id.heads_per_key) * (tokens / 16 + 1024);
     relative_ = std::expm1(forward + relative_shift(2 * centring + rounding));
-    const double difference =
-        forward + 2 * roundoff * static_cast<double>(head.dv() + 4) * (sizes.value + forward);
+    const double value = std::max(sizes.value, sizes.log_sum_value) + forward;
+    const double difference = forward + 2 * roundoff * static_cast<double>(head.dv() + 4) * value;
     // A sink draws the output towards 0, which may lie outside the range of the values.
     const bool has_sink = head.logits.sink > -infinity;
     const double output = has_sink ? sizes.output : std::min(sizes.output, sizes.half_span);
-    spread_ = std::max(sizes.half_span + output + difference, 1e-300);
+    spread_ =
+        std::max(std::max(sizes.half_span + output, sizes.log_sum_value) + difference, 1e-300);
     logit_error_ = relative_ * spread_ + (1 + relative_) * difference;
 
     const double lever = std::abs(head.logits.scale) * sizes.weights;
@@ -60,8 +64,8 @@ class GradientBound {
     query_error_ = by_keys * (1 + relative_) *
                    (logit_error_ * sizes.key_norm + (spread_ + difference) * centred_key);
     if (has_sink) {
-      query_error_ += by_keys * sizes.key_centre_norm *
-                      (relative_ * (sizes.value + forward) + (1 + relative_) * difference);
+      query_error_ +=
+          by_keys * sizes.key_centre_norm * (relative_ * value + (1 + relative_) * difference);
     }
     query_error_per_excess_ = by_keys * spread_ * (sizes.inlier_norm + centred_key);
     key_error_per_weight_ = std::max(by_queries * logit_error_, relative_) * (1 + relative_);

@@ -1,7 +1,7 @@
 // What the backward pass of a method is given for one query head, and where it adds its results.
 //
-// With weights P, upstream gradient g and output o, the gradient by a logit is
-// s_ij = P_ij · (g_i · v_j − g_i · o_i), and
+// With weights P, output o, and upstream gradients g by the output and γ by the log-sum-exp, the
+// gradient by a logit is s_ij = P_ij · (g_i · v_j − g_i · o_i + γ_i), and
 //   dV_j = Σ_i P_ij g_i,   dQ_i = scale · Σ_j s_ij W_t k_j,   dK_j = scale · Σ_i s_ij W_tᵀ q_i.
 // Given each row's log-sum-exp and output, these are plain sums over pairs of a query and a key. So
 // different methods may take different pairs.
@@ -24,9 +24,10 @@ const GradientKernels<Real>& gradient_kernels([[maybe_unused]] const Context& co
 /// What the forward pass and the upstream gradient say of one query. Zeros if it sees no key.
 struct BackwardRow {
   double log_sum = 0;  // less the offsets of its masks and its bias
-  double mean = 0;     // g · o
-  double size = 0;     // ‖g‖₁
-  double d_sink = 0;   // its part of the sink's gradient, which is −Σ_j s_ij
+  double mean = 0;     // g · o − γ
+  double size = 0;  // ‖g‖₁ + |γ|, for which ‖g‖₁ stands wherever a bound is concerned
+  double d_sink = 0;     // its part of the sink's gradient, which is γ − Σ_j s_ij
+  double d_log_sum = 0;  // γ
 };
 
 /// The gradient of a table of weights, in parts, so that tasks which run at once add to different

@@ -80,6 +80,11 @@ inline void check_backward_shapes(const BackwardArguments& arguments, Index head
          " entries; it needs one for each of ", rows,
          " rows, from a forward call with options.log_sum_exp");
   }
+  const Index given = length(arguments.request.d_log_sum_exp);
+  if (given != 0 && given != rows) {
+    fail("request.d_log_sum_exp has ", given, " entries; it needs one for each of ", rows,
+         " rows, or none");
+  }
 }
 
 /// The rows of a head in a view that is shaped like the output.

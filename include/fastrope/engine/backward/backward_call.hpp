@@ -36,7 +36,7 @@ class BackwardCall {
     plan(planned, rows, result.reports);
 
     const GradientViews& views = arguments_.gradients;
-    const bool may_throw = may_overflow();
+    const bool may_throw = !arguments_.request.allow_overflow && may_overflow();
     const StagedOutput dQ(views.dQ, may_throw || overlaps_input(views.dQ));
     const StagedOutput dK(views.dK, may_throw || overlaps_input(views.dK));
     const StagedOutput dV(views.dV, may_throw || overlaps_input(views.dV));
@@ -48,13 +48,14 @@ class BackwardCall {
                 {dQ.view(), dK.view(), dV.view()},
                 arguments_.request.table ? &table : nullptr,
                 result.reports.data(),
-                d_sinks.zeros(heads_.size())});
+                d_sinks.zeros(heads_.size()),
+                arguments_.request.allow_overflow});
     if (heads_.size() == 0) {  // Q has no head, but K and V may.
       clear(dK.view());
       clear(dV.view());
     }
     if (arguments_.request.table) gather(table, result.d_table);
-    if (arguments_.request.sink_logits) gather(d_sinks, result.d_sink_logits);
+    if (arguments_.request.sink_logits) gather(d_sinks, rows, result.d_sink_logits);
     for (const StagedOutput* staged : {&dQ, &dK, &dV}) staged->commit(context_);
     context_.finish();
     return result;
@@ -185,15 +186,16 @@ class BackwardCall {
     require_in_range("the table", gradient.data(), gradient.size());
   }
 
-  void gather(const Buffer<double>& d_sinks, std::vector<double>& gradient) const {
+  void gather(const Buffer<double>& d_sinks, const ForwardRows<Deferred>& rows,
+              std::vector<double>& gradient) const {
     gradient = std::vector<double>(options_.sink_logits.size());
     for (Index at = 0; at < heads_.size(); ++at)
-      gradient[to_size(heads_[at].id.query_head)] += d_sinks[at];
+      gradient[to_size(heads_[at].id.query_head)] += d_sinks[at] + rows.blind_d_sink(at);
     require_in_range("options.sink_logits", gradient.data(), length(gradient));
   }
 
-  static void require_in_range(const char* name, const double* gradient, Index count) {
-    for (Index at = 0; at < count; ++at) {
+  void require_in_range(const char* name, const double* gradient, Index count) const {
+    for (Index at = 0; at < count && !arguments_.request.allow_overflow; ++at) {
       if (!std::isfinite(gradient[at]))
         fail("the gradient of ", name, " would hold ", gradient[at], "; it must fit a double");
     }

@@ -158,13 +158,14 @@ class ExpansionBackward {
     return job.count;
   }
 
-  /// dQ has been summed over the keys less their centre, which counts only where a sink keeps a
-  /// row's s_ij from adding up to 0.
+  /// dQ has been summed over the keys less their centre, which counts only where a sink or a
+  /// gradient by the log-sum-exp keeps a row's s_ij from adding up to 0.
   void add_key_centre() const {
-    for (Index i = 0; i < head_.m() && head_.logits.sink > -infinity; ++i) {
+    for (Index i = 0; i < head_.m(); ++i) {
+      const double row_sum = backward_.rows[i].d_log_sum - backward_.rows[i].d_sink;
+      if (row_sum == 0) continue;
       context_.kernels<double>().blend(backward_.sums.queries + i * head_.d(), 1,
-                                       key_centre_.data(),
-                                       -head_.logits.scale * backward_.rows[i].d_sink, head_.d());
+                                       key_centre_.data(), head_.logits.scale * row_sum, head_.d());
     }
   }
 

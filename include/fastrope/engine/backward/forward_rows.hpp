@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "fastrope/detail/huge_pages.hpp"
 #include "fastrope/engine/backward/arguments.hpp"
@@ -21,12 +22,14 @@ struct RowSummary {
   double top_logit = 0;  // as in TiledFindings
   double d_sink = 0;
   Index bad_row = -1;  // the first with a number that breaks a rule
+  bool has_d_log_sum = false;
 
   void cover(const RowSummary& later) {
     size = std::max(size, later.size);
     output = std::max(output, later.output);
     top_logit = std::max(top_logit, later.top_logit);
     d_sink += later.d_sink;
+    has_d_log_sum = has_d_log_sum || later.has_d_log_sum;
     if (bad_row < 0) bad_row = later.bad_row;
   }
 };
@@ -37,7 +40,11 @@ class ForwardRows {
  public:
   /// Throws InvalidArgument for a number in dO or in the forward call's results that breaks a rule.
   ForwardRows(const BackwardArguments& arguments, const Call& call, const Context& context)
-      : context_(context), heads_(call.heads().size()), first_rows_(heads_.size()) {
+      : context_(context),
+        d_log_sums_(arguments.request.d_log_sum_exp),
+        heads_(call.heads().size()),
+        first_rows_(heads_.size()),
+        blind_d_sinks_(heads_.size()) {
     const Shape& shape = arguments.Q.shape();
     resize_on_huge_pages(rows_, arguments.forward.log_sum_exp.size());
     summaries_.assign(heads_.size(), {});
@@ -53,12 +60,16 @@ class ForwardRows {
       backward.output = query_rows(arguments.output, call.sequences(), head);
       backward.rows = rows_.data() + first_rows_[at];
       backward.forward_error = report.error_bound + report.rounding_bound;
+      blind_d_sinks_[at] = check_d_log_sums(at, place.room_end - place.tokens.begin);
     }
     measure({0, heads_.size()}, arguments.forward, 0);
   }
 
   const BackwardHead& head(Index at) const { return heads_[at]; }
   const RowSummary& summary(Index at) const { return summaries_[at]; }
+  /// What the sink's gradient gets from rows that see no key, whose log-sum-exp is the sink's
+  /// logit.
+  double blind_d_sink(Index at) const { return blind_d_sinks_[at]; }
 
   /// Computes the forward pass of a head again, exactly: the gradients would inherit the error of
   /// an approximate one. The head's output is not kept.
@@ -92,6 +103,24 @@ class ForwardRows {
 
  private:
   static constexpr Index rows_per_task = 1024;
+
+  /// Returns blind_d_sink(at). The head's sequence has `room` rows, with those that were cut off.
+  double check_d_log_sums(Index at, Index room) const {
+    const Head& head = *heads_[at].head;
+    double of_sink = 0;
+    for (Index place = 0; place < room && !d_log_sums_.empty(); ++place) {
+      const Index i = place - head.id.first_query;
+      const bool is_blind = i < 0 || i >= head.m() || !head.sees_keys(i);
+      if (is_blind && head.logits.sink == -infinity) continue;
+      const double value = d_log_sums_[to_size(first_rows_[at] + i)];
+      if (!(std::abs(value) <= largest_entry)) {
+        fail("request.d_log_sum_exp[", first_rows_[at] + i, "] is ", value, "; it must be finite",
+             std::isfinite(value) ? ", and so must its square" : "");
+      }
+      if (is_blind) of_sink += value;
+    }
+    return of_sink;
+  }
 
   /// `forward` starts at row `first_row` of the call.
   void measure(Span heads, const BatchResult& forward, Index first_row) {
@@ -146,6 +175,10 @@ class ForwardRows {
           row.size += std::abs(upstream[c]);
           largest = std::max(largest, std::abs(output[c]));
         }
+        if (!d_log_sums_.empty()) row.d_log_sum = d_log_sums_[to_size(first_rows_[at] + i)];
+        row.mean -= row.d_log_sum;
+        row.size += std::abs(row.d_log_sum);
+        summary.has_d_log_sum = summary.has_d_log_sum || row.d_log_sum != 0;
         const RowLogSum stored = RowLogSum::of(forward, first_row + i);
         if (!std::isfinite(row.mean + row.size * row.size) || !std::isfinite(stored.rounded)) {
           summary.bad_row = i;
@@ -189,8 +222,10 @@ class ForwardRows {
   }
 
   const Context& context_;
+  const std::vector<double>& d_log_sums_;
   Buffer<BackwardHead> heads_;
   Buffer<Index> first_rows_;  // of each head, laid out as the log-sum-exps are
+  Buffer<double> blind_d_sinks_;
   Buffer<BackwardRow> rows_;
   Buffer<RowSummary> summaries_;
 };

@@ -17,6 +17,7 @@ struct GradientRows {
   Index first_token;
   TokenPositions positions;
   OutputRows rows{};
+  bool allow_overflow = false;
 };
 
 /// Negates the second coordinate of each rotating pair. A rotation between two such reflections is
@@ -44,7 +45,8 @@ inline void reflect_pairs(const TokenPositions& positions, double* rows, Index c
 }
 
 /// Destroys `sums`, which has a row for each of to.rows. Returns a bound on the error that this
-/// step adds. Throws InvalidArgument for an entry that the view's type cannot hold.
+/// step adds. Throws InvalidArgument for an entry that the view's type cannot hold, unless that is
+/// allowed.
 template <class Deferred>
 double write_gradient(double* sums, const GradientRows& to, const Context& context, int threads) {
   constexpr Index rows_per_task = 1024;
@@ -66,8 +68,9 @@ double write_gradient(double* sums, const GradientRows& to, const Context& conte
       reflect_pairs(to.positions, turned.data(), rows.size(), width);
       const double size = context.kernels<double>().largest_entry(
           {turned.data(), 0, 1, rows.size() * width}, nullptr);
-      if (!can_hold(to.rows.type, size)) refuse_gradient(to, rows.begin, turned.data());
-      largest[task] = std::max(largest[task], size);
+      const bool fits = can_hold(to.rows.type, size);
+      if (!fits && !to.allow_overflow) refuse_gradient(to, rows.begin, turned.data());
+      largest[task] = fits ? std::max(largest[task], size) : infinity;
       write_rows(context, turned.data(), width, to.rows.rows(rows));
     }
   });

@@ -28,6 +28,7 @@ struct BackwardPlan {
                const RowSummary& rows, bool wide, const Options& options)
       : survey(&surveyed), decision(&decided) {
     sizes.upstream = rows.size;
+    sizes.log_sum_value = rows.has_d_log_sum ? 1 : 0;
     sizes.value = sizes.half_span = surveyed.tokens.value;
     sizes.output = is_expansion() ? rows.output : sizes.value;
     sizes.logit = std::max(surveyed.absolute_bound, decided.exact_logits);

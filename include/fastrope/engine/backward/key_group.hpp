@@ -21,6 +21,7 @@ struct BackwardHeads {
   const TableSums* table;
   Report* reports;
   double* d_sinks;
+  bool allow_overflow;
 };
 
 /// Keeps its buffers from one group to the next.
@@ -109,6 +110,7 @@ class KeyGroupRunner {
     write_zeros(all, {place.tokens.begin, first}, context_);
     write_zeros(all, {first + count, place.room_end}, context_);
     to.rows = all.rows({first, first + count});
+    to.allow_overflow = call_.allow_overflow;
     return write_gradient<Deferred>(sums, to, context_, threads_);
   }
 

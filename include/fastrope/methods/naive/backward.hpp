@@ -16,11 +16,13 @@ class NaiveBackward {
   NaiveBackward(const BackwardHead& backward, const Context& context)
       : head_(*backward.head),
         sums_(backward.sums),
+        rows_(backward.rows),
         context_(context),
-        q_(naive_tokens(head_.q, head_.weights.queries)),
-        k_(naive_tokens(head_.k, head_.weights.keys)),
-        v_(naive_tokens(head_.v, {})),
-        upstream_(naive_tokens(backward.upstream, {})),
+        poll_(context),
+        q_(naive_tokens(head_.q, head_.weights.queries, context)),
+        k_(naive_tokens(head_.k, head_.weights.keys, context)),
+        v_(naive_tokens(head_.v, {}, context)),
+        upstream_(naive_tokens(backward.upstream, {}, context)),
         logits_(head_.n()),
         weights_(head_.n()),
         products_(head_.n()) {
@@ -54,6 +56,7 @@ class NaiveBackward {
     for (Index j = keys.begin; j < keys.end; ++j) {
       logits_[j] = naive_logit(head_, q_.data() + i * head_.d(), k_.data() + j * head_.d(), i, j);
       if (logits_[j].lead_over(largest) > 0) largest = logits_[j];
+      poll_.after(head_.weights.support->size() + 1);
     }
     for (Index j = keys.begin; j < keys.end; ++j)
       weights_[j] = std::exp(logits_[j].lead_over(largest));
@@ -70,13 +73,15 @@ class NaiveBackward {
     const Real* const g = upstream_.data() + i * dv;
     const Real sink_weight = softmax(i, keys);
     for (Index j = keys.begin; j < keys.end; ++j) {
+      poll_.after(dv + 1);
       products_[j] = 0;
       for (Index c = 0; c < dv && weights_[j] > 0; ++c) {
         products_[j] += g[c] * v_[j * dv + c];
         dv_[j * dv + c] += weights_[j] * g[c];
       }
     }
-    const Real mean = naive_sum(keys, [&](Index j) { return weights_[j] * products_[j]; });
+    const Real mean =
+        naive_sum(keys, [&](Index j) { return weights_[j] * products_[j]; }) - rows_[i].d_log_sum;
     for (Index j = keys.begin; j < keys.end; ++j) {
       if (weights_[j] > 0) add_pair(i, j, weights_[j] * (products_[j] - mean));
     }
@@ -91,6 +96,7 @@ class NaiveBackward {
       return head_.weights.is_rotary ? 1
                                      : element(head_.weights.table, i - j - head_.band.lowest, s);
     };
+    poll_.after(2 * support.size());
     Real factor = logit_gradient * head_.logits.scale;
     if (head_.logits.soft_cap > 0) {
       Real x = 0;
@@ -109,7 +115,9 @@ class NaiveBackward {
 
   const Head& head_;
   const GradientSums& sums_;
+  const BackwardRow* rows_;  // for their gradients by the log-sum-exp alone
   const Context& context_;
+  CancellationPoll poll_;
   Buffer<Real> q_;
   Buffer<Real> k_;
   Buffer<Real> v_;

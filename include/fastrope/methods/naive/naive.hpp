@@ -11,9 +11,13 @@
 
 namespace fastrope::detail {
 
-inline Buffer<long double> naive_tokens(const Rows& rows, const TokenPositions& at) {
+inline Buffer<long double> naive_tokens(const Rows& rows, const TokenPositions& at,
+                                        const Context& context) {
+  constexpr Index operations_to_turn = 100;  // one coordinate, with its sines and cosines
+  CancellationPoll poll(context);
   Buffer<long double> tokens(rows.count * rows.width);
   for (Index j = 0; j < rows.count; ++j) {
+    poll.after(rows.width * (at.rope != nullptr ? operations_to_turn : 1));
     long double* const x = tokens.data() + j * rows.width;
     for (Index c = 0; c < rows.width; ++c) x[c] = element(rows, j, c);
     const Index pairs = at.rope != nullptr ? at.rope->size() / 2 : 0;
@@ -94,18 +98,20 @@ inline double naive_bytes(const Head& head, int threads) {
 }
 
 inline void run_naive(const Head& head, const Context& context) {
-  const Buffer<long double> q = naive_tokens(head.q, head.weights.queries);
-  const Buffer<long double> k = naive_tokens(head.k, head.weights.keys);
-  const Buffer<long double> v = naive_tokens(head.v, {});
+  const Buffer<long double> q = naive_tokens(head.q, head.weights.queries, context);
+  const Buffer<long double> k = naive_tokens(head.k, head.weights.keys, context);
+  const Buffer<long double> v = naive_tokens(head.v, {}, context);
   const Index d = head.d();
   const Index dv = head.dv();
   context.parallel_for(context.threads_for(200 * head.pairs()), head.m(), [&](Index i, int) {
     const Span keys = head.sees_keys(i) ? head.keys_of(i) : Span{};
+    CancellationPoll poll(context);
     Buffer<NaiveLogit> logits(head.n());
     NaiveLogit largest{-infinity};
     for (Index j = keys.begin; j < keys.end; ++j) {
       logits[j] = naive_logit(head, q.data() + i * d, k.data() + j * d, i, j);
       if (logits[j].lead_over(largest) > 0) largest = logits[j];
+      poll.after(head.weights.support->size() + 1);
     }
     Buffer<long double> weights(head.n());
     for (Index j = keys.begin; j < keys.end; ++j)
@@ -118,6 +124,7 @@ inline void run_naive(const Head& head, const Context& context) {
       const long double total =
           naive_sum(keys, [&](Index j) { return weights[j] > 0 ? weights[j] * v[j * dv + c] : 0; });
       set_element(head.output.rows, i, c, sum > 0 ? static_cast<double>(total / sum * share) : 0);
+      poll.after(keys.size());
     }
     context.advance(head.work_share / static_cast<double>(head.m()));
   });

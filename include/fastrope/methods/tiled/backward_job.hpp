@@ -15,8 +15,8 @@ struct BackwardJob {
   const bool* skipped = nullptr;  // for each row of the head, unless null: whether to leave it out
   const TokenBounds* surveyed = nullptr;  // as in TiledJob, as is the next
   double weight_norm = 1;
-  /// Taken off each rotated key in dQ. As a whole row's s_ij add up to 0, that changes nothing if
-  /// the other parts of the row do the same, and there is no sink.
+  /// Taken off each rotated key in dQ. The other parts of the row must do the same, and the caller
+  /// adds it back, times the sum of the row's s_ij.
   const double* key_centre = nullptr;
   double key_error_per_weight = 0;  // of a GradientBound, if the sums have key_errors
   double work_share = 0;            // of the whole call, for reporting progress
