@@ -6,13 +6,13 @@ import sys
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from . import _arrays, _core, _direct, _options
+from . import _core, _direct, _options
 from ._arrays import Array, ArrayT
 from ._checks import choice, flag
 from ._errors import wrong_type
 from ._options import Options
 from ._pytorch import is_tensor, no_grad, untraced
-from ._results import Gradients, Plan, Report, Result
+from ._results import Gradients, Plan, Result
 from ._weights import Weights, check_weights
 
 if sys.version_info >= (3, 11):
@@ -95,7 +95,8 @@ def rope_attention(
 
     Returns:
         (batch, heads, m, dv), of the kind and dtype of `q`. A row that sees no key is zeros.
-        Autograd reaches q, k, v, `sink_logits` and the table of a RelativeWeights.
+        Autograd goes from it and from the log-sum-exps to q, k, v, `sink_logits` and the table of
+        a RelativeWeights.
 
     Raises:
         InvalidArgument: A shape, option or entry breaks a rule, or is NaN or infinite.
@@ -107,14 +108,16 @@ def rope_attention(
     if out is None and is_tensor(q):
         import fastrope._autograd as autograd  # It imports torch.
 
-        if autograd.needs_operator(q, k, v, weights, options):
+        if autograd.needs_operator(q, k, v, weights._table, *options.values()):
             return autograd.attend(q, k, v, weights, options, reports, log_sum_exp)
     return _attend_directly(q, k, v, weights, options, out, reports, log_sum_exp)
 
 
 @untraced
-def _attend_directly(q: Array, k: Array, v: Array, weights: Weights, *rest: Any) -> Any:
-    return _direct.forward(q, k, v, weights._native(), *rest)
+def _attend_directly(
+    q: Array, k: Array, v: Array, weights: Weights, options: Any, *rest: Any
+) -> Any:
+    return _direct.forward(q, k, v, weights._native(), _options.checked(options), *rest)
 
 
 @untraced
@@ -129,7 +132,7 @@ def plan_attention(
     with no_grad():
         inputs = _direct.input_views(q, k, v)
         built = weights._native()
-        native = _options.to_native(options, q.shape, k.shape, built)
+        native = _options.to_native(_options.checked(options), q, k, built)
         return [Plan(*row) for row in _core.plan(*inputs, built, native)]
 
 
@@ -143,6 +146,7 @@ def rope_attention_backward(
     *,
     forward: Result[Any] | None = None,
     request: Collection[Literal["table", "sink_logits"]] = (),
+    d_log_sum_exp: Array | None = None,
     **options: Unpack[Options],
 ) -> Gradients[ArrayT]:
     """The gradients of sum(d_output * rope_attention(q, k, v, weights, **options)).
@@ -153,6 +157,7 @@ def rope_attention_backward(
         forward: The Result of the forward call with the same arguments and log_sum_exp=True.
             Without it, the forward pass runs again first.
         request: Which of "table" and "sink_logits" get a gradient too.
+        d_log_sum_exp: The loss's gradient by each row's log-sum-exp, if it depends on them.
 
     Raises:
         What `rope_attention` does, and InvalidArgument for a paged or 8-bit cache, or a gradient
@@ -163,7 +168,10 @@ def rope_attention_backward(
         raise wrong_type("request", request, "a list of names")
     for name in request:
         choice("an entry of request", name, ("table", "sink_logits"))
-    return _direct.backward(q, k, v, d_output, weights._native(), options, forward, request)
+    if forward is not None:
+        _direct.check_result("forward", forward)
+    built, upstream = weights._native(), (d_output, d_log_sum_exp)
+    return _direct.backward(q, k, v, built, _options.checked(options), upstream, forward, request)
 
 
 @untraced
@@ -171,13 +179,15 @@ def merge_attention(first: Result[ArrayT], second: Result[Any]) -> Result[ArrayT
     """Joins two results of the same queries over different keys, and leaves both as they are.
 
     Compute each with log_sum_exp=True and the `query_offset` that makes its lags right. Give
-    `sink_logits` to one only. The reports of the result bound its whole error.
+    `sink_logits` to one only. The reports of the result bound its whole error. Autograd reaches the
+    outputs and the log-sum-exps of both.
     """
-    _direct.output_view("first", first)
-    other = _direct.output_view("second", second)
-    parts = _direct.from_result("first", first), _direct.from_result("second", second)
-    earlier: Array = first.output
-    output = _arrays.empty_heads(earlier, earlier.shape[-1])
-    output[...] = earlier
-    rows, *log_sums = _core.merge(_arrays.view_of_new(output), parts[0], other, parts[1])
-    return _direct.to_result(output, [Report(*row) for row in rows], *log_sums)
+    _direct.check_result("first", first)
+    _direct.check_result("second", second)
+    if is_tensor(first.output):
+        import fastrope._autograd as autograd  # It imports torch.
+
+        arrays = first.output, first.log_sum_exp, second.output, second.log_sum_exp
+        if autograd.needs_operator(*arrays):
+            return autograd.merge(first, second)
+    return _direct.merge(first, second)

@@ -1,42 +1,36 @@
-"""Rotation alone, and the upkeep of a cache of keys and values. None of it has gradients."""
+"""Rotation alone, and the upkeep of a cache of keys and values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from . import _arrays, _core
-from ._arrays import Array, ArrayT, View
-from ._checks import integer
+from . import _arrays, _core, _direct
+from ._arrays import Array, ArrayT
+from ._checks import traced_integer
 from ._errors import invalid
-from ._pytorch import thread_count, untraced
+from ._pytorch import is_tensor, untraced
 from ._q8 import Q8Array, cache_view, storage
-from ._rotary import Rotary, axes_of, unwrap
+from ._rotary import Rotary, check_rope, unwrap
+from ._threads import threads_for
 
 
-def _turn(
-    call: Callable[[View, View, _core.Rotary, Any, int], None],
-    x: Any,
-    rope: Rotary,
-    amount: object,
-    out: Any,
-    threads: int,
-) -> Any:
-    source = cache_view("x", x)
-    if out is None:
-        out = _arrays.empty_heads(storage(x), storage(x).shape[-1])
-        if isinstance(x, Q8Array):
-            out = Q8Array(out)
-    call(source, cache_view("out", out, written=True), unwrap(rope), amount, thread_count(threads))
-    return out
+def _turn(call: str, x: Any, rope: Rotary, amount: object, out: Any, threads: int) -> Any:
+    """`call` is a key of `_direct.AMOUNTS`."""
+    check_rope(rope)
+    if out is None and is_tensor(x):
+        import fastrope._autograd as autograd  # It imports torch.
 
-
-def _for_each_token(name: str, values: Any, x_name: str, x: Any, rope: Rotary | None) -> Any:
-    _, _, shape, _, _ = cache_view(x_name, x)
-    return _arrays.per_token(name, values, shape[-2], 1 if rope is None else axes_of(unwrap(rope)))
+        if autograd.needs_operator(x, amount):
+            return autograd.turn(call, x, rope, amount, threads)
+    return _turn_directly(call, x, rope, amount, out, threads)
 
 
 @untraced
+def _turn_directly(call: str, x: Any, rope: Rotary, *rest: Any) -> Any:
+    return _direct.turn(call, x, rope._native(), *rest)
+
+
 def rotate(
     x: ArrayT, rope: Rotary, first_position: int = 0, *, out: ArrayT | None = None, threads: int = 0
 ) -> ArrayT:
@@ -44,13 +38,13 @@ def rotate(
 
     `x` is (batch, heads, tokens, d), or lacks leading axes. `out` may be `x`, or of another dtype,
     and either may be a Q8Array. Attend to keys that have been turned with keys_rotated=True.
+    Autograd reaches `x`, unless there is an `out`.
     """
-    first = integer("first_position", first_position)
-    turned: ArrayT = _turn(_core.rotate, x, rope, first, out, threads)
+    first = traced_integer("first_position", first_position)
+    turned: ArrayT = _turn("rotate", x, rope, first, out, threads)
     return turned
 
 
-@untraced
 def rotate_at(
     x: ArrayT,
     rope: Rotary,
@@ -60,12 +54,10 @@ def rotate_at(
     threads: int = 0,
 ) -> ArrayT:
     """As `rotate`, at positions that are shaped as the option `key_positions` is."""
-    listed = _for_each_token("positions", positions, "x", x, rope)
-    turned: ArrayT = _turn(_core.rotate_at, x, rope, listed, out, threads)
+    turned: ArrayT = _turn("rotate_at", x, rope, positions, out, threads)
     return turned
 
 
-@untraced
 def shift_rotated(
     x: ArrayT,
     rope: Rotary,
@@ -79,11 +71,11 @@ def shift_rotated(
     `distance` is one number for all, or is shaped as the positions of `rotate_at`.
     """
     moved: ArrayT
-    if isinstance(distance, Sequence) or getattr(distance, "ndim", 0) > 0:
-        listed = _for_each_token("distance", distance, "x", x, rope)
-        moved = _turn(_core.shift_each, x, rope, listed, out, threads)
+    dimensions = 0 if isinstance(distance, int) else getattr(distance, "ndim", 0)
+    if isinstance(distance, Sequence) or dimensions > 0:
+        moved = _turn("shift_each", x, rope, distance, out, threads)
     else:
-        moved = _turn(_core.shift_all, x, rope, integer("distance", distance), out, threads)
+        moved = _turn("shift_all", x, rope, traced_integer("distance", distance), out, threads)
     return moved
 
 
@@ -114,18 +106,19 @@ def write_to_cache(
     if (v is None) != (value_cache is None):
         missing, other = ("v", "value_cache") if v is None else ("value_cache", "v")
         raise invalid(missing, "is None", f"{other} must then be None too")
+    keys, built = cache_view("k", k), unwrap(rope)
     listed = np.zeros(0, np.int64)
     if positions is not None:
-        listed = _for_each_token("positions", positions, "k", k, rope)
+        listed = _arrays.per_token("positions", positions, k.shape[-2], built.axes())
     _core.write_to_cache(
-        cache_view("k", k),
+        keys,
         None if v is None else cache_view("v", v),
         cache_view("key_cache", key_cache, written=True),
         None if value_cache is None else cache_view("value_cache", value_cache, written=True),
-        _for_each_token("slots", slots, "k", k, None),
-        unwrap(rope),
+        _arrays.per_token("slots", slots, k.shape[-2]),
+        built,
         listed,
-        thread_count(threads),
+        threads_for(storage(k), threads),
     )
 
 
@@ -140,5 +133,5 @@ def bound_values(v: Array | Q8Array, *, out: Array | None = None) -> Array:
     if out is None:
         dtype = "float64" if values[1] == _arrays.FLOAT64 else "float32"
         out = _arrays.empty(storage(v), (*v.shape[:-1], 1), dtype)
-    _core.bound_values(values, _arrays.view("out", out, written=True))
+    _core.bound_values(values, _arrays.view("out", out, written=True, holds=_arrays.CACHE))
     return out

@@ -1,6 +1,7 @@
-"""The forward and backward calls on arrays that have memory, with no autograd or tracing.
+"""The calls that have operators, on arrays that have memory, with no autograd or tracing.
 
-The public functions and the PyTorch operator both end here. `weights` is the compiled module's.
+The public functions and the PyTorch operators both end here. Weights and ropes are the compiled
+module's, and options have been through `_options.checked`.
 """
 
 from collections.abc import Collection, Mapping
@@ -10,9 +11,20 @@ import numpy as np
 
 from . import _arrays, _core, _options, _results
 from ._arrays import Array, View, view
+from ._checks import integer
 from ._errors import invalid, wrong_type
-from ._q8 import cache_view, storage
+from ._q8 import Q8Array, cache_view, storage
 from ._results import Gradients, Result
+from ._threads import threads_for
+
+#: The compiled module's calls that turn tokens. Each has the public name of its amount, and whether
+#: that is a list with an entry for each token.
+AMOUNTS = {
+    "rotate": ("first_position", False),
+    "rotate_at": ("positions", True),
+    "shift_all": ("distance", False),
+    "shift_each": ("distance", True),
+}
 
 
 def input_views(q: Array, k: Array, v: Array) -> tuple[View, View, View]:
@@ -25,10 +37,16 @@ def to_result(output: Array, reports: list[_results.Report], *log_sums: Any) -> 
     return Result(output, reports, *(_arrays.as_kind_of(output, a.reshape(rows)) for a in log_sums))
 
 
-def from_result(name: str, result: Result[Any]) -> tuple[Any, ...]:
-    """The tuple that the compiled module takes, for a result whose output has been checked."""
+def check_result(name: str, result: Result[Any]) -> None:
+    if not isinstance(result, Result):
+        raise wrong_type(name, result, "the Result of a call with log_sum_exp=True")
     if result.log_sum_exp is None:
         raise invalid(name, "has no log_sum_exp", "it must come from a call with log_sum_exp=True")
+
+
+def _from_result(name: str, result: Result[Any]) -> tuple[View, tuple[Any, ...]]:
+    """Its output and the rest, as the compiled module takes them."""
+    output = view(f"{name}.output", result.output)
     axes = result.output.ndim - 1
     sums = _arrays.numbers(f"{name}.log_sum_exp", result.log_sum_exp, axes)
     residuals = np.zeros(0)
@@ -36,13 +54,8 @@ def from_result(name: str, result: Result[Any]) -> tuple[Any, ...]:
         residuals = _arrays.numbers(
             f"{name}.log_sum_exp_residual", result.log_sum_exp_residual, axes
         )
-    return [_results.to_row(report) for report in result.reports], sums.ravel(), residuals.ravel()
-
-
-def output_view(name: str, result: Result[Any]) -> View:
-    if not isinstance(result, Result):
-        raise wrong_type(name, result, "the Result of a call with log_sum_exp=True")
-    return view(f"{name}.output", result.output)
+    rows = [_results.to_row(report) for report in result.reports]
+    return output, (rows, sums.ravel(), residuals.ravel())
 
 
 def forward(
@@ -57,7 +70,7 @@ def forward(
 ) -> Any:
     """Returns a Result if `reports` or `log_sum_exp`, else the output alone."""
     inputs = input_views(q, k, v)
-    native = _options.to_native(options, q.shape, k.shape, weights)
+    native = _options.to_native(options, q, k, weights)
     if log_sum_exp:
         native["log_sum_exp"] = True
     if out is None:
@@ -77,31 +90,42 @@ def backward(
     q: Array,
     k: Array,
     v: Array,
-    d_output: Array,
     weights: Any,
     options: Mapping[str, Any],
+    upstream: tuple[Array, ...],
     earlier: Result[Any] | None,
     request: Collection[str],
+    *,
+    allow_overflow: bool = False,
 ) -> Gradients[Any]:
-    """Runs the forward pass first, unless `earlier` is its result."""
+    """Runs the forward pass first, unless `earlier` is its result.
+
+    `upstream` is the gradient by the output, and that by the log-sum-exps or None.
+    """
     inputs = input_views(q, k, v)
-    upstream = view("d_output", d_output)
-    native = _options.to_native(options, q.shape, k.shape, weights)
+    d_output, d_log_sums = view("d_output", upstream[0]), np.zeros(0)
+    if upstream[1] is not None:
+        d_log_sums = _arrays.numbers("d_log_sum_exp", upstream[1], q.ndim - 1)
+        if d_log_sums.shape != tuple(q.shape[:-1]):
+            rule = f"it must be {tuple(q.shape[:-1])}"
+            raise invalid("d_log_sum_exp", f"has the shape {d_log_sums.shape}", rule)
+    native = _options.to_native(options, q, k, weights)
     if earlier is None:
         # The output goes no further than the backward pass, so it need not be rounded to 16 bits.
         wide = any(given[1] == _arrays.FLOAT64 for given in inputs)
         scratch = np.empty((*q.shape[:-1], v.shape[-1]), np.float64 if wide else np.float32)
         output, parts = _arrays.view_of_new(scratch), None
     else:
-        output, parts = output_view("forward", earlier), from_result("forward", earlier)
+        output, parts = _from_result("forward", earlier)
     for name, given in (("k", k), ("v", v)):
         if storage(given) is not given:
             raise invalid(name, "holds q8_0", "the backward pass needs floating-point numbers")
     dq, dk, dv = (_arrays.empty_heads(given, given.shape[-1]) for given in (q, k, v))
     targets = tuple(_arrays.view_of_new(gradient) for gradient in (dq, dk, dv))
     of_table, of_sinks = "table" in request, "sink_logits" in request
+    views = output, parts, d_output, targets
     rows, d_table, d_sinks = _core.backward(
-        *inputs, output, parts, upstream, targets, weights, native, of_table, of_sinks
+        *inputs, *views, weights, native, of_table, of_sinks, d_log_sums.ravel(), allow_overflow
     )
     return Gradients(
         dq,
@@ -111,3 +135,27 @@ def backward(
         _arrays.as_kind_of(q, np.ascontiguousarray(d_table)) if of_table else None,
         _arrays.as_kind_of(q, np.array(d_sinks)) if of_sinks else None,
     )
+
+
+def merge(first: Result[Any], second: Result[Any]) -> Result[Any]:
+    earlier, parts = _from_result("first", first)
+    other, other_parts = _from_result("second", second)
+    output = _arrays.copy_of(earlier)
+    rows, *log_sums = _core.merge(_arrays.view_of_new(output), parts, other, other_parts)
+    return to_result(output, [_results.to_report(row) for row in rows], *log_sums)
+
+
+def turn(call: str, x: Any, rope: _core.Rotary, amount: Any, out: Any, threads: object) -> Any:
+    source = cache_view("x", x)
+    name, is_list = AMOUNTS[call]
+    if is_list:
+        amount = _arrays.per_token(name, amount, x.shape[-2], rope.axes())
+    else:
+        amount = integer(name, amount)
+    if out is None:
+        out = _arrays.empty_heads(storage(x), storage(x).shape[-1])
+        if isinstance(x, Q8Array):
+            out = Q8Array(out)
+    target = cache_view("out", out, written=True)
+    getattr(_core, call)(source, target, rope, amount, threads_for(storage(x), threads))
+    return out

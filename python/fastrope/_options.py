@@ -1,6 +1,5 @@
 """The keywords of the attention calls, and their way to the compiled module."""
 
-import difflib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict
 
@@ -16,10 +15,12 @@ from ._checks import (
     flag,
     integer,
     real,
+    traced_integer,
 )
 from ._errors import invalid, wrong_type
-from ._pytorch import thread_count
-from ._rotary import axes_of
+from ._hints import unknown_option
+from ._tensors import causal_mask, is_causal_bias
+from ._threads import threads_for
 from ._weights import LagBias
 
 
@@ -38,14 +39,16 @@ class Options(TypedDict, total=False):
     left_window: Keeps t <= left_window.
     right_window: Keeps t >= -right_window.
     mask: bool, (batch, heads, m, n), True where visible. The first three extents may be 1.
-    additive_mask: The same shape, added to the logits. -inf hides a key.
+    additive_mask: The same shape, added to the logits. -inf hides a key. Either mask may be
+        PyTorch's CausalBias.
     lag_bias: Added to the logits by head and lag.
     soft_cap: A logit x becomes soft_cap * tanh(x / soft_cap). 0 is no cap.
     sink_logits: One for each query head, which joins each row's sum and has no value.
     query_positions, key_positions: (tokens) or (batch, tokens). For a rope with several axes,
         (axes, tokens) or (axes, batch, tokens). They change the rotation, not the lags.
     keys_rotated: k has been through `rotate`, and q has not.
-    key_lengths, query_lengths: One for each sequence. Later tokens are padding.
+    key_lengths, query_lengths: One for each sequence. Later tokens are padding. The queries are the
+        newest of the keys that are left, so a right-padded batch needs both.
     query_starts, key_starts: Where each sequence of a packed batch starts, and the last one ends.
     page_table: (sequences, pages). k and v are then (pages, heads, tokens of a page, coordinates).
     value_bound: A promise that no entry of v is larger, which lets decoding drop faint keys.
@@ -91,16 +94,18 @@ SCALARS: dict[str, tuple[Check, str]] = {
     "tolerance": (real, "float"),
     "method": (lambda name, value: choice(name, value, METHODS), "int"),
     "scale": (real, "float"),
-    "query_offset": (integer, "SymInt"),
+    "query_offset": (traced_integer, "SymInt"),
     "threads": (integer, "int"),
-    "left_window": (integer, "SymInt"),
-    "right_window": (integer, "SymInt"),
+    "left_window": (traced_integer, "SymInt"),
+    "right_window": (traced_integer, "SymInt"),
     "soft_cap": (real, "float"),
     "keys_rotated": (flag, "bool"),
     "value_bound": (real, "float"),
     "memory_limit": (byte_count, "int"),
     "instruction_set": (lambda name, value: choice(name, value, INSTRUCTION_SETS), "int"),
 }
+#: The numbers that may follow the lengths of a traced call.
+LAGS = tuple(name for name, (_, kind) in SCALARS.items() if kind == "SymInt")
 #: The options that are read in place, and those that are copied into a flat list.
 VIEWS = ("mask", "additive_mask", "value_bounds")
 LISTS = (
@@ -113,20 +118,31 @@ LISTS = (
     "key_starts",
     "page_table",
 )
+_NAMES = {*SCALARS, *VIEWS, *LISTS, "lag_bias", "progress"}
+_MASKS = {"mask": _arrays.BOOLEAN_MASK, "additive_mask": _arrays.LONG_ROWS}
 
 
-def check_other(name: str, value: Any) -> None:
-    """For a keyword that is neither a number nor an array."""
-    if name == "lag_bias":
-        if value is not None and not isinstance(value, LagBias):
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are not None, with all checks that need no look into an array.
+
+    Every call makes these once, whether it then goes through the operator or not.
+    """
+    options: dict[str, Any] = {}
+    for name, value in given.items():
+        if name not in _NAMES:
+            raise unknown_option(name, _NAMES)
+        if value is None:
+            continue
+        if name in SCALARS:
+            value = SCALARS[name][0](name, value)
+        elif name in _MASKS and is_causal_bias(value):
+            value = causal_mask(name, value)
+        elif name == "lag_bias" and not isinstance(value, LagBias):
             raise wrong_type(name, value, "a LagBias")
-    elif name == "progress":
-        if value is not None and not callable(value):
+        elif name == "progress" and not callable(value):
             raise wrong_type(name, value, "a function of the share done")
-    else:
-        close = difflib.get_close_matches(name, Options.__annotations__, 1)
-        hint = f"did you mean {close[0]!r}?" if close else "fastrope.Options lists them"
-        raise TypeError(f"fastrope: there is no option {name!r}; {hint}")
+        options[name] = value
+    return options
 
 
 def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int, weights: Any) -> Any:
@@ -135,7 +151,7 @@ def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int, weights: Any
         return _arrays.numbers(name, value, 1).tolist()
     if name in ("query_positions", "key_positions"):
         keys = n if given.get("page_table") is None else None
-        axes = axes_of(weights) if isinstance(weights, _core.Rotary) else 1
+        axes = weights.axes() if isinstance(weights, _core.Rotary) else 1
         return _arrays.per_token(name, value, m if name == "query_positions" else keys, axes)
     if name != "page_table":
         return integers(name, value)
@@ -147,27 +163,20 @@ def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int, weights: Any
     return table.ravel()
 
 
-def to_native(
-    given: Mapping[str, Any], q: Sequence[int], k: Sequence[int], weights: Any
-) -> dict[str, Any]:
-    """The dictionary that the compiled module takes, for these shapes and its own `weights`."""
-    native: dict[str, Any] = {}
-    for name, value in given.items():
-        if name in SCALARS:
-            if value is not None:
-                native[name] = SCALARS[name][0](name, value)
-        elif name in VIEWS:
-            if value is not None:
-                native[name] = _arrays.view(name, value, 1)
+def to_native(options: Mapping[str, Any], q: Array, k: Array, weights: Any) -> dict[str, Any]:
+    """What the compiled module takes for `checked` options, beside its own `weights`."""
+    native = dict(options)
+    for name, value in options.items():
+        if name in VIEWS:
+            native[name] = _arrays.view(name, value, 1, holds=_MASKS.get(name, _arrays.NUMBERS))
         elif name in LISTS:
-            if value is not None:
-                native[name] = _flat_list(name, given, q[-2], k[-2], weights)
-                # To the C++ library, an empty list is one that was not given.
-                if len(native[name]) == 0 and 0 not in q and 0 not in k:
-                    raise invalid(name, "is empty", "it must have entries, or be None")
-        else:
-            check_other(name, value)
-            if value is not None:
-                native[name] = value._built if name == "lag_bias" else value
-    native["threads"] = thread_count(native.get("threads"))
+            native[name] = _flat_list(name, options, q.shape[-2], k.shape[-2], weights)
+            # To the C++ library, an empty list is one that was not given.
+            if len(native[name]) == 0 and 0 not in q.shape and 0 not in k.shape:
+                raise invalid(name, "is empty", "it must have entries, or be None")
+        elif name in LAGS:
+            native[name] = integer(name, value)
+        elif isinstance(value, LagBias):
+            native[name] = value._native()
+    native["threads"] = threads_for(q, options.get("threads"))
     return native

@@ -1,22 +1,31 @@
-"""What fastrope needs to know of PyTorch without importing it: tensors, threads and tracing."""
+"""What fastrope needs to know of PyTorch without importing it: its version, tensors and tracers."""
 
 import contextlib
 import functools
-import os
+import re
 import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from . import _core
-from ._checks import integer
-
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
+
+_OLDEST = (2, 6)
 
 
 def loaded_torch() -> Any:
     """The module torch if the program has imported it, else None."""
     return sys.modules.get("torch")
+
+
+@functools.cache
+def check_version() -> None:
+    """Only tensors need this. Calls on NumPy's arrays work beside any PyTorch."""
+    version = str(loaded_torch().__version__)
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST:
+        raise ImportError(
+            f"fastrope: torch is version {version}; tensors need {_OLDEST[0]}.{_OLDEST[1]} or later"
+        )
 
 
 def is_tensor(value: object) -> bool:
@@ -29,29 +38,24 @@ def no_grad() -> Any:
     return getattr(loaded_torch(), "no_grad", contextlib.nullcontext)()
 
 
-def _threads_from_environment() -> int:
-    first = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return int(first) if first.isdecimal() else 0
+def in_dynamo() -> bool:
+    """Whether this code is not being run, but read by the front end of torch.compile."""
+    ask = getattr(getattr(loaded_torch(), "compiler", None), "is_dynamo_compiling", None)
+    return ask is not None and ask()
 
 
-_DEFAULT_THREADS = _threads_from_environment()
-
-
-@functools.cache
-def _borrow_threads() -> bool:
-    return _core.borrow_threads_of(loaded_torch()._C.__file__)
-
-
-def thread_count(threads: object) -> int:
-    """What the argument `threads` stands for. Once PyTorch is loaded, the threads are its own."""
-    count = 0 if threads is None else integer("threads", threads)
-    torch_threads = getattr(loaded_torch(), "get_num_threads", None)
-    if torch_threads is None:
-        return count or _DEFAULT_THREADS
-    _borrow_threads()
-    # This also passes PyTorch's count on to OpenMP, if the calling thread is new.
-    followed: int = torch_threads()
-    return count or followed
+def is_traced() -> bool:
+    """Whether torch.compile, torch.export, torch.jit.trace or make_fx is recording this code."""
+    torch = loaded_torch()
+    if not hasattr(getattr(torch, "compiler", None), "is_dynamo_compiling"):
+        return False  # It is not loaded yet, or is too old for fastrope to take its tensors.
+    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+        return True
+    # torch.export and make_fx are modes. Most programs have none, which is quicker to find out.
+    if torch._C._len_torch_dispatch_stack() == 0 and not torch.overrides.has_torch_function((0,)):
+        return False
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return proxies is not None and proxies.get_proxy_mode() is not None
 
 
 def untraced(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
@@ -59,10 +63,9 @@ def untraced(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
-        compiler = getattr(loaded_torch(), "compiler", None)
-        call = function
-        if compiler is not None and compiler.is_compiling():
-            call = compiler.disable(function)
+        call = loaded_torch().compiler.disable(function) if in_dynamo() else function
         return call(*args, **kwargs)
 
+    # torch.compile limits how often it compiles one code object, so each wrapper gets its own.
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
     return wrapper

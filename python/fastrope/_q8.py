@@ -8,7 +8,9 @@ from typing import Any
 from . import _arrays, _core
 from ._arrays import Array, View
 from ._errors import invalid
-from ._pytorch import is_tensor, thread_count, untraced
+from ._pytorch import is_tensor, untraced
+from ._tensors import address_of, check_placement
+from ._threads import threads_for
 
 _BLOCK_NUMBERS, _BLOCK_BYTES = 32, 34
 _NO_ROTATION = _core.rotary(0, 0, 1.0)
@@ -26,7 +28,10 @@ class Q8Array:
     blocks: Array
 
     def __post_init__(self) -> None:
-        _arrays.check_array("blocks", self.blocks)
+        if is_tensor(self.blocks):
+            check_placement("blocks", self.blocks)
+        else:
+            _arrays.check_array("blocks", self.blocks)
         _arrays.check_axes("blocks", self.blocks)
         if _arrays.dtype_name(self.blocks) != "uint8":
             raise _arrays.wrong_dtype("blocks", self.blocks, "uint8")
@@ -46,20 +51,20 @@ class Q8Array:
     @untraced
     def quantize(x: Array) -> Q8Array:
         """Rounds `x`, whose number of coordinates is a multiple of 32."""
-        source = _arrays.view("x", x)
+        source = _arrays.view("x", x, holds=_arrays.CACHE)
         count, rest = divmod(x.shape[-1], _BLOCK_NUMBERS)
         if rest != 0:
             raise invalid("x", f"has {x.shape[-1]} coordinates", "q8_0 needs a multiple of 32")
         result = Q8Array(_arrays.empty(x, (*x.shape[:-1], count * _BLOCK_BYTES), "uint8"))
-        _core.rotate(source, cache_view("x", result), _NO_ROTATION, 0, thread_count(0))
+        _core.rotate(source, cache_view("x", result), _NO_ROTATION, 0, threads_for(x))
         return result
 
     @untraced
     def dequantize(self) -> Array:
         """The numbers, in float32."""
+        source = cache_view("blocks", self)
         result = _arrays.empty(self.blocks, self.shape, "float32")
-        target = _arrays.view("the result", result)
-        _core.rotate(cache_view("blocks", self), target, _NO_ROTATION, 0, thread_count(0))
+        _core.rotate(source, _arrays.view_of_new(result), _NO_ROTATION, 0, threads_for(result))
         return result
 
 
@@ -70,10 +75,10 @@ def storage(array: Array | Q8Array) -> Array:
 def cache_view(name: str, array: Array | Q8Array, *, written: bool = False) -> View:
     """As `_arrays.view`, for the arguments that may also be in q8_0."""
     if not isinstance(array, Q8Array):
-        return _arrays.view(name, array, written=written)
+        return _arrays.view(name, array, written=written, holds=_arrays.CACHE)
     blocks = array.blocks
-    if is_tensor(blocks):
-        address, strides = blocks.data_ptr(), blocks.stride()
+    if _arrays.check_array(name, blocks):
+        address, strides = address_of(name, blocks), blocks.stride()
     else:
         address, strides = blocks.ctypes.data, blocks.strides
     steps = [step for step, extent in zip(strides[:-1], blocks.shape, strict=False) if extent > 1]
@@ -84,4 +89,6 @@ def cache_view(name: str, array: Array | Q8Array, *, written: bool = False) -> V
     if written:
         _arrays.mark_as_written(name, blocks)
     in_numbers = (*(stride // _BLOCK_BYTES * _BLOCK_NUMBERS for stride in strides[:-1]), 1)
-    return address, _arrays.Q8_0, array.shape, in_numbers, blocks
+    found = address, _arrays.Q8_0, array.shape, in_numbers, blocks
+    _arrays.check_limits(name, found, _arrays.CACHE)
+    return found

@@ -10,7 +10,7 @@ from typing import Any
 
 from . import _arrays, _core
 from ._arrays import Array
-from ._pytorch import is_tensor
+from ._pytorch import in_dynamo, is_tensor
 
 
 def _rotary(
@@ -42,6 +42,15 @@ _MAKERS: dict[str, Any] = {
     "alibi_with_slopes": _core.alibi_with_slopes,
     "t5": _core.t5,
 }
+
+
+def _written(parts: tuple[Any, ...]) -> str:
+    if not in_dynamo():
+        return repr(parts)
+    import fastrope._constants as constants  # It imports torch.
+
+    recipe: str = constants.recipe_of(constants.fixed(parts))
+    return recipe
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,12 +85,14 @@ class FromRecipe:
 
     _recipe: str
     _table: Array | None
-    _built: Any  # None if the table is a tensor, which may change between calls
+    # None if the table is a tensor, which may change between calls, or if this was made in compiled
+    # code, which cannot hold the compiled module's objects.
+    _built: Any
 
     def _set(self, parts: tuple[Any, ...], table: Array | None = None, built: Any = None) -> None:
-        if built is None and not is_tensor(table):
+        if built is None and not is_tensor(table) and not in_dynamo():
             built = make(parts, table)
-        self._recipe, self._table, self._built = repr(parts), table, built
+        self._recipe, self._table, self._built = _written(parts), table, built
 
     def _native(self) -> Any:
         return build(self._recipe, self._table) if self._built is None else self._built

@@ -53,7 +53,7 @@ class Result(Generic[ArrayT]):
     output: ArrayT
     #: That of query head h of sequence b is at b * heads + h.
     reports: list[Report]
-    #: Of each row's logits, in float64, if it was asked for. It carries no gradient.
+    #: Of each row's logits, in float64, if it was asked for. Autograd goes through it.
     log_sum_exp: ArrayT | None = None
     #: What rounding log_sum_exp lost. Merging uses it.
     log_sum_exp_residual: ArrayT | None = None
@@ -120,6 +120,13 @@ def to_report(row: tuple[Any, ...]) -> Report:
     report = object.__new__(Report)
     report.__dict__.update(zip(Report.__dataclass_fields__, row, strict=True))
     return report
+
+
+def report_with(error_bound: float, rounding_bound: float) -> Report:
+    """Stands in for a report that went through an operator, which keeps only numbers."""
+    return to_report(
+        ("automatic", "", error_bound, rounding_bound, 0.0, 1.0, 0, 0, 0, 0, "automatic")
+    )
 
 
 def to_row(report: Report) -> tuple[Any, ...]:

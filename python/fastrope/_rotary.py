@@ -6,10 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from . import _core
-from ._arrays import Array, integers, numbers
+from ._arrays import Array, listed
 from ._checks import PAIRINGS, Pairing, choice, integer, real
 from ._errors import wrong_type
+from ._pytorch import in_dynamo, untraced
 from ._recipe import FromRecipe
+
+#: The pairing, base, frequencies, attention factor, first coordinate, axes and each pair's axis.
+_Fields = tuple[int, float, list[float], float, int, int, list[int]]
 
 
 class Rotary(FromRecipe):
@@ -24,7 +28,8 @@ class Rotary(FromRecipe):
 
     def __init__(self, size: int, pairing: Pairing, base: float = 10000.0) -> None:
         pairs = choice("pairing", pairing, PAIRINGS)
-        self._adopt(_core.rotary(integer("size", size), pairs, real("base", base)))
+        arguments = integer("size", size), pairs, real("base", base)
+        self._adopt(*_fields_and_built("rotary", None, *arguments))
 
     @staticmethod
     def from_frequencies(
@@ -34,24 +39,24 @@ class Rotary(FromRecipe):
 
         `attention_factor` multiplies the rotating coordinates of queries and of keys.
         """
-        listed = numbers("frequencies", frequencies, 1).tolist()
+        given = listed("frequencies", frequencies, real)
         pairs = choice("pairing", pairing, PAIRINGS)
         factor = real("attention_factor", attention_factor)
-        return wrap(_core.from_frequencies(listed, pairs, factor))
+        return make_rope("from_frequencies", None, given, pairs, factor)
 
     @staticmethod
     def none() -> Rotary:
         """Plain attention: no coordinate rotates."""
-        return Rotary.from_frequencies([], "half_split")
+        return _NO_ROTATION
 
     def starting_at(self, first: int) -> Rotary:
         """The same rope on the coordinates from `first` on, as in DeepSeek's latent attention."""
-        return wrap(self._built.starting_at(integer("first", first)))
+        return make_rope("starting_at", self, integer("first", first))
 
     def with_axes(self, count: int, axis_of_pair: Sequence[int] | Array) -> Rotary:
         """The same rope for tokens with a position on each of `count` axes."""
-        listed = integers("axis_of_pair", axis_of_pair).tolist()
-        return wrap(self._built.with_axes(integer("count", count), listed))
+        axes = listed("axis_of_pair", axis_of_pair, integer)
+        return make_rope("with_axes", self, integer("count", count), axes)
 
     @property
     def size(self) -> int:
@@ -112,46 +117,72 @@ class Rotary(FromRecipe):
 
     def __setstate__(self, state: tuple[str, Any]) -> None:
         super().__setstate__(state)
-        self._adopt(self._built)
+        self._adopt(self._built.fields(), self._built)
 
-    def _adopt(self, built: _core.Rotary) -> None:
-        fields = built.fields()
+    def _adopt(self, fields: _Fields, built: _core.Rotary | None) -> None:
         self._set(("rotary", *fields), built=built)
         self._pairing, self._base, self._frequencies, self._factor = fields[:4]
         self._first, self._axes, self._pair_axes = fields[4:]
 
 
-def wrap(built: _core.Rotary) -> Rotary:
-    rope = Rotary.__new__(Rotary)
-    rope._adopt(built)
+def run_maker(maker: str, source: _core.Rotary | None, arguments: Sequence[Any]) -> _core.Rotary:
+    """`maker` names a function of the compiled module, or a method of its Rotary."""
+    function = getattr(_core, maker, None) or getattr(_core.Rotary, maker)
+    built: _core.Rotary = function(*arguments) if source is None else function(source, *arguments)
+    return built
+
+
+def _fields_and_built(maker: str, source: Rotary | None, *arguments: Any) -> tuple[Any, Any]:
+    if in_dynamo():
+        import fastrope._constants as constants  # It imports torch.
+
+        recipe = None if source is None else source._recipe
+        fields = constants.rope_fields(maker, recipe, constants.fixed(arguments))
+        if len(fields) > 0:
+            return fields, None
+    return _build(maker, source, arguments)
+
+
+@untraced
+def _build(maker: str, source: Rotary | None, arguments: Sequence[Any]) -> tuple[Any, Any]:
+    built = run_maker(maker, None if source is None else source._native(), arguments)
+    return built.fields(), built
+
+
+def make_rope(maker: str, source: Rotary | None, *arguments: Any) -> Rotary:
+    """The rope that `maker` makes of `source`, if it takes one, and of some checked numbers."""
+    rope = object.__new__(Rotary)
+    rope._adopt(*_fields_and_built(maker, source, *arguments))
     return rope
 
 
-def axes_of(rope: _core.Rotary) -> int:
-    axes: int = rope.fields()[-2]
-    return axes
+def check_rope(rope: Rotary) -> Rotary:
+    if not isinstance(rope, Rotary):
+        raise wrong_type("rope", rope, "a Rotary")
+    return rope
 
 
 def unwrap(rope: Rotary) -> _core.Rotary:
-    if not isinstance(rope, Rotary):
-        raise wrong_type("rope", rope, "a Rotary")
-    built: _core.Rotary = rope._built
+    built: _core.Rotary = check_rope(rope)._native()
     return built
 
 
 def with_sections(rope: Rotary, sections: Sequence[int]) -> Rotary:
     """Qwen2-VL's M-RoPE: the first sections[0] pairs take axis 0, the next ones axis 1, etc."""
-    return wrap(unwrap(rope).with_sections(integers("sections", sections).tolist()))
+    return make_rope("with_sections", check_rope(rope), listed("sections", sections, integer))
 
 
 def with_interleaved_sections(rope: Rotary, sections: Sequence[int]) -> Rotary:
     """Qwen3-VL's M-RoPE: the axes take pairs in turn, and axis 0 takes what is left."""
-    return wrap(unwrap(rope).with_interleaved_sections(integers("sections", sections).tolist()))
+    sizes = listed("sections", sections, integer)
+    return make_rope("with_interleaved_sections", check_rope(rope), sizes)
 
 
 def axial_rotary(size: int, pairing: Pairing, axes: int, base: float = 10000.0) -> Rotary:
     """RoPE for images, video or point clouds: an equal section of the pairs for each axis."""
     pairs = choice("pairing", pairing, PAIRINGS)
-    return wrap(
-        _core.axial_rotary(integer("size", size), pairs, integer("axes", axes), real("base", base))
-    )
+    arguments = integer("size", size), pairs, integer("axes", axes), real("base", base)
+    return make_rope("axial_rotary", None, *arguments)
+
+
+_NO_ROTATION = Rotary.from_frequencies([], "half_split")

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from . import _core
-from ._arrays import numbers
+from ._arrays import listed
 from ._checks import flag, integer, real
 from ._errors import wrong_type
-from ._rotary import Rotary, unwrap, wrap
+from ._rotary import Rotary, check_rope, make_rope
 
 
 @dataclass(frozen=True)
@@ -93,14 +92,14 @@ Scaling = (
     | LongRopeScaling
 )
 
-_CALLS: dict[type, Callable[..., _core.Rotary]] = {
-    LinearScaling: _core.scale_linear,
-    DynamicNtkScaling: _core.scale_dynamic_ntk,
-    NtkAlphaScaling: _core.scale_ntk_alpha,
-    ProportionalScaling: _core.scale_proportional,
-    YarnScaling: _core.scale_yarn,
-    Llama3Scaling: _core.scale_llama3,
-    LongRopeScaling: _core.scale_longrope,
+_CALLS: dict[type, str] = {
+    LinearScaling: "scale_linear",
+    DynamicNtkScaling: "scale_dynamic_ntk",
+    NtkAlphaScaling: "scale_ntk_alpha",
+    ProportionalScaling: "scale_proportional",
+    YarnScaling: "scale_yarn",
+    Llama3Scaling: "scale_llama3",
+    LongRopeScaling: "scale_longrope",
 }
 
 _CHECKS: dict[object, Callable[[str, Any], object]] = {
@@ -108,7 +107,11 @@ _CHECKS: dict[object, Callable[[str, Any], object]] = {
     int: integer,
     float: real,
     float | None: lambda name, value: None if value is None else real(name, value),
-    Sequence[float]: lambda name, value: numbers(name, value, 1).tolist(),
+    Sequence[float]: lambda name, value: listed(name, value, real),
+}
+# Looked up here, since torch.compile cannot hash the types.
+_MEMBERS = {
+    call: [(f.name, _CHECKS[f.type]) for f in fields(kind)] for kind, call in _CALLS.items()
 }
 
 
@@ -117,5 +120,5 @@ def scaled(rope: Rotary, scaling: Scaling) -> Rotary:
     call = _CALLS.get(type(scaling))
     if call is None:
         raise wrong_type("scaling", scaling, "one of " + ", ".join(c.__name__ for c in _CALLS))
-    members = [_CHECKS[f.type](f.name, getattr(scaling, f.name)) for f in fields(scaling)]
-    return wrap(call(unwrap(rope), *members))
+    members = [check(name, getattr(scaling, name)) for name, check in _MEMBERS[call]]
+    return make_rope(call, check_rope(rope), *members)

@@ -12,9 +12,10 @@ from . import _arrays, _core
 from ._arrays import Array, ArrayT
 from ._checks import INSTRUCTION_SETS, InstructionSet, byte_count, choice, flag, integer, real
 from ._errors import wrong_type
-from ._pytorch import thread_count, untraced
+from ._pytorch import untraced
 from ._results import Result, record
 from ._rotary import Rotary, unwrap
+from ._threads import threads_for
 
 
 class StreamingAttention:
@@ -68,7 +69,7 @@ class StreamingAttention:
 
     def _start(self, *declared: Any) -> None:
         d, dv, rope, *options, threads = self._declared = declared
-        self._state = _core.stream(d, dv, unwrap(rope), *options, thread_count(threads))
+        self._state = _core.stream(d, dv, unwrap(rope), *options, threads_for(None, threads))
         self._dv = dv
         # The calls release the GIL, so it does not keep two threads apart.
         self._lock = threading.Lock()

@@ -17,7 +17,7 @@ def toeplitz_product(column: Array, row: Array, x: ArrayT) -> ArrayT:
         _arrays.check_array(name, array)
         _arrays.check_axes(name, array, 1, most_axes)
     columns = given if given.ndim == 2 else given[:, None]
-    views = _arrays.matrices(x=columns, column=column[None], row=row[None])
+    views = _arrays.matrices(_arrays.LONG_ROWS, x=columns, column=column[None], row=row[None])
     if views[0][1] not in (_arrays.FLOAT32, _arrays.FLOAT64):
         raise _arrays.wrong_dtype("x", x, "float32 or float64")
     y = _arrays.empty(x, (len(column), columns.shape[1]))

@@ -6,20 +6,25 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from . import _arrays, _recipe
-from ._arrays import Array, integers, numbers
+from ._arrays import Array, integers, listed, numbers
 from ._checks import flag, integer, real
 from ._errors import invalid, wrong_type
-from ._pytorch import is_tensor
+from ._pytorch import is_tensor, untraced
 from ._recipe import FromRecipe
-from ._rotary import Rotary, unwrap
+from ._rotary import Rotary, check_rope
 
 _Made = TypeVar("_Made", bound=FromRecipe)
 
 
 def _made(kind: type[_Made], parts: tuple[Any, ...], table: Array | None = None) -> _Made:
-    made = kind.__new__(kind)
+    made = object.__new__(kind)
     made._set(parts, table)
     return made
+
+
+@untraced
+def _copied(name: str, table: Array) -> Array:
+    return numbers(name, table, 2)
 
 
 class RelativeWeights(FromRecipe):
@@ -39,7 +44,7 @@ class RelativeWeights(FromRecipe):
         if is_tensor(table):
             _arrays.check_axes("table", table, 2, 2)
         else:
-            table = numbers("table", table, 2)
+            table = _copied("table", table)
         parts = ("relative_weights", integer("d", d), places, integer("first_lag", first_lag))
         self._set(parts, table)
 
@@ -51,7 +56,7 @@ class RelativeWeights(FromRecipe):
     @property
     def support(self) -> list[tuple[int, int]]:
         """The places where W_t may be non-zero."""
-        return list(self._parts()[2] if self._table is not None else self._built.support())
+        return list(self._parts()[2] if self._table is not None else self._native().support())
 
     @property
     def first_lag(self) -> int:
@@ -71,9 +76,9 @@ class RelativeWeights(FromRecipe):
 
         Ready-made weights build theirs when it is first asked for.
         """
-        if self._built is None:
+        if is_tensor(self._table):
             return self._table
-        table = self._built.table()
+        table = self._native().table()
         table.flags.writeable = False
         return table
 
@@ -87,17 +92,22 @@ class RelativeWeights(FromRecipe):
 def _pairs(support: Any) -> list[tuple[int, int]]:
     # Lists go without NumPy, so that torch.compile can trace them.
     if not isinstance(support, (list, tuple)):
-        support = integers("support", support, 2, 2).tolist()
+        support = _read_support(support)
     for at, place in enumerate(support):
         if not hasattr(place, "__len__") or len(place) != 2:
             raise invalid(f"support[{at}]", f"is {place!r}", "it must be a pair of coordinates")
     return [(integer("support", a), integer("support", b)) for a, b in support]
 
 
+@untraced
+def _read_support(support: Any) -> Any:
+    return integers("support", support, 2, 2).tolist()
+
+
 def _ready_made(
     maker: str, rope: Rotary, d: int, first_lag: int, last_lag: int, *parameters: float
 ) -> RelativeWeights:
-    unwrap(rope)
+    check_rope(rope)
     sizes = integer("d", d), integer("first_lag", first_lag), integer("last_lag", last_lag)
     return _made(RelativeWeights, (maker, rope._recipe, *sizes, *parameters))
 
@@ -151,7 +161,7 @@ class LagBias(FromRecipe):
     """
 
     def __init__(self, first_lag: int, table: Array) -> None:
-        self._set(("lag_bias", integer("first_lag", first_lag)), numbers("table", table, 2))
+        self._set(("lag_bias", integer("first_lag", first_lag)), _copied("table", table))
 
     @staticmethod
     def alibi(heads: int) -> LagBias:
@@ -161,14 +171,15 @@ class LagBias(FromRecipe):
     @staticmethod
     def alibi_with_slopes(slopes: Sequence[float] | Array) -> LagBias:
         """ALiBi: -slopes[h] * abs(lag)."""
-        return _made(LagBias, ("alibi_with_slopes", numbers("slopes", slopes, 1).tolist()))
+        return _made(LagBias, ("alibi_with_slopes", listed("slopes", slopes, real)))
 
     @staticmethod
     def t5(buckets: Array, bidirectional: bool, max_distance: int = 128) -> LagBias:
         """T5's: buckets[b, h] is the bias of bucket b and head h."""
         parts = ("t5", flag("bidirectional", bidirectional), integer("max_distance", max_distance))
-        return _made(LagBias, parts, numbers("buckets", buckets, 2))
+        return _made(LagBias, parts, _copied("buckets", buckets))
 
+    @untraced
     def __call__(self, head: int, lag: int) -> float:
         """The bias of a head at a lag."""
-        return float(self._built.at(integer("head", head), integer("lag", lag)))
+        return float(self._native().at(integer("head", head), integer("lag", lag)))

@@ -1,12 +1,13 @@
 """A PyTorch attention layer whose logits are bounded, so that the expansions can compute it."""
 
-import math
-from numbers import Integral, Real
-
 import torch
 
 from fastrope import Rotary, rope_attention
+from fastrope._checks import flag, integer, non_negative, real
 from fastrope._errors import invalid, wrong_type
+from fastrope._pytorch import check_version
+
+check_version()
 
 __all__ = ["BoundedAttention"]
 
@@ -52,15 +53,12 @@ class BoundedAttention(torch.nn.Module):  # type: ignore[misc, unused-ignore]
         super().__init__()
         _check_sizes(width=width, heads=heads, head_size=head_size, value_size=value_size)
         _check_rope(rope, head_size)
-        _check_numbers(logit_bound=logit_bound, tolerance=tolerance)
-        if not isinstance(causal, bool):
-            raise wrong_type("causal", causal, "True or False")
-        if not 0 < logit_bound <= _LARGEST_LOGIT_BOUND:
+        non_negative("tolerance", tolerance)
+        flag("causal", causal)
+        if not 0 < real("logit_bound", logit_bound) <= _LARGEST_LOGIT_BOUND:
             raise invalid(
                 "logit_bound", f"is {logit_bound}", f"it must be in (0, {_LARGEST_LOGIT_BOUND}]"
             )
-        if not 0 <= tolerance < math.inf:
-            raise invalid("tolerance", f"is {tolerance}", "it must be finite and >= 0")
         self.heads = heads
         self.rope = rope
         self.logit_bound = logit_bound
@@ -126,16 +124,8 @@ def _unit_length(x: torch.Tensor) -> torch.Tensor:
 
 def _check_sizes(**sizes: int) -> None:
     for name, size in sizes.items():
-        if not isinstance(size, Integral):
-            raise wrong_type(name, size, "an integer")
-        if size < 1:
+        if integer(name, size) < 1:
             raise invalid(name, f"is {size}", "it must be >= 1")
-
-
-def _check_numbers(**numbers: float) -> None:
-    for name, number in numbers.items():
-        if not isinstance(number, Real):
-            raise wrong_type(name, number, "a number")
 
 
 def _check_rope(rope: Rotary, head_size: int) -> None:

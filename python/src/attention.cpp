@@ -14,6 +14,7 @@
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/bound_values.hpp"
 #include "fastrope/attention/cache.hpp"
+#include "fastrope/engine/checks.hpp"
 #include "options.hpp"
 #include "threads.hpp"
 
@@ -28,7 +29,7 @@ struct Problem {
         K(to_view(k)),
         V(to_view(v)),
         weights(to_weights(given_weights)),
-        options(to_options(given_options, Q.shape(), K.shape())) {}
+        options(to_options(given_options)) {}
 
   ConstTensorView Q, K, V;
   WeightsRef weights;
@@ -92,12 +93,16 @@ nb::list plan(const View& q, const View& k, const View& v, nb::handle weights,
 nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
                    const std::optional<nb::tuple>& forward, const View& d_output,
                    const nb::tuple& gradients, nb::handle weights, const nb::dict& options,
-                   bool of_table, bool of_sink_logits) {
+                   bool of_table, bool of_sink_logits, const Numbers& d_log_sum_exp,
+                   bool allow_overflow) {
   const Problem given(q, k, v, weights, options);
   const TensorView output = to_view(out);
   const ConstTensorView dO = to_view(d_output);
   const GradientViews views{to_view(gradients[0]), to_view(gradients[1]), to_view(gradients[2])};
-  const GradientRequest request{of_table, of_sink_logits};
+  const GradientRequest request{of_table,
+                                of_sink_logits,
+                                {d_log_sum_exp.data(), d_log_sum_exp.data() + d_log_sum_exp.size()},
+                                allow_overflow};
   const BatchResult result = forward ? to_result(*forward) : BatchResult();
   BatchGradients found = without_gil([&] {
     if (forward) {
@@ -123,7 +128,8 @@ nb::tuple merge(const View& out, const nb::tuple& first, const View& other_out,
 /// Binds a call that turns tokens by `Amount`: a number, or a list with one for each token.
 template <class Amount, void (*call)(const ConstTensorView&, const TensorView&, const Rotary&,
                                      Amount, const Threading&)>
-void turn(const View& in, const View& out, const Rotary& rope, nb::handle given, Index threads) {
+void turn(const View& in, const View& out, const Rotary& rope, nb::handle given,
+          const Threads& threads) {
   const ConstTensorView input = to_view(in);
   const TensorView output = to_view(out);
   const Threading threading = threading_for(threads);
@@ -134,7 +140,7 @@ void turn(const View& in, const View& out, const Rotary& rope, nb::handle given,
 
 void write_cache(const View& k, const std::optional<View>& v, const View& key_cache,
                  const std::optional<View>& value_cache, const Indices& slots, const Rotary& rope,
-                 const Indices& positions, Index threads) {
+                 const Indices& positions, const Threads& threads) {
   const ConstTensorView K = to_view(k);
   const ConstTensorView V = v ? to_view(*v) : TensorView();
   const TensorView keys = to_view(key_cache);
@@ -151,6 +157,11 @@ void write_bounds(const View& v, const View& out) {
   without_gil([&] { bound_values(V, bounds); });
 }
 
+/// Lets Python refuse an input that is past the limits before it allocates a result of that size.
+void check_limits(const char* name, const View& view, int holds) {
+  detail::check_view(name, to_view(view), static_cast<detail::Holds>(holds));
+}
+
 }  // namespace
 
 void bind_attention(nb::module_& module) {
@@ -164,7 +175,8 @@ void bind_attention(nb::module_& module) {
       .def("shift_all", turn<Index, shift_rotated>)
       .def("shift_each", turn<List, shift_rotated>)
       .def("write_to_cache", write_cache)
-      .def("bound_values", write_bounds);
+      .def("bound_values", write_bounds)
+      .def("check_limits", check_limits);
 }
 
 }  // namespace fastrope::python

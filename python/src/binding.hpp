@@ -22,6 +22,9 @@ namespace nb = nanobind;
 
 /// The tuple that _arrays.py makes of an array: (address, element type, shape, strides, owner).
 using View = nb::tuple;
+/// (how many, whether they are PyTorch's)
+using Threads = nb::tuple;
+using Numbers = nb::ndarray<const double, nb::ndim<1>, nb::c_contig>;
 using Indices = nb::ndarray<const Index, nb::ndim<1>, nb::c_contig>;
 using Table = RelativeWeights<double>;
 

@@ -44,8 +44,8 @@ void set(Options& options, nb::handle value) {
   assign(options.*member, value);
 }
 
-inline void set_threads(Options& options, nb::handle count) {
-  Threading threading = threading_for(nb::cast<Index>(count));
+inline void set_threads(Options& options, nb::handle threads) {
+  Threading threading = threading_for(nb::borrow<Threads>(threads));
   options.threads = threading.threads;
   options.parallel_for = std::move(threading.parallel_for);
 }
@@ -81,19 +81,8 @@ class SignalWatch {
   Clock::time_point next_look_ = Clock::now() + interval;
 };
 
-/// Whether a call may last long enough for someone to press Ctrl-C. Shorter ones go without a
-/// progress callback, for whose sake borrowed threads would stop and start between large tasks.
-inline bool may_be_long(const Shape& q, const Shape& k, const Options& options) {
-  constexpr double multiplications_in_a_moment = 1e9;
-  const auto count = [](Index extent) { return static_cast<double>(extent); };
-  const double pages = options.page_table.empty() ? 1 : count(detail::length(options.page_table));
-  const double pairs = count(q.batch) * count(q.heads) * count(q.tokens) * pages * count(k.tokens);
-  return options.method == Method::naive ||
-         pairs * count(q.coordinates) > multiplications_in_a_moment;
-}
-
 /// The result refers to the dictionary's values.
-inline Options to_options(const nb::dict& given, const Shape& q, const Shape& k) {
+inline Options to_options(const nb::dict& given) {
   static const std::unordered_map<std::string_view, void (*)(Options&, nb::handle)> setters{
       {"causal", set<&Options::causal>},
       {"tolerance", set<&Options::tolerance>},
@@ -125,7 +114,8 @@ inline Options to_options(const nb::dict& given, const Shape& q, const Shape& k)
   Options options;
   for (const auto [name, value] : given)
     setters.at(nb::cast<std::string_view>(name))(options, value);
-  if (!options.progress && may_be_long(q, k, options)) options.progress = SignalWatch();
+  // The shapes do not tell how long a call lasts, as its numbers may turn out to need long double.
+  if (!options.progress) options.progress = SignalWatch();
   return options;
 }
 

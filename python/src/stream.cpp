@@ -41,7 +41,7 @@ Report deliver(Result<Scalar> result, const TensorView& output) {
 StreamingAttention create(Index d, Index dv, const Rotary& rope, double query_norm, double key_norm,
                           double tolerance, double value_span, std::optional<double> scale,
                           Index first_position, std::optional<std::size_t> memory_limit,
-                          int instruction_set, Index threads) {
+                          int instruction_set, const Threads& threads) {
   Threading threading = threading_for(threads);
   StreamOptions options;
   options.query_norm = query_norm;

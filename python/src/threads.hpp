@@ -11,6 +11,7 @@
 #include <atomic>
 #include <functional>
 
+#include "binding.hpp"
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
 #include "fastrope/core/threading.hpp"
@@ -55,11 +56,14 @@ inline void run_on_openmp(const OpenMp& openmp, int count, const std::function<v
                   team, 0);
 }
 
-inline Threading threading_for(Index threads) {
+/// Only a call on tensors borrows. Once PyTorch's threads have started, its operations hang in a
+/// forked child, and a program that gave us only NumPy's arrays has no reason to expect that.
+inline Threading threading_for(const Threads& given) {
+  const auto threads = nb::cast<Index>(given[0]);
   detail::require_between("threads", threads, 0, limits::threads);
   Threading threading;
   threading.threads = static_cast<int>(threads);
-  if (borrowed_openmp.parallel != nullptr) {
+  if (nb::cast<bool>(given[1]) && borrowed_openmp.parallel != nullptr) {
     threading.parallel_for = [openmp = borrowed_openmp](int count, const auto& job) {
       run_on_openmp(openmp, count, job);
     };

@@ -25,6 +25,7 @@ void bind_rotary(nb::module_& module) {
       .def("with_axes", &Rotary::with_axes)
       .def("with_sections", with_sections)
       .def("with_interleaved_sections", with_interleaved_sections)
+      .def("axes", &Rotary::axes)
       .def("fields", [](const Rotary& rope) {
         return nb::make_tuple(static_cast<int>(rope.pairing()), rope.base(), rope.frequencies(),
                               rope.attention_factor(), rope.first_coordinate(), rope.axes(),

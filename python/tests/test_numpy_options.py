@@ -161,3 +161,36 @@ def test_the_library_errors_keep_their_class_and_message():
     with pytest.raises(fastrope.LimitExceeded, match="memory_limit"):
         options = {"method": "low_rank", "tolerance": 1e-2, "memory_limit": 10}
         rope_attention(*bounded_tokens(0, 300), fastrope.Rotary.none(), **options)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "hint"),
+    [
+        ("softmax_scale", "'scale'"),
+        ("sliding_window", "'left_window'"),
+        ("cu_seqlens_k", "'key_starts'"),
+        ("attn_mask", "'mask'"),
+        ("tolerence", "'tolerance'"),
+        ("dropout_p", "no dropout"),
+        ("soft_prompt", "Options lists them"),
+    ],
+)
+def test_the_hint_for_a_keyword_goes_by_its_meaning(keyword, hint):
+    x = np.ones((2, 2))
+    with pytest.raises(TypeError, match=f"no option '{keyword}';.*{hint}"):
+        fastrope.rope_attention(x, x, x, fastrope.Rotary.none(), **{keyword: 1})
+
+
+@pytest.mark.parametrize("shape", [(2**32 + 1, 64), (2**17, 2**17, 2**4, 64), (2**30, 2**17)])
+def test_a_shape_past_a_limit_is_refused_before_its_result_is_allocated(shape):
+    huge, x = np.broadcast_to(np.float32(1), shape), np.ones((2, 64), np.float32)
+    rope = fastrope.Rotary.none()
+    for call in (
+        lambda: fastrope.rope_attention(huge, x, x, rope),
+        lambda: fastrope.rope_attention_backward(huge, x, x, huge, rope),
+        lambda: fastrope.rotate(huge, rope),
+        lambda: fastrope.rotate_at(x, rope, np.broadcast_to(1, 2**32 + 1)),
+        lambda: fastrope.merge_attention(*[fastrope.Result(huge, [], huge[..., 0])] * 2),
+    ):
+        with pytest.raises(fastrope.LimitExceeded, match="the limit"):
+            call()

@@ -82,3 +82,37 @@ def test_the_package_is_typed_and_documented():
     for name in set(fastrope.__all__) - aliases:
         public = getattr(fastrope, name)
         assert public.__doc__ and not public.__doc__.startswith(f"{name}("), name
+
+
+def test_ctrl_c_ends_a_call_that_is_slow_for_its_numbers_and_not_for_its_shape():
+    # `out` shows whether the call was cut short. It would need seconds of long double.
+    program = """
+        import signal
+
+        y = np.random.default_rng(0).standard_normal((3900, 64))
+        out = np.full_like(y, np.nan)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 0.1)
+        try:
+            fastrope.rope_attention(y, y, y, rope, tolerance=1e-15, out=out, threads=2)
+        except KeyboardInterrupt:
+            print(np.isnan(out).any())
+    """
+    assert run_program(SET_UP, program) == "True"
+
+
+def test_pytorch_before_the_oldest_is_refused_by_name_but_only_for_tensors():
+    program = """
+        import types
+
+        old = sys.modules["torch"] = types.ModuleType("torch")
+        old.__version__, old.Tensor = "2.5.1+cpu", type("Tensor", (), {})
+        fastrope.rope_attention(x, x, x, rope, key_lengths=[9])
+        for call in (lambda y: fastrope.rope_attention(y, y, y, rope), fastrope.bound_values):
+            try:
+                call(old.Tensor())
+            except ImportError as error:
+                print(error)
+    """
+    refusal = "fastrope: torch is version 2.5.1+cpu; tensors need 2.6 or later"
+    assert run_program(SET_UP, program).splitlines() == [refusal] * 2

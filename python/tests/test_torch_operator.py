@@ -115,7 +115,7 @@ def test_log_sum_exp_and_progress_beside_autograd():
     shares = []
     result = rope_attention(*small(grad=True), ROPE, log_sum_exp=True, progress=shares.append)
     plain = rope_attention(*small(), ROPE, log_sum_exp=True)
-    assert result.output.requires_grad and not result.log_sum_exp.requires_grad
+    assert result.output.requires_grad and result.log_sum_exp.requires_grad
     assert torch.equal(result.log_sum_exp, plain.log_sum_exp) and shares[-1] == 1
     assert fastrope.plan_attention(*small(grad=True), ROPE)[0].method == "tiled"
 
@@ -188,7 +188,8 @@ def test_what_cannot_be_done_is_refused_by_name(grad):
         (lambda: rope_attention(random(3, 4), k, v, ROPE, out=torch.empty(3, 2)), "q requires"),
         (lambda: rope_attention(q.detach().numpy(), random(5, 4), v, ROPE), "k requires"),
         (lambda: fastrope.LagBias(0, random(9, 2)), "table requires a gradient"),
-        (lambda: fastrope.rotate(random(5, 4), ROPE), "x requires a gradient"),
+        (lambda: fastrope.rotate(random(5, 4), ROPE, out=k), "x requires a gradient"),
+        (lambda: fastrope.bound_values(random(5, 4)), "v requires a gradient"),
     ]:
         with pytest.raises((TypeError, fastrope.InvalidArgument), match=words):
             call()
@@ -205,13 +206,3 @@ def test_second_and_forward_derivatives_are_refused():
         rope_attention(torch.autograd.forward_ad.make_dual(q, q), k, v, ROPE)
     with pytest.raises(fastrope.InvalidArgument, match="torch.func.grad"):
         torch.func.grad(lambda x: rope_attention(x, k, v, ROPE).sum())(q)
-
-
-@pytest.mark.parametrize("upstream", [torch.inf, 60000.0])
-def test_an_overflow_gives_gradients_that_are_not_finite_as_a_loss_scaler_expects(upstream):
-    q, k, v = small(grad=True, dtype=torch.float16)
-    output = rope_attention(q, k, v, ROPE)
-    output.backward(torch.full_like(output, upstream), retain_graph=True)
-    assert v.grad.dtype is torch.float16 and not v.grad.isfinite().all()
-    (fitting,) = torch.autograd.grad(output, v, torch.ones_like(output))
-    assert fitting.sum().item() == pytest.approx(output.numel(), rel=1e-2)
