@@ -1,82 +1,80 @@
-"""Turns the masks that transformers asks for into fastrope's options."""
+"""Makes the masks that transformers asks for, and turns a layer's mask into fastrope's options.
 
+A model treats an attention that it does not know as it treats `eager`. So every mask that we hand
+out has the entries of eager's, and says all that there is to say. We never hand out None, as `sdpa`
+does: that would leave causality to a layer's `is_causal`, which some models set wrongly, and would
+not survive a model's dropping some of its queries.
+"""
+
+import inspect
 import sys
 from collections.abc import Callable
+from functools import cache
 from types import FunctionType
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map_only
-from transformers import masking_utils
+import transformers
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ._errors import invalid
 from ._options import Options
+from ._pytorch import is_traced
+from ._transformers_lazy import LazyMask
+from ._transformers_pattern import Pattern
+
+if tuple(map(int, transformers.__version__.split(".")[:2])) < (4, 57):
+    raise ImportError(
+        f"fastrope: transformers is version {transformers.__version__}; it must be 4.57 or later"
+    )
+
+from transformers import masking_utils  # noqa: E402  Older versions may lack it.
+
+# Older versions of transformers have no such rules, and their masks may be longer than the keys.
+_BIDIRECTIONAL = getattr(masking_utils, "bidirectional_mask_function", None)
+_TWO_SIDED_WINDOW = getattr(masking_utils, "sliding_window_bidirectional_mask_function", None)
+_CUTS_MASKS = "q_length" not in inspect.signature(masking_utils.sdpa_mask).parameters
+
+# Near this number, floats are 64 apart. Some models mask with it instead of with the lowest.
+_DROWNS_LOGITS = -1e9
+_NEVER_SKIP = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
+
+# The pattern of each mask that was made for a tracer, and the count of writes to it at that time.
+_traced_masks = WeakIdKeyDictionary()
 
 
-class DescribedMask(torch.Tensor):  # type: ignore[misc]
-    """A (batch, 1, m, n) mask that has no entries, but the options that say the same.
-
-    It is a tensor because models pass masks on only if they are. A few also compute with theirs:
-    they get the entries of `eager`'s mask, which is what they expect of an unknown attention.
-    """
-
-    options: Options
-    request: dict[str, Any]
-
-    @classmethod
-    def of(cls, request: dict[str, Any], options: Options) -> "DescribedMask":
-        shape = (request["batch_size"], 1, request["q_length"], request["kv_length"])
-        mask: DescribedMask = cls._make_wrapper_subclass(
-            cls, shape, dtype=request.get("dtype"), device=request.get("device")
-        )
-        mask.options, mask.request = options, request
-        return mask
-
-    @classmethod
-    def __torch_dispatch__(
-        cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if torch.Tag.inplace in operator.tags and isinstance(args[0], cls):
-            raise invalid("the mask", f"is changed in place by {operator}", "it is read-only")
-        args, kwargs = tree_map_only(cls, cls.entries, (args, kwargs or {}))
-        return operator(*args, **kwargs)
-
-    def entries(self) -> torch.Tensor:
-        request = self.request | {"allow_is_bidirectional_skip": False}
-        return masking_utils.eager_mask(**request).contiguous()
-
-
-def is_same_rule(first: object, second: object) -> bool:
+def _is_same_rule(first: object, second: object) -> bool:
     """Whether two mask functions have the same code, and have captured the same values."""
     if isinstance(first, FunctionType) and isinstance(second, FunctionType):
         captured = (tuple(x.cell_contents for x in f.__closure__ or ()) for f in (first, second))
-        return first.__code__ is second.__code__ and is_same_rule(*captured)
+        return first.__code__ is second.__code__ and _is_same_rule(*captured)
     if isinstance(first, tuple) and isinstance(second, tuple):
-        return len(first) == len(second) and all(map(is_same_rule, first, second))
+        return len(first) == len(second) and all(map(_is_same_rule, first, second))
     return isinstance(first, int) and isinstance(second, int) and first == second
 
 
-def band_of(rule: Callable[..., Any], size: int | None) -> Options | None:
-    """The options for a rule that looks only at the lag, or None for any other.
+def _limits(rule: Callable[..., Any], size: int | None) -> tuple[int | None, int | None] | None:
+    """A Pattern's `left` and `right` for a rule that looks only at the lag, or None for any other.
 
     `size` alone does not tell: it is also set for chunks, and for a window with an overlay.
     """
     if rule is masking_utils.causal_mask_function:
-        return {"causal": True}
-    if rule is masking_utils.bidirectional_mask_function:
-        return {}
-    if size is None:
+        return None, 0
+    if rule is _BIDIRECTIONAL:
+        return None, None
+    if size is None or torch.compiler.is_dynamo_compiling():  # which cannot look into a closure
         return None
-    if is_same_rule(rule, masking_utils.sliding_window_causal_mask_function(size)):
-        return {"causal": True, "left_window": size - 1}
-    if is_same_rule(rule, masking_utils.sliding_window_bidirectional_mask_function(size)):
-        return {"left_window": size, "right_window": size}
+    if _is_same_rule(rule, masking_utils.sliding_window_causal_mask_function(size)):
+        return size - 1, 0
+    if _TWO_SIDED_WINDOW and _is_same_rule(rule, _TWO_SIDED_WINDOW(size)):
+        return size, size
     return None
 
 
-def check_model(config: object) -> None:
+@cache
+def _check_model(config_file: str) -> None:
     """transformers accepts any attention's name for an older model, which then runs its own."""
-    module = sys.modules.get(type(config).__module__.replace(".configuration_", ".modeling_"))
+    module = sys.modules.get(config_file.replace(".configuration_", ".modeling_"))
     if module is None or not hasattr(module, "PreTrainedModel"):
         return
     if hasattr(module, "ALL_ATTENTION_FUNCTIONS") or hasattr(module, "AttentionInterface"):
@@ -86,49 +84,135 @@ def check_model(config: object) -> None:
             raise invalid(name, "does not use AttentionInterface", 'load the model as "eager"')
 
 
-def make_mask(**request: Any) -> torch.Tensor | None:
-    """The mask function of `AttentionMaskInterface`, with the arguments of `sdpa_mask`."""
-    if torch.compiler.is_compiling():
-        return masking_utils.sdpa_mask(**request)
-    check_model(request.get("config"))
-    m, n = request["q_length"], request["kv_length"]
-    first_query, first_key = request.get("q_offset", 0), request.get("kv_offset", 0)
-    band = band_of(request["mask_function"], request.get("local_size"))
-    # A static cache has a tensor for an offset, or slots beyond the newest query. Its mask is made
-    # ahead of a forward pass that may be compiled, so it must be a plain tensor.
-    if isinstance(first_query, torch.Tensor) or (
-        band and band.get("causal") and first_key + n > first_query + m
-    ):
-        return masking_utils.sdpa_mask(**request)
-    if band is None:
-        never_skip = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
-        return DescribedMask.of(request, {"mask": masking_utils.sdpa_mask(**request | never_skip)})
+@cache
+def _is_eager_only(file: str) -> bool:
+    """Whether a file of transformers' models has none that supports `sdpa`."""
+    members = vars(sys.modules[file]).values() if file.startswith("transformers.models.") else ()
+    own = [x for x in members if isinstance(x, type) and x.__module__ == file]
+    return bool(own) and not any(getattr(x, "_supports_sdpa", False) for x in own)
 
-    padding = masking_utils.prepare_padding_mask(request.get("attention_mask"), n, first_key)
-    if padding is not None:
-        row = padding[:, None, None, first_key : first_key + n]
-        if not row.all():
-            band["mask"] = row
-    if not band and request.get("allow_is_bidirectional_skip"):
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def means_its_is_causal(file: str) -> bool:
+    """Whether the layers of a file set `is_causal` for an attention that reads it.
+
+    `eager` does not read it. So where nothing else runs, it may be wrong, and in BridgeTower is.
+    """
+    return not _is_eager_only(file)
+
+
+def _is_symbolic() -> bool:
+    """Whether tensors may be without values, or their values must not steer the program."""
+    return is_traced() or type(torch.empty(0)) is not torch.Tensor  # as under FakeTensorMode
+
+
+def _first_query(request: dict[str, Any], traced: bool) -> int | None:
+    """The position of the first query, or None if it cannot be read or the rest do not follow."""
+    if "q_length" in request:
+        first: Any = request.get("q_offset", 0)
+        if isinstance(first, torch.Tensor):
+            first = None if traced or first.numel() != 1 else int(first)
+        return first  # type: ignore[no-any-return]
+    if traced:
         return None
-    band["query_offset"] = first_query - first_key
-    return DescribedMask.of(request, band)
+    positions: list[int] = request["cache_position"].tolist()
+    first = positions[0] if positions else 0
+    return first if positions == list(range(first, first + len(positions))) else None
 
 
-def mask_options(mask: torch.Tensor | None, m: int, n: int, is_causal: bool) -> Options:
-    """The options for a layer's mask. `is_causal` counts only where there is none, as in `sdpa`."""
-    if mask is None:
-        return {"causal": True, "query_offset": 0} if is_causal and m > 1 else {}
-    if isinstance(mask, DescribedMask):
-        if mask.shape[2:] == (m, n):
-            return mask.options.copy()
-        mask = mask.entries()
+def _padding(request: dict[str, Any], traced: bool) -> torch.Tensor | None:
+    """A new (batch, 1, 1, n) tensor that is true for the keys that are no padding, or None."""
+    given = request.get("attention_mask")
+    if given is None:
+        return None
+    first, n = request.get("kv_offset", 0), request["kv_length"]
+    row = given[: request["batch_size"], None, None, first : first + n]
+    if not traced and row.shape[3] == n and row.all():
+        return None
+    # The slots of a static cache that lie beyond the given mask are empty.
+    return torch.nn.functional.pad(row.bool(), (0, n - row.shape[3]))
+
+
+@torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
+def _traced_mask(*fields: Any) -> torch.Tensor:
+    """A plain tensor, whose pattern `mask_options` can look up. A compiler drops it if unread."""
+    pattern = Pattern(*fields)
+    mask = pattern.entries()
+    if not mask.is_inference():  # Writes to such a tensor are not counted.
+        _traced_masks[mask] = pattern, mask._version
+    return mask
+
+
+def make_mask(**request: Any) -> torch.Tensor:
+    """The mask function of `AttentionMaskInterface`, with the arguments of `sdpa_mask`."""
+    if not torch.compiler.is_dynamo_compiling():
+        _check_model(type(request.get("config")).__module__)
+    positions = request.get("cache_position")
+    m = request["q_length"] if "q_length" in request else request["cache_position"].shape[0]
+    device = request.get("device", "cpu") if positions is None else positions.device
+    shape = (request["batch_size"], m, request["kv_length"], request.get("dtype", torch.float32))
+    # A step with a static cache forbids the skipping of its mask. That one row is made ahead of a
+    # forward pass that may be compiled, once for all steps, so it must be a plain tensor.
+    skips = request.get("allow_is_causal_skip", True) or request.get("allow_is_bidirectional_skip")
+    if torch.device(device).type != "cpu" or (not skips and m == 1):
+        return masking_utils.eager_mask(**{**request, **_NEVER_SKIP})
+
+    traced = _is_symbolic()
+    limits = _limits(request["mask_function"], request.get("local_size"))
+    first_query = _first_query(request, traced)
+    fields: tuple[Any, ...]
+    # jit.trace would fix an offset at its present value.
+    if limits is None or first_query is None or torch.jit.is_tracing():
+        fields = (*shape, 0, None, None, masking_utils.sdpa_mask(**{**request, **_NEVER_SKIP}))
+    else:
+        offset = first_query - request.get("kv_offset", 0)
+        fields = (*shape, offset, *limits, _padding(request, traced))
+    return _traced_mask(*fields) if traced else LazyMask.of(Pattern(*fields))
+
+
+def without_laziness(mask: torch.Tensor | None, m: int, n: int) -> tuple[Any, Options]:
+    """Splits a layer's mask into a plain tensor and options, of which at most one says anything."""
+    if isinstance(mask, LazyMask):
+        pattern = mask.contents.true_pattern()
+        options = None if pattern is None else pattern.options(m, n)
+        return (mask.contents.entries(), {}) if options is None else (None, options)
+    return mask, {}
+
+
+def mask_options(mask: torch.Tensor, m: int, n: int) -> Options:
+    """The options for a mask that is a plain tensor."""
+    pattern, writes = _traced_masks.get(mask, (None, 0))
+    if pattern is not None and mask._version == writes:
+        options: Options | None = pattern.options(m, n)
+        if options is not None:
+            return options
     if mask.shape[-1] == 1:
         mask = mask.expand(*mask.shape[:-1], n)
+    elif _CUTS_MASKS and mask.ndim == 4:
+        mask = mask[..., :n]
     return {"mask": mask} if mask.dtype == torch.bool else {"additive_mask": mask}
 
 
-def check_packing(starts: torch.Tensor, options: Options, batch: int, m: int) -> None:
+def as_in_pytorch(query: torch.Tensor, terms: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """A query and an additive mask on which the lowest number acts as it does in PyTorch.
+
+    fastrope adds any finite term exactly, whereas PyTorch's sum loses the logit to rounding.
+    """
+    extents = zip(terms.shape[-2::-1], query.shape[-2::-1], strict=False)
+    fits = 2 <= terms.ndim <= 4 and all(ours == 1 or ours == theirs for ours, theirs in extents)
+    if not (fits and terms.is_floating_point() and terms.numel()):
+        return query, terms  # rope_attention says what is wrong, if anything is.
+    lowest, largest = torch.finfo(terms.dtype).min, terms.amax(-1, keepdim=True)
+    # A row with only such terms, as a padding token has, is then a plain average of the values.
+    query = query.masked_fill(largest <= max(lowest, _DROWNS_LOGITS), 0)
+    # In any other row those keys have no weight. Under -inf they are not even read, which spares
+    # the empty slots of a static cache. A mask of many rows is not worth copying for that.
+    if terms.shape[-2] == 1:
+        terms = terms.masked_fill(terms < largest + lowest / 2, -torch.inf)
+    return query, terms
+
+
+def check_packing(starts: torch.Tensor, mask: Any, batch: int, m: int) -> None:
     """Refuses `cu_seq_lens_q` if the queries on both sides of a sequence's start share a key.
 
     transformers masks packed sequences only if their position_ids restart and there is no cache.
@@ -137,7 +221,6 @@ def check_packing(starts: torch.Tensor, options: Options, batch: int, m: int) ->
     entry, row = inner // m, inner % m
     # A model may pass on starts that count other tokens, such as a text's to an image's layers.
     leaks = (row > 0) & (starts[-1] == batch * m)
-    mask: Any = options.get("mask", options.get("additive_mask"))
     if mask is not None and mask.ndim == 4:
         mask = mask.expand(batch, -1, m, -1)
         rows = torch.stack([mask[entry, :, row - 1], mask[entry, :, row]])
@@ -145,7 +228,7 @@ def check_packing(starts: torch.Tensor, options: Options, batch: int, m: int) ->
         leaks &= visible.all(0).flatten(1).any(1)
     fact = "has sequences that the mask does not separate"
     rule = "give position_ids that restart, use_cache=False and no attention_mask"
-    if torch.compiler.is_compiling():
+    if _is_symbolic():
         torch._assert_async(~leaks.any(), f"fastrope: cu_seq_lens_q {fact}; {rule}")
     elif leaks.any():
         raise invalid("cu_seq_lens_q", fact, rule)

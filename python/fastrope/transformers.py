@@ -13,12 +13,19 @@ from inspect import isfunction, unwrap
 from typing import Any
 
 import torch
-from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
+import transformers
 
 from . import Call, Options, Rotary, rope_attention
 from ._checks import real
 from ._errors import invalid, wrong_type
-from ._transformers_masks import check_packing, make_mask, mask_options
+from ._transformers_masks import (
+    as_in_pytorch,
+    check_packing,
+    make_mask,
+    mask_options,
+    means_its_is_causal,
+    without_laziness,
+)
 
 __all__ = ["record_layers", "set_tolerance"]
 
@@ -75,7 +82,7 @@ def record_layers(model: torch.nn.Module) -> Iterator[dict[str, list[Call]]]:
 
 def _calls_interface(kind: type) -> bool:
     """Whether a class looks up an attention function. Having a config does not tell: MLPs do."""
-    own = (base for base in kind.__mro__ if base not in PreTrainedModel.__mro__)
+    own = (base for base in kind.__mro__ if base not in transformers.PreTrainedModel.__mro__)
     members = (member for base in own for member in vars(base).values())
     codes = (getattr(unwrap(x), "__code__", None) for x in members if isfunction(x))
     return any(_LOOKUPS.intersection(code.co_names) for code in codes if code)
@@ -106,11 +113,50 @@ def _refuse_unsupported(module: torch.nn.Module, dropout: float, others: dict[st
             raise invalid(name, "is given", f"{meaning} is not supported")
 
 
-def _add_bias(options: Options, bias: torch.Tensor) -> None:
-    if bias.requires_grad and torch.is_grad_enabled():
-        raise invalid("position_bias", "needs a gradient", "freeze it, or use torch.no_grad()")
-    mask = options.get("additive_mask")
-    options["additive_mask"] = bias if mask is None else bias + mask
+def _gpt2_options(module: torch.nn.Module, mask: torch.Tensor | None, width: int) -> Options:
+    """What GPT-2 and its copies tell only their `eager` function in older versions of transformers.
+
+    That is their scale, and their causality if the mask is no more than a row of padding.
+    """
+    scale = width**-0.5 if module.scale_attn_weights else 1.0
+    if module.scale_attn_by_inverse_layer_idx:
+        scale /= module.layer_idx + 1
+    if mask is not None and mask.shape[-2] == 1 and not module.is_cross_attention:
+        return {"scale": scale, "causal": True}
+    return {"scale": scale}
+
+
+def _attention(
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    plain_mask: torch.Tensor | None,
+    bias: torch.Tensor | None,
+    **options: Any,
+) -> Any:
+    """`rope_attention` with a mask that is a plain tensor, and a position bias."""
+    if plain_mask is not None:
+        options.update(mask_options(plain_mask, query.shape[2], key.shape[2]))
+    if bias is not None:
+        terms = options.get("additive_mask")
+        options["additive_mask"] = bias if terms is None else bias + terms
+    if (terms := options.get("additive_mask")) is not None:
+        query, options["additive_mask"] = as_in_pytorch(query, terms)
+    return rope_attention(query, key, value, _NO_ROTATION, **options)
+
+
+# torch.compile first reads a model's code, and only then runs its operations in order. Whether
+# a mask has been written to is known at the second stage, so this call is left for then.
+torch.compiler.allow_in_graph(_attention)
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _recorded_attention(module: torch.nn.Module, *tensors: Any, **options: Any) -> torch.Tensor:
+    result = _attention(*tensors, reports=True, **options)
+    for names, layers in list(_recorders.values()):
+        if module in names:
+            layers.setdefault(names[module], []).append(Call("forward", result.reports))
+    return result.output
 
 
 def _attend(
@@ -132,28 +178,30 @@ def _attend(
     `others` holds whatever the model's caller passed. A `sliding_window` there is in the mask too.
     """
     _refuse_unsupported(module, dropout, others)
-    if is_causal is None:
-        is_causal = getattr(module, "is_causal", False)
-    options = mask_options(attention_mask, query.shape[2], key.shape[2], is_causal)
+    if position_bias is not None and position_bias.requires_grad and torch.is_grad_enabled():
+        raise invalid("position_bias", "needs a gradient", "freeze it, or use torch.no_grad()")
+    batch, _, m, _ = query.shape
+    mask, options = without_laziness(attention_mask, m, key.shape[2])
+    # Only if the model has not asked us for a mask does the layer's word count, as in `sdpa`.
+    if attention_mask is None and m > 1:
+        if is_causal is None and getattr(module, "is_causal", False):
+            is_causal = means_its_is_causal(type(module).__module__)
+        options = {"causal": True, "query_offset": 0} if is_causal else {}
     if (starts := others.get("cu_seq_lens_q")) is not None:
-        check_packing(starts, options, query.shape[0], query.shape[2])
+        check_packing(starts, options.get("mask", mask), batch, m)
     options["tolerance"] = getattr(module, "_fastrope_tolerance", 0.0)
     options["scale"], options["soft_cap"], options["sink_logits"] = scaling, softcap, s_aux
-    if position_bias is not None:
-        _add_bias(options, position_bias)
-    if query.shape[0] == 1 < key.shape[0]:  # Learned queries, which a batch shares.
+    if scaling is None and hasattr(module, "scale_attn_by_inverse_layer_idx"):
+        options.update(_gpt2_options(module, mask, query.shape[3]))
+    if batch == 1 < key.shape[0]:  # Learned queries, which a batch shares.
         query = query.expand(key.shape[0], -1, -1, -1)
 
     if _recorders:
-        result = rope_attention(query, key, value, _NO_ROTATION, reports=True, **options)
-        for names, layers in list(_recorders.values()):
-            if module in names:
-                layers.setdefault(names[module], []).append(Call("forward", result.reports))
-        output = result.output
+        output = _recorded_attention(module, query, key, value, mask, position_bias, **options)
     else:
-        output = rope_attention(query, key, value, _NO_ROTATION, **options)
+        output = _attention(query, key, value, mask, position_bias, **options)
     return output.transpose(1, 2).contiguous(), None
 
 
-AttentionInterface.register(_NAME, _attend)
-AttentionMaskInterface.register(_NAME, make_mask)
+transformers.AttentionInterface.register(_NAME, _attend)
+transformers.AttentionMaskInterface.register(_NAME, make_mask)

@@ -1,5 +1,9 @@
 """Tiny random models of transformers, with fastrope against their own `eager` attention."""
 
+import importlib
+import inspect
+import sys
+
 import fastrope
 import fastrope.transformers
 import pytest
@@ -8,6 +12,9 @@ import transformers
 from fastrope.transformers import record_layers, set_tolerance
 
 TOKENS = 21
+needs_version_5 = pytest.mark.skipif(
+    transformers.__version__.startswith("4."), reason="The model has its own attention and masks."
+)
 # Weights this large make attention far from an average, and bring the soft cap into play.
 SMALL = {"vocab_size": 64, "hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2}
 SMALL |= {"num_attention_heads": 4, "initializer_range": 0.3}
@@ -22,6 +29,9 @@ DECODERS = {
     "gpt_oss": GROUPED | EXPERTS | {"sliding_window": 5},
     "llama4_text": GROUPED | EXPERTS | {"attention_chunk_size": 6, "intermediate_size_mlp": 32},
     "doge": GROUPED,  # Computes with its mask.
+    "gpt2": SMALL
+    | {"attn_pdrop": 0.0, "resid_pdrop": 0.0, "embd_pdrop": 0.0}
+    | {"scale_attn_by_inverse_layer_idx": True},
 }
 ENCODERS = {
     "bert": SMALL,
@@ -89,7 +99,9 @@ def calls(monkeypatch):
 
 
 @pytest.mark.parametrize("padding", ["none", "left", "right"])
-@pytest.mark.parametrize("name", DECODERS | ENCODERS)
+@pytest.mark.parametrize(
+    "name", [*DECODERS, *(pytest.param(x, marks=needs_version_5) for x in ENCODERS)]
+)
 @torch.no_grad()
 def test_forward(name, padding):
     model, inputs = build(name), batch(padding)
@@ -111,13 +123,14 @@ def test_generation(name, padding, settings):
 
 
 @pytest.mark.parametrize("checkpointing", [False, True])
-@pytest.mark.parametrize("name", ["llama", "gemma2", "gpt_oss"])
+@pytest.mark.parametrize("name", ["llama", "gemma2", "gpt_oss", "gpt2"])
 def test_gradients(name, checkpointing):
     model, inputs = build(name).train(), batch("right")
     if checkpointing:
-        model.activation_checkpointing_enable()
+        newer = getattr(model, "activation_checkpointing_enable", None)
+        (newer or model.gradient_checkpointing_enable)()
     labels = inputs["input_ids"].masked_fill(inputs["attention_mask"] == 0, -100)
-    parameters = [x for key, x in model.named_parameters() if "self_attn." in key]
+    parameters = [x for key, x in model.named_parameters() if "attn." in key]
 
     def gradients():
         model.zero_grad()
@@ -139,6 +152,17 @@ def test_windows_and_padding_need_no_square_mask(calls):
     assert not {"mask", "additive_mask"} & set(calls[-1])
 
 
+def test_a_static_cache_needs_no_square_mask_and_its_empty_slots_are_not_read(calls):
+    model = build("llama", num_hidden_layers=1)
+    model.generate(**batch("none"), max_new_tokens=4, cache_implementation="static")
+    prompt, step = calls[:2]
+    assert (prompt["causal"], prompt["query_offset"]) == (True, 0)
+    assert "additive_mask" not in prompt
+    assert "mask" not in prompt or prompt["mask"].shape[2] == 1
+    assert (step["additive_mask"][..., TOKENS + 1 :] == -torch.inf).all()
+    assert step["additive_mask"].shape[3] > TOKENS + 1
+
+
 @pytest.mark.parametrize("name", ["llama", "mistral"])
 @torch.no_grad()
 def test_packed_sequences_do_not_see_each_other(name):
@@ -147,10 +171,12 @@ def test_packed_sequences_do_not_see_each_other(name):
     packed = {"position_ids": positions, "cu_seq_lens_q": torch.tensor([0, 9, TOKENS])}
     together = model(ids, **packed, use_cache=False).logits
     torch.testing.assert_close(together[:, 9:], model(ids[:, 9:]).logits, atol=1e-4, rtol=0)
+    parameters = inspect.signature(model.forward).parameters
+    keyword = "cache" if "cache" in parameters else "past_key_values"
     for cache in transformers.DynamicCache, transformers.StaticCache:
         sizes = {"max_cache_len": 32} if cache is transformers.StaticCache else {}
         with pytest.raises(fastrope.InvalidArgument, match="cu_seq_lens_q has sequences"):
-            model(ids, **packed, cache=cache(config=model.config, **sizes))
+            model(ids, **packed, **{keyword: cache(config=model.config, **sizes)})
     with pytest.raises(fastrope.InvalidArgument, match="cu_seq_lens_q has sequences"):
         model(ids, **packed, attention_mask=torch.zeros(1, 1, TOKENS, TOKENS))
     model(batch()["input_ids"], cu_seq_lens_q=TOKENS * torch.arange(4))  # A sequence an entry.
@@ -166,6 +192,27 @@ def test_custom_masks():
     torch.testing.assert_close(by_booleans, by_terms, atol=1e-4, rtol=0)
 
 
+@torch.no_grad()
+def test_a_decoder_that_leaves_its_causality_to_eager():
+    """In older versions of transformers, this one's mask is only a row of padding."""
+    config = transformers.DecisionTransformerConfig(hidden_size=32, n_layer=1)
+    config._attn_implementation = "fastrope"
+    model = transformers.DecisionTransformerGPT2Model(config).eval()
+    for parameter in model.parameters():
+        parameter.normal_(std=0.5)
+    inputs = {"attention_mask": batch("right")["attention_mask"]}
+    inputs["inputs_embeds"] = torch.randn(3, TOKENS, 32)
+    check(model, lambda: model(**inputs, use_cache=False)[0])
+
+
+def test_a_layer_that_is_called_without_a_mask_stays_causal(calls):
+    model, states = build("llama").model, torch.randn(1, TOKENS, 32)
+    turns = model.rotary_emb(states, torch.arange(TOKENS)[None])
+    model.layers[0].self_attn(states, position_embeddings=turns, attention_mask=None)
+    assert calls[0]["causal"]
+
+
+@needs_version_5
 def test_encoder_and_decoder_with_a_position_bias():
     torch.manual_seed(0)
     sizes = {"vocab_size": 64, "d_model": 32, "d_kv": 8, "d_ff": 32, "num_layers": 1}
@@ -191,6 +238,20 @@ def test_bfloat16():
     theirs, averaged = (under(x, model, lambda: model(**inputs)[0]) for x in ("sdpa", "averaging"))
     assert ours.dtype == torch.bfloat16
     assert (ours - theirs).abs().max() < 0.05 * (averaged - theirs).abs().max()
+
+
+def test_a_compiled_forward_pass_generates_with_a_static_cache():
+    model = build("llama", num_hidden_layers=1)
+    settings = {"cache_implementation": "static", "max_new_tokens": 4}
+    settings |= {"output_logits": True, "return_dict_in_generate": True}
+    expected = under("eager", model, lambda: model.generate(**batch(), **settings).logits)
+    graphs = []
+    model.forward = torch.compile(
+        model.forward, fullgraph=True, dynamic=False, backend=lambda x, _: graphs.append(x) or x
+    )
+    found = model.generate(**batch(), **settings).logits
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+    assert len(graphs) == 2  # The prompt, and all steps.
 
 
 @torch.no_grad()
@@ -253,8 +314,17 @@ def test_refusals():
         under("sdpa", model, lambda: set_tolerance(model, 0.1))
 
 
+@needs_version_5
 def test_a_model_with_its_own_attention_is_refused():
     config = transformers.BloomConfig(vocab_size=64, hidden_size=16, n_layer=1, n_head=2)
     model = transformers.AutoModel.from_config(config, attn_implementation="fastrope")
     with pytest.raises(fastrope.InvalidArgument, match="BloomAttention does not use"):
         model(**batch())
+
+
+def test_an_old_transformers_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(sys.modules["transformers"], "__version__", "4.56.2")
+    for name in "fastrope.transformers", "fastrope._transformers_masks":
+        monkeypatch.delitem(sys.modules, name)
+    with pytest.raises(ImportError, match=r"transformers is version 4\.56\.2; it must be 4\.57"):
+        importlib.import_module("fastrope.transformers")
