@@ -123,9 +123,18 @@ def backward(
     dq, dk, dv = (_arrays.empty_heads(given, given.shape[-1]) for given in (q, k, v))
     targets = tuple(_arrays.view_of_new(gradient) for gradient in (dq, dk, dv))
     of_table, of_sinks = "table" in request, "sink_logits" in request
-    views = output, parts, d_output, targets
     rows, d_table, d_sinks = _core.backward(
-        *inputs, *views, weights, native, of_table, of_sinks, d_log_sums.ravel(), allow_overflow
+        *inputs,
+        output,
+        parts,
+        d_output,
+        targets,
+        weights,
+        native,
+        of_table,
+        of_sinks,
+        d_log_sums.ravel(),
+        allow_overflow,
     )
     return Gradients(
         dq,

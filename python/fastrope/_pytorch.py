@@ -30,7 +30,7 @@ def check_version() -> None:
 
 def is_tensor(value: object) -> bool:
     # Another thread may be halfway through importing it.
-    return isinstance(value, getattr(loaded_torch(), "Tensor", ()))
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def no_grad() -> Any:
@@ -46,11 +46,12 @@ def in_dynamo() -> bool:
 
 def is_traced() -> bool:
     """Whether torch.compile, torch.export, torch.jit.trace or make_fx is recording this code."""
-    torch = loaded_torch()
-    if not hasattr(getattr(torch, "compiler", None), "is_dynamo_compiling"):
-        return False  # It is not loaded yet, or is too old for fastrope to take its tensors.
-    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
-        return True
+    torch: Any = sys.modules.get("torch")
+    try:
+        if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+            return True
+    except AttributeError:  # It is not loaded yet, or is too old for fastrope to take its tensors.
+        return False
     # torch.export and make_fx are modes. Most programs have none, which is quicker to find out.
     if torch._C._len_torch_dispatch_stack() == 0 and not torch.overrides.has_torch_function((0,)):
         return False
@@ -61,11 +62,10 @@ def is_traced() -> bool:
 def untraced(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
     """Has torch.compile leave its graph for `function`, which works on arrays' addresses."""
 
-    @functools.wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
         call = loaded_torch().compiler.disable(function) if in_dynamo() else function
         return call(*args, **kwargs)
 
     # torch.compile limits how often it compiles one code object, so each wrapper gets its own.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
-    return wrapper
+    return functools.wraps(function)(wrapper)

@@ -46,7 +46,9 @@ def no_gradient(name: str) -> Exception:
 
 
 def check_no_tangent(name: str, tensor: Any) -> None:
-    if loaded_torch().autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+    forward_ad = loaded_torch().autograd.forward_ad
+    may_have = getattr(forward_ad, "_current_level", 0) >= 0  # only a shortcut
+    if may_have and forward_ad.unpack_dual(tensor).tangent is not None:
         raise invalid(name, "has a tangent", "fastrope has no forward-mode derivatives")
 
 
