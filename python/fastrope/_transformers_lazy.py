@@ -28,6 +28,8 @@ class Contents:
         self.pattern, self.whole, self.index = pattern, whole, index
         self.inference = torch.is_inference_mode_enabled()
         self.formed: torch.Tensor | None = None
+        # A view for slices to cut from. It stays put if `formed` gets another shape or storage.
+        self.original: Any = None
 
     def is_formed(self) -> bool:
         return self.formed is not None or (self.whole is not None and self.whole.is_formed())
@@ -42,8 +44,12 @@ class Contents:
 
     def _form(self) -> torch.Tensor:
         if self.formed is None:
-            whole = self.whole
-            self.formed = self.pattern.entries() if whole is None else whole.entries()[self.index]
+            if self.whole is None:
+                self.formed = self.pattern.entries()
+            else:
+                self.whole.entries()
+                self.formed = self.whole.original[self.index]
+            self.original = self.formed[...]
         return self.formed
 
     def true_pattern(self) -> Pattern | None:

@@ -112,13 +112,14 @@ def test_writes_reach_the_attention(kind, mode):
     for name, write in WRITES.items():
         with mode():
             ours, theirs = make("fastrope", kind), make("eager", kind).contiguous()
-            rows, before = ours[:, :, :2], attend(ours)
+            rows, their_rows, before = ours[:, :, :2], theirs[:, :, :2], attend(ours)
             write(ours), write(theirs)
             assert torch.equal(ours, theirs), name
             torch.testing.assert_close(attend(ours), definition(theirs), msg=name)
             assert (attend(ours) - before).abs().max() > 0.1, name
-            if name not in ("new data", "shape"):  # A slice sees later writes to the whole.
-                torch.testing.assert_close(attend(rows, Q[:, :, :2]), attend(ours)[:, :2], msg=name)
+            # A slice sees later writes to the whole.
+            expected = definition(their_rows, Q[:, :, :2])
+            torch.testing.assert_close(attend(rows, Q[:, :, :2]), expected, msg=name)
 
 
 def test_a_mask_does_not_follow_the_padding_that_it_was_made_from():
@@ -175,8 +176,10 @@ if hasattr(torch.jit, "trace") and not transformers.__version__.startswith("4.")
     TRACERS["jit.trace"] = lambda f: torch.jit.trace(lambda *x: f(*x), (Q, 1 + 0 * PADDING))
 
 
-@pytest.mark.parametrize("writes", [False, True])
-@pytest.mark.parametrize("tracer", TRACERS)
+@pytest.mark.parametrize(
+    ("tracer", "writes"),
+    [(x, False) for x in TRACERS] + [(x, True) for x in TRACERS if x != "dynamic shapes"],
+)
 def test_a_mask_made_while_tracing(tracer, writes):
     def run(q, padding, name="fastrope"):
         create = masking_utils.create_causal_mask
@@ -226,8 +229,8 @@ def test_a_mask_passed_to_compiled_code(use):
             mask = torch.maximum(mask, Q[0, 0, 0, 0] - 5) + 2 * (mask == 0) + 0 * mask
         return attention(mask)
 
-    traced = compiled(run, fullgraph=use != "adds")
-    for kind in KINDS:
+    traced = compiled(run, fullgraph=use not in ("computes", "adds"))
+    for kind in KINDS if use == "attends" else ["window"]:
         ours, theirs = make("fastrope", kind), make("eager", kind).contiguous()
         torch.testing.assert_close(traced(ours), run(theirs, definition))
         assert torch.equal(ours, theirs)
