@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.21)
 project(
   fastrope
-  VERSION 1.1.0
+  VERSION 1.2.0
   DESCRIPTION "RoPE attention by the fastest method that provably stays within a tolerance"
   LANGUAGES CXX)
 

@@ -1,13 +1,15 @@
 # Shared by the source tree and the installed package.
 
 # Adds a static library that holds the attention engine, compiled once. Link it in place of
-# fastrope::fastrope.
+# fastrope::fastrope. It is optimised in a Debug build too, and with no build type, where it would
+# otherwise run 20 to 30 times slower. Options that you give the target later come after that -O2.
 function(fastrope_add_precompiled name)
   set(source "${CMAKE_CURRENT_BINARY_DIR}/${name}.cpp")
   file(CONFIGURE OUTPUT "${source}" CONTENT "#include <fastrope/instantiate.hpp>\n")
   add_library(${name} STATIC "${source}")
   target_link_libraries(${name} PUBLIC fastrope::fastrope)
   target_compile_definitions(${name} PUBLIC FASTROPE_PRECOMPILED)
+  target_compile_options(${name} PRIVATE $<$<OR:$<CONFIG:Debug>,$<CONFIG:>>:-O2>)
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON)
 endfunction()
 

@@ -19,6 +19,7 @@ endfunction()
 
 fastrope_add_precompiled(fastrope_engine)
 fastrope_own_options(fastrope_engine)
+target_compile_options(fastrope_engine PRIVATE $<$<CONFIG:Debug>:-O0>) # We debug the engine itself.
 
 function(fastrope_add_program name)
   add_executable(${name} ${ARGN})

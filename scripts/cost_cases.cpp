@@ -30,7 +30,7 @@ double thread_seconds(const Workload& w, const std::function<void()>& job) {
     best = std::min(best, time.count());
     total += time.count();
   }
-  return best * detail::Context(w.options).threads();
+  return best * detail::Context(w.options, detail::row_tools()).threads();
 }
 
 void print_case(const char* group, double seconds, const std::function<double()>& model) {
@@ -51,12 +51,19 @@ void measure(Workload w, Method method) {
   w.options.query_offset = 0;
   const fastrope::WeightsRef weights =
       w.general ? fastrope::WeightsRef(*w.general) : fastrope::WeightsRef(w.rope);
-  const detail::Context context(w.options);
-  detail::Call call(view_of(w.q), view_of(w.k), view_of(w.v), detail::contents_of(weights),
-                    w.options, context);
+  const detail::Tools tools = detail::engine_tools<fastrope::WeightsRef, 0>();
+  const detail::Context context(w.options, tools);
+  const fastrope::ConstTensorView q = view_of(w.q);
+  const fastrope::ConstTensorView k = view_of(w.k);
+  const fastrope::ConstTensorView v = view_of(w.v);
+  const detail::Problem problem(tools, q, k, v, weights, w.options);
+  const Index only_sequence = 0;
+  const detail::Bundle bundle{{&only_sequence, 1}, context, 0, true};
+  fastrope::Report report;
+  detail::BundleHeads own(problem, bundle, &report);
   const auto planned_cycles = [&] {
-    const bool done = false;
-    return detail::PlannedHeads(call, &done, w.options, context).decisions[0].cycles;
+    own.solve_for(detail::Goal::plan);
+    return own.assignments[0].choice.cycles;
   };
   w.options.method = Method::tiled;
   const double survey = thread_seconds(w, planned_cycles);
@@ -67,7 +74,7 @@ void measure(Workload w, Method method) {
   print_case(method == Method::tiled ? "exact" : to_string(method), run - plan, planned_cycles);
   if (method != Method::tiled)
     print_case("analysis", plan - survey,
-               [&] { return detail::Costs(call.heads()[0], context).analysis(); });
+               [&] { return detail::FftCosts(own.heads[0], context).analysis(); });
 }
 
 void measure_exact() {

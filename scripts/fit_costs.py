@@ -21,7 +21,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TABLE = Path("fastrope/engine/planner/cost_table.hpp")
+INCLUDE = ROOT / "include"
+FILES = sorted(INCLUDE.glob("fastrope/methods/*/costs.hpp"))
+# The files are read as one text, the table, with this between them.
+SEPARATOR = "\f"
 DEFINITION = re.compile(
     r"^namespace (?P<group>\w+) \{"
     r"|^inline constexpr double (?P<name>\w+) = (?P<value>[^;]+);"
@@ -65,14 +68,16 @@ def read_constants(table: str) -> list[Constant]:
 
 def build(table: str, constants: list[Constant], folder: Path) -> Path:
     """Compiles the cases against a copy of the table whose constants are variables."""
-    (folder / TABLE).parent.mkdir(parents=True, exist_ok=True)
-    (folder / TABLE).write_text(table.replace("inline constexpr", "inline"))
+    for path, text in zip(FILES, table.split(SEPARATOR), strict=True):
+        copy = folder / path.relative_to(INCLUDE)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_text(text.replace("inline constexpr", "inline"))
     addresses = [f"&detail::cost_table::{c.group}::{c.name},\n" for c in constants]
     (folder / "constants.inc").write_text("".join(addresses))
     eigen = subprocess.check_output(["pkg-config", "--cflags", "eigen3"], text=True)
     program = folder / "cost_cases"
     command = [os.environ.get("CXX", "c++"), "-std=c++17", "-O2", f"-I{folder}"]
-    command += [f"-I{ROOT / 'include'}", *shlex.split(eigen), "-pthread"]
+    command += [f"-I{INCLUDE}", *shlex.split(eigen), "-pthread"]
     command += [str(ROOT / "scripts/cost_cases.cpp"), "-o", str(program)]
     subprocess.run(command + shlex.split(os.environ.get("CXXFLAGS", "")), check=True)
     return program
@@ -132,8 +137,7 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", metavar="GROUP", help="a namespace of the table")
     parser.add_argument("--write", action="store_true", help="store the constants in the table")
     arguments = parser.parse_args()
-    path = ROOT / "include" / TABLE
-    table = path.read_text()
+    table = SEPARATOR.join(path.read_text() for path in FILES)
     constants = read_constants(table)
     known = sorted({constant.group for constant in constants})
     for group in arguments.groups:
@@ -143,7 +147,8 @@ def main() -> None:
         output = subprocess.check_output([build(table, constants, Path(folder))], text=True)
     table = refit(table, read_cases(output), arguments.groups)
     if arguments.write:
-        path.write_text(table)
+        for path, text in zip(FILES, table.split(SEPARATOR), strict=True):
+            path.write_text(text)
 
 
 if __name__ == "__main__":

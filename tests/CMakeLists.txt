@@ -24,13 +24,13 @@ endfunction()
 add_suite(
   methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp
   methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp
-  methods/test_sparse.cpp methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
+  methods/test_short.cpp methods/test_sparse.cpp methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
 add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp engine/test_planner.cpp
   attention/test_merge.cpp attention/test_pieces.cpp attention/test_rotate.cpp
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
   attention/test_serving.cpp attention/test_serving_mixes.cpp
-  attention/test_backward.cpp
+  attention/test_backward.cpp attention/test_toolkits.cpp hosts/test_arithmetic.cpp
   engine/test_key_analysis.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp

@@ -11,6 +11,7 @@
 #include "fastrope/attention/rope_attention.hpp"
 #include "fastrope/attention/rotate.hpp"
 #include "fastrope/attention/streaming.hpp"
+#include "fastrope/attention/toolkit.hpp"
 #include "fastrope/expansion/entrywise.hpp"
 #include "fastrope/expansion/exp_polynomial.hpp"
 #include "fastrope/expansion/monomials.hpp"

@@ -13,4 +13,5 @@
 #include "fastrope/attention/definitions/linear_attention.hpp"
 #include "fastrope/attention/definitions/rotate.hpp"
 #include "fastrope/attention/definitions/streaming.hpp"
-#include "fastrope/engine/stream/slice_definitions.hpp"
+#include "fastrope/attention/definitions/toolkit.hpp"
+#include "fastrope/extensions/stream/slice_definitions.hpp"

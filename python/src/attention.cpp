@@ -14,7 +14,7 @@
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/attention/bound_values.hpp"
 #include "fastrope/attention/cache.hpp"
-#include "fastrope/engine/checks.hpp"
+#include "fastrope/core/checks.hpp"
 #include "options.hpp"
 #include "threads.hpp"
 
@@ -109,8 +109,10 @@ nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
       return batched_rope_attention_backward(given.Q, given.K, given.V, output, result, dO, views,
                                              given.weights, given.options, request);
     }
-    return detail::forward_and_backward(given.Q, given.K, given.V, output, dO, views, given.weights,
-                                        given.options, request);
+    constexpr unsigned parts = detail::kernel_part::gradients | detail::kernel_part::narrow_caches;
+    return detail::gradients_of(detail::attend_and_differentiate(
+        detail::engine_tools<WeightsRef, parts>(), given.Q, given.K, given.V, output, dO, views,
+        given.weights, given.options, request));
   });
   return nb::make_tuple(to_list(found.reports), std::move(found.d_table), found.d_sink_logits);
 }

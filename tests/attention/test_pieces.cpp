@@ -67,7 +67,7 @@ TEST_CASE("pieces give the definition under every option, and build no table", "
         weights_of<double>(draw % 3, ropes[draw / 2 % 4], 8, 400, draw % 7 == 0 ? 0 : 25);
     const auto wide = problem.run<double>(Method::automatic);
     const auto narrow = problem.run<float>(Method::tiled);
-    CHECK(!WeightsAccess::has_table(*problem.general));
+    CHECK(!WeightsAccess::source_of(*problem.general).has_table());
     const support::Expected expected = problem.expected();
     for (const auto* result : {&wide, &narrow}) {
       const fastrope::Report& report = result->report;
@@ -209,6 +209,25 @@ TEST_CASE("threads that ask for a table at once get the same one", "[pieces]") {
   const float* const own = weights.table().data();
   other.join();
   CHECK((own == from_other && weights.table().rows() == 10001));
+}
+
+TEST_CASE("a short call builds only its own lags of a very long table", "[pieces]") {
+  support::Random random(9);
+  support::Problem problem(random, 16, 16, 8, 2, 2);
+  const auto weights = [&](fastrope::Index reach) {
+    return fastrope::rerope_weights<double>(problem.rope, 8, -reach, reach, 4);
+  };
+  const auto results = [&](const fastrope::RelativeWeights<double>& with) {
+    return std::vector<Eigen::MatrixXd>{
+        rope_attention_backward(problem.q, problem.k, problem.v, problem.v, with).dK,
+        rope_attention(problem.q, problem.k, problem.v, with, {false, 0, fastrope::Method::naive})
+            .output,
+        linear_rope_attention(problem.q, problem.k, problem.v, with).output,
+        logit_operator(problem.q, problem.k, with).dense()};
+  };
+  const auto wide = weights(fastrope::Index{1} << 31);  // Its table would take 512 GiB.
+  CHECK(results(wide) == results(weights(15)));
+  CHECK(!fastrope::detail::WeightsAccess::source_of(wide).has_table());
 }
 
 }  // namespace test_pieces

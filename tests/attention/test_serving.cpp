@@ -286,4 +286,30 @@ TEST_CASE("axes that do not fit a rope are refused", "[serving]") {
   check_throws([&] { axial_rotary(8, Pairing::half_split, 3); }, {"multiple of 6"});
 }
 
+TEST_CASE("pages that no query sees may have been freed", "[serving]") {
+  using fastrope::Index;
+  support::Random random(31);
+  support::Problem problem(random, 2, 20, 4, 4, 2);
+  problem.options.left_window = 5;
+  problem.options.causal = true;
+  problem.options.query_offset = 13;  // so that the queries see keys 8 to 14, in pages 2 and 3
+  const support::Expected expected = problem.expected();
+  CHECK(expected.averaging_error > 0.1);
+  const fastrope::Strides in_pages{4 * problem.k.rowStride(), 0, problem.k.rowStride(),
+                                   problem.k.colStride()};
+  Eigen::MatrixXd output(2, 4);
+  const auto run = [&](std::vector<Index> pages) {
+    fastrope::Options options = problem.options;
+    options.key_lengths = {20};
+    options.page_table = std::move(pages);
+    batched_rope_attention(fastrope::view_of(problem.q), {problem.k.data(), {5, 1, 4, 4}, in_pages},
+                           {problem.v.data(), {5, 1, 4, 4}, in_pages}, fastrope::view_of(output),
+                           problem.rope, options);
+  };
+  run({-1, -1, 2, 3, -1});
+  CHECK(expected.error_of(output) < 1e-12);
+  support::check_throws([&] { run({0, 1, -1, 3, 4}); }, {"options.page_table[2] is -1"});
+  support::check_throws([&] { run({0, 1, 2, 5, 4}); }, {"options.page_table[3] is 5"});
+}
+
 }  // namespace test_serving

@@ -88,4 +88,30 @@ TEST_CASE("a truncated, altered or mismatched state is refused with the cause", 
   check_throws<FormatError>([&] { load(slower, bytes); }, {"frequency"});
 }
 
+TEST_CASE("a state opens where the last digits of its frequencies differ", "[format]") {
+  support::Random random(3);
+  support::Problem problem(random, 400, 400, 12, 2, 0.3);
+  problem.options.causal = true;
+  const auto with_second_frequency_times = [&](double factor) {
+    std::vector<double> frequencies = problem.rope.frequencies();
+    frequencies[1] *= factor;
+    return fastrope::StreamingAttention(
+        12, 2, fastrope::Rotary::from_frequencies(frequencies, problem.rope.pairing()),
+        {1.1, 1.1, 1e-2});
+  };
+  auto elsewhere = with_second_frequency_times(1 + 0x1p-52);
+  elsewhere.absorb(problem.k.topRows(300), problem.v.topRows(300));
+  auto here = with_second_frequency_times(1);
+  load(here, saved(elsewhere));
+  problem.q = problem.q.bottomRows(100).eval();
+  const support::Expected expected = problem.expected();
+  support::check_guarantee(
+      here.feed(problem.q, problem.k.bottomRows(100), problem.v.bottomRows(100)), expected, 1e-2);
+  CHECK(expected.averaging_error > 1.5e-2);
+
+  auto other = with_second_frequency_times(1 + 1e-9);
+  check_throws<FormatError>([&] { load(other, saved(elsewhere)); },
+                            {"0.215443469003", "0.215443469218"});
+}
+
 }  // namespace test_stream_format

@@ -127,7 +127,7 @@ TEST_CASE("progress cancels in the middle of a step on a host's pool", "[threads
 TEST_CASE("what stops a call reaches the other workers in the middle of their tasks", "[threads]") {
   fastrope::Options options;
   options.progress = [](double) -> bool { throw std::domain_error("interrupted"); };
-  const fastrope::detail::Context context(options);
+  const fastrope::detail::Context context(options, fastrope::detail::row_tools());
   const auto other_worker_stops = [&] {
     bool stops = false;
     std::thread([&] {
@@ -147,7 +147,7 @@ TEST_CASE("what stops a call reaches the other workers in the middle of their ta
 TEST_CASE("a call can be cancelled while only another thread has work left", "[threads]") {
   fastrope::Options options;
   options.progress = [](double) { return false; };
-  const fastrope::detail::Context context(options);
+  const fastrope::detail::Context context(options, fastrope::detail::row_tools());
   std::atomic<int> started{0};
   const auto task = [&, caller = std::this_thread::get_id()](fastrope::Index, int) {
     for (++started; started < 2;) std::this_thread::yield();

@@ -1,12 +1,11 @@
-// The FFT back end against the definition, and its plans under threads and FFTW's clean-up.
+// The FFT back ends against the definition, and their plans under threads and FFTW's clean-up.
 #include <atomic>
 #include <cmath>
-#include <complex>
 #include <numeric>
 #include <thread>
 #include <vector>
 
-#include "fastrope/detail/fft.hpp"
+#include "fastrope/detail/fft_own.hpp"
 #include "fastrope/operators/toeplitz.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
@@ -14,72 +13,83 @@
 namespace test_fft {
 
 using fastrope::Index;
-using fastrope::detail::FftBuffer;
-using fastrope::detail::RealFft;
+using fastrope::detail::cached_plan;
+namespace own_backend = fastrope::detail::own_backend;
+#if defined(FASTROPE_USE_FFTW) && FASTROPE_USE_FFTW
+namespace backend = fastrope::detail::fftw_backend;
+#else
+namespace backend = own_backend;
+#endif
 
-template <class Real>
-void check_transforms(Index n, double tolerance) {
-  INFO("length " << n);
-  const auto x = support::Random(static_cast<std::uint64_t>(n)).uniform<Real>(n, 1);
-  FftBuffer<Real> signal(n);
-  FftBuffer<std::complex<Real>> spectrum(n / 2 + 1);
-  Eigen::Map<support::Matrix<Real>> mapped(signal.data(), n, 1);
-  mapped = x;
-  const auto fft = RealFft<Real>::of_length(n);
-  REQUIRE(fft->length() == n);
-  fft->forward(signal.data(), spectrum.data());
-  CHECK(support::max_error(mapped, x) == 0);
-  double error = 0;
-  for (Index k = 0; k <= n / 2; ++k) {
-    std::complex<double> bin = 0;
-    for (Index j = 0; j < n; ++j) {
-      const double share = static_cast<double>(j * k % n) / static_cast<double>(n);
-      bin += static_cast<double>(x(j)) * std::polar(1.0, -6.283185307179586 * share);
+/// Both operands are nearly as long as the transform, so much of the convolution wraps round.
+template <template <class> class Convolver, class Real>
+void check_convolutions(double tolerance) {
+  Convolver<Real> convolver;
+  for (const Index wanted : {1280, 8, 120, 1536, 2560}) {
+    const Index n = Convolver<Real>::length_for(wanted);
+    INFO("length " << n);
+    support::Random random(static_cast<std::uint64_t>(n));
+    const auto generator = random.uniform<Real>(n - 1, 1);
+    const auto x = random.uniform<Real>(n - 3, 1);
+    convolver.prepare(n);
+    const auto spectrum = convolver.spectrum_of(generator.data(), generator.size());
+    std::fill_n(convolver.signal(), n, Real{7});
+    std::copy_n(x.data(), x.size(), convolver.signal());
+    convolver.convolve(spectrum, x.size());
+    bool is_close = true;
+    for (Index i = 0; i < n; i += 1 + n / 50) {
+      double expected = 0;
+      for (Index j = 0; j < x.size(); ++j) {
+        const Index lag = (i - j + n) % n;
+        const double sign = j <= i || Convolver<Real>::is_cyclic ? 1 : -1;
+        if (lag < generator.size()) expected += sign * double{generator(lag)} * double{x(j)};
+      }
+      is_close = is_close && std::abs(double{convolver.signal()[i]} - expected) < tolerance;
     }
-    error += std::norm(bin - std::complex<double>(spectrum.data()[k]));
+    CHECK(is_close);
   }
-  CHECK(std::sqrt(error) < tolerance * static_cast<double>(n));
-  fft->inverse(spectrum.data(), signal.data());
-  CHECK(support::max_error(mapped / static_cast<Real>(n), x) < tolerance);
 }
 
-TEST_CASE("real transforms match the definition at smooth, odd and prime lengths", "[fft]") {
-  for (const Index n : {1, 2, 3, 4, 6, 8, 15, 97, 120, 216, 256}) {
-    check_transforms<float>(n, 3e-6);
-    check_transforms<double>(n, 1e-14);
-  }
+TEST_CASE("each back end convolves as the definition does", "[fft]") {
+  check_convolutions<own_backend::Convolver, float>(1e-4);
+  check_convolutions<own_backend::Convolver, double>(1e-12);
+  check_convolutions<backend::Convolver, float>(1e-4);
+  check_convolutions<backend::Convolver, double>(1e-12);
 }
 
-TEST_CASE("fast lengths are smooth and waste little", "[fft]") {
-  for (Index wanted = 0; wanted < (Index{1} << 40); wanted += 1 + wanted / 9) {
-    const Index length = fastrope::detail::fast_fft_length(wanted);
-    Index rest = length;
-    for (const Index prime : {2, 3, 5}) {
-      while (rest % prime == 0) rest /= prime;
-    }
-    INFO(wanted << " gives " << length);
-    CHECK((length >= wanted && length % 8 == 0 && rest == 1));
-    CHECK((wanted < 256 || length <= wanted + wanted / 8));
+TEST_CASE("fast lengths waste little", "[fft]") {
+  for (Index wanted = 0; wanted < (Index{1} << 34); wanted += 1 + wanted / 9) {
+    INFO("for " << wanted);
+    const Index own = own_backend::Convolver<float>::length_for(wanted);
+    CHECK((own >= wanted && (wanted < 1536 || own <= wanted + wanted / 3)));
+    if (!backend::Convolver<float>::is_cyclic) continue;
+    const Index of_fftw = backend::Convolver<float>::length_for(wanted);
+    CHECK((of_fftw >= wanted && (wanted < 256 || of_fftw <= wanted + wanted / 8)));
   }
 }
 
 TEST_CASE("plans are cached, and outlive their place in the cache", "[fft]") {
-  const auto plan = RealFft<double>::of_length(48);
-  CHECK(RealFft<double>::of_length(48) == plan);
-  for (Index n = 100; n < 130; ++n) RealFft<double>::of_length(n);
-  CHECK(RealFft<double>::of_length(48) != plan);
-  FftBuffer<double> signal(48);
-  FftBuffer<std::complex<double>> spectrum(25);
-  std::fill_n(signal.data(), 48, 1.0);
-  plan->forward(signal.data(), spectrum.data());
-  CHECK(spectrum.data()[0].real() == 48);
+  using Plan = backend::Plan<double>;
+  backend::Convolver<double> convolver;
+  convolver.prepare(512);
+  const std::weak_ptr<const Plan> plan = cached_plan<Plan>(512);
+  CHECK(cached_plan<Plan>(512) == plan.lock());
+  for (Index n = 513, others = 0; others < 12; ++others, ++n) {
+    n = backend::Convolver<double>::length_for(n);
+    cached_plan<Plan>(n);
+    cached_plan<backend::Plan<float>>(n);
+  }
+  REQUIRE_FALSE(plan.expired());
+  CHECK(cached_plan<Plan>(512) != plan.lock());
+  const double three = 3;
+  const auto spectrum = convolver.spectrum_of(&three, 1);
+  convolver.signal()[0] = 2;
+  convolver.convolve(spectrum, 1);
+  CHECK(std::abs(convolver.signal()[0] - 6) < 1e-14);
 }
 
-TEST_CASE("impossible transforms and buffers are refused", "[fft]") {
-  CHECK_THROWS_AS(RealFft<float>::of_length(0), std::length_error);
-  CHECK_THROWS_AS(RealFft<float>::of_length(Index{1} << 50), std::length_error);
-  CHECK_THROWS_AS(FftBuffer<double>(Index{1} << 62), std::bad_alloc);
-  CHECK(FftBuffer<double>(0).data() == nullptr);
+TEST_CASE("a transform that cannot fit in memory is refused", "[fft]") {
+  CHECK_THROWS_AS(backend::Convolver<float>().prepare(Index{1} << 50), std::bad_alloc);
 }
 
 fastrope::Toeplitz<double> random_toeplitz(Index n) {
@@ -90,7 +100,8 @@ TEST_CASE("a factorization survives the release of all plans", "[fft]") {
   const auto factors = random_toeplitz(100).factorize();
   const Eigen::MatrixXd x = support::Random(2).uniform(100, 1);
   const Eigen::MatrixXd before = factors * x;
-  const std::weak_ptr<const void> plan = RealFft<double>::of_length(200);
+  const std::weak_ptr<const void> plan =
+      cached_plan<backend::Plan<double>>(backend::Convolver<double>::length_for(199));
   fastrope::release_fft_plans();
   CHECK(plan.expired());
 #if defined(FASTROPE_USE_FFTW) && FASTROPE_USE_FFTW
@@ -122,7 +133,7 @@ TEST_CASE("threads share a factorization and plan while the host plans too", "[f
   const Eigen::MatrixXd expected = shared * x;
   std::atomic<int> wrong{0};
   const auto work = [&](Index first) {
-    for (Index n = first; n < 4000; n += n / 8) {  // more lengths than the cache holds
+    for (Index n = first; n < 4000; n += n / 8) {  // With FFTW, these overfill the cache.
       const auto own = random_toeplitz(n);
       Eigen::MatrixXd unit = Eigen::MatrixXd::Zero(n, 1);
       unit(0) = 1;

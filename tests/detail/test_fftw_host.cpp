@@ -1,6 +1,5 @@
 // Our plans in a host that cleans FFTW up, gathers wisdom, or plans with threads.
 #if defined(FASTROPE_USE_FFTW) && FASTROPE_USE_FFTW
-#include <complex>
 #include <vector>
 
 #ifdef __GLIBC__
@@ -14,17 +13,18 @@
 namespace test_fftw_host {
 
 using fastrope::Index;
-using fastrope::detail::FftBuffer;
-using fastrope::detail::RealFft;
+using fastrope::detail::Buffer;
+using fastrope::detail::cached_plan;
+using fastrope::detail::fftw_backend::Plan;
 
 /// Fixed numbers, transformed there and back by new plans.
 template <class Real>
 std::vector<Real> round_trip(Index n) {
   fastrope::release_fft_plans();
-  FftBuffer<Real> signal(n);
-  FftBuffer<std::complex<Real>> spectrum(n / 2 + 1);
+  Buffer<Real> signal(n);
+  Buffer<Real> spectrum(n + 2);
   std::copy_n(support::Random(1).uniform<Real>(n, 1).data(), n, signal.data());
-  const auto fft = RealFft<Real>::of_length(n);
+  const auto fft = cached_plan<Plan<Real>>(n);
   fft->forward(signal.data(), spectrum.data());
   fft->inverse(spectrum.data(), signal.data());
   return {signal.data(), signal.data() + n};
@@ -44,7 +44,7 @@ void fill_freed_memory([[maybe_unused]] int byte) {
 
 TEST_CASE("plans may be released after the host's clean-up", "[fft]") {
   const std::vector<double> before = round_trip<double>(4800);
-  RealFft<float>::of_length(4800);
+  cached_plan<Plan<float>>(4800);
   const Index float_era = era<float>();
   fill_freed_memory(0xa5);
   fftw_cleanup();
@@ -61,8 +61,8 @@ TEST_CASE("the host's wisdom does not change our bits, and is kept", "[fft]") {
     const std::vector<double> before = round_trip<double>(n);
     fastrope::release_fft_plans();
     fftw_forget_wisdom();
-    FftBuffer<double> signal(n);
-    FftBuffer<fftw_complex> spectrum(n / 2 + 1);
+    Buffer<double> signal(n);
+    Buffer<fftw_complex> spectrum(n / 2 + 1);
     const auto host_plans = [&](unsigned flags) {
       fftw_plan forward = fftw_plan_dft_r2c_1d(n, signal.data(), spectrum.data(), flags);
       fftw_plan inverse = fftw_plan_dft_c2r_1d(n, spectrum.data(), signal.data(), flags);

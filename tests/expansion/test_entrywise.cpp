@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "fastrope/expansion/entrywise.hpp"
+#include "operators/host_arithmetic.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
 
@@ -115,6 +116,17 @@ TEST_CASE("the term-by-term algorithm gives softmax attention", "[entrywise]") {
     CHECK(max_error(normalised(sums), expected) < 1e-6);
     CHECK(max_error(normalised(visible.lazyProduct(columns)), expected) > 1e-2);
   }
+}
+
+TEST_CASE("the host's arithmetic changes no bit of an expansion", "[entrywise]") {
+  support::Random random(35);
+  const MatrixXd Q = random.uniform(5, 3);
+  const Weights weights = random_weights(random, -4, 4);
+  const auto expand = [&] {
+    const auto logits = fastrope::logit_operator(Q, Q, weights);
+    return fastrope::apply_entrywise({1, 0.9, 0.4, 0.1}, logits).dense();
+  };
+  CHECK(max_error(support::in_host_arithmetic(expand), expand()) == 0);
 }
 
 TEST_CASE("oversized expansions and bad logits are refused", "[entrywise]") {

@@ -2,6 +2,7 @@
 #include <cmath>
 
 #include "fastrope/expansion/monomials.hpp"
+#include "operators/host_arithmetic.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
 
@@ -43,6 +44,17 @@ TEST_CASE("the monomials of each degree sum to that power of the sum", "[monomia
       CHECK(std::abs(sum - std::pow(x.sum(), k)) < 1e-11);
     }
   }
+}
+
+TEST_CASE("the host's arithmetic changes no multinomial", "[monomials]") {
+  // Those of this degree are past 2⁵³, so they are rounded.
+  const auto enumerate = [] { return fastrope::Monomials(3, 44); };
+  const fastrope::Monomials found = support::in_host_arithmetic(enumerate);
+  const fastrope::Monomials expected = enumerate();
+  bool all_equal = true;
+  for (fastrope::Index at = 0; at < expected.size(); ++at)
+    all_equal = all_equal && found.multinomial(at) == expected.multinomial(at);
+  CHECK(all_equal);
 }
 
 }  // namespace test_monomials

@@ -2,6 +2,7 @@
 #include <cmath>
 
 #include "fastrope/expansion/envelope.hpp"
+#include "operators/host_arithmetic.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
 
@@ -94,6 +95,20 @@ TEST_CASE("polynomials out of reach are refused", "[polynomials]") {
   support::check_throws([] { fastrope::minimax_exp_within(1, 0); }, {"error is 0"});
   support::check_throws<LimitExceeded>([] { fastrope::minimax_exp(17, 3); }, {"17", "16"});
   support::check_throws<LimitExceeded>([] { fastrope::minimax_exp_within(1, 1e-20); }, {"1e-20"});
+}
+
+TEST_CASE("the host's arithmetic changes no bit of a polynomial or its bounds", "[polynomials]") {
+  const auto fit_all = [] {
+    std::vector<double> numbers;
+    for (const auto& p :
+         {fastrope::chebyshev_exp(1.3, 6), fastrope::minimax_exp(1.3, 6),
+          fastrope::chebyshev_exp_within(2.1, 1e-9), fastrope::minimax_exp_within(2.1, 1e-9)}) {
+      numbers.insert(numbers.end(), p.coefficients.begin(), p.coefficients.end());
+      numbers.insert(numbers.end(), {p.absolute_error, p.relative_error, p(0.7)});
+    }
+    return numbers;
+  };
+  CHECK((support::in_host_arithmetic(fit_all) == fit_all()));
 }
 
 }  // namespace test_polynomials

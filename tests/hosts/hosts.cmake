@@ -22,3 +22,15 @@ endif()
 add_suite(narrow_long_double expansion/test_polynomials.cpp)
 target_compile_definitions(test_narrow_long_double PRIVATE FASTROPE_EMULATE_NARROW_LONG_DOUBLE)
 target_compile_options(test_narrow_long_double PRIVATE -O0)
+
+# A host's file may be built unlike the engine.
+add_suite(other_flags hosts/test_other_flags.cpp operators/test_block_toeplitz.cpp operators/test_operators.cpp)
+target_compile_definitions(test_other_flags PRIVATE EIGEN_DEFAULT_TO_ROW_MAJOR)
+target_compile_options(test_other_flags PRIVATE -O0)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64" AND NOT CMAKE_CROSSCOMPILING)
+  target_compile_options(test_other_flags PRIVATE -march=native)
+endif()
+
+add_test(NAME release_symbols
+         COMMAND bash "${CMAKE_CURRENT_SOURCE_DIR}/hosts/release_symbols.sh"
+                 $<TARGET_FILE:fastrope_engine> v${PROJECT_VERSION_MAJOR}_${PROJECT_VERSION_MINOR})

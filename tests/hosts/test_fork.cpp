@@ -19,7 +19,6 @@ namespace test_fork {
 
 using fastrope::Index;
 using fastrope::Method;
-using fastrope::detail::RealFft;
 
 /// Whether `check` returns true in a forked child. An alarm ends a child that hangs.
 bool holds_in_child(const std::function<bool()>& check) {
@@ -90,7 +89,7 @@ TEST_CASE("a library first loaded in a child works, and dlclose ends its threads
 
 TEST_CASE("a fork waits for locks that other threads hold", "[threads]") {
   for (std::mutex* mutex :
-       {&fastrope::fftw_planner_mutex(), &fastrope::detail::fft_cache_mutex()}) {
+       {&fastrope::fftw_planner_mutex(), &fastrope::detail::FftPlanCache::mutex()}) {
     std::atomic<bool> held{false};
     std::thread holder([&] {
       const std::lock_guard<std::mutex> lock(*mutex);
@@ -98,7 +97,11 @@ TEST_CASE("a fork waits for locks that other threads hold", "[threads]") {
       usleep(50000);
     });
     while (!held) sched_yield();
-    CHECK(holds_in_child([] { return RealFft<double>::of_length(77)->length() == 77; }));
+    CHECK(holds_in_child([] {
+      fastrope::detail::Convolver<double> convolver;
+      convolver.prepare(2560);  // This takes the cache's lock, and with FFTW the planner's.
+      return convolver.signal() != nullptr;
+    }));
     holder.join();
   }
 }
@@ -146,7 +149,7 @@ TEST_CASE("no room for FFTW's tables is an exception", "[fft]") {
     const Index n = Index{1} << 24;
     if (!limit_memory(2 * n * Index{sizeof(double)} + (1 << 16))) return false;  // two arrays
     try {
-      RealFft<double>::of_length(n);
+      const fastrope::detail::fftw_backend::Plan<double> plan(n);
     } catch (const std::bad_alloc&) {
       return true;
     }

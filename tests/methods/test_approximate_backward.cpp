@@ -174,7 +174,7 @@ TEST_CASE("a mask that all keys share changes no gradient, however large") {
   problem.options.additive_mask = fastrope::view_of(additive);
   problem.options.tolerance = 1e-5;
   const Gradients found = support::gradients_of(problem, upstream, Method::low_rank);
-  CHECK(found.report.method == (term < -1e9 ? Method::tiled : Method::low_rank));
+  CHECK(found.report.method == Method::low_rank);
   CHECK(support::distance(found, expected) < 1e-3);
 }
 

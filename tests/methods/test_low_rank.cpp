@@ -160,4 +160,18 @@ TEST_CASE("low_rank takes a sink of any weight", "[approximate]") {
   }
 }
 
+TEST_CASE("low_rank takes off a huge term that every key shares", "[approximate]") {
+  support::Random random(7);
+  Problem problem(random, 600, 600, 4, 3);
+  problem.options = {true, 1e-3};
+  const support::Expected expected = problem.expected();
+  CHECK(expected.averaging_error > 0.1);
+  const Eigen::RowVectorXf terms =
+      Eigen::RowVectorXf::Constant(600, std::numeric_limits<float>::lowest());
+  problem.options.additive_mask = fastrope::view_of(terms);
+  const auto result = problem.run<float>(Method::low_rank);
+  support::check_guarantee(result, expected, 1e-3);
+  CHECK((result.report.degree > 0 && result.report.exact_rows < 60));
+}
+
 }  // namespace test_low_rank

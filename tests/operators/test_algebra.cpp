@@ -3,6 +3,7 @@
 
 #include "fastrope/operators/algebra.hpp"
 #include "fastrope/operators/lag_mask.hpp"
+#include "operators/host_arithmetic.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
 
@@ -76,6 +77,15 @@ TEST_CASE("the algebra of operators refuses what it cannot form", "[operators]")
   check_throws<fastrope::LimitExceeded>([&] { hadamard(many, a, 1000); }, {"memory_limit is 1000"});
 }
 
+TEST_CASE("the host's arithmetic changes no bit of the algebra", "[operators]") {
+  support::Random random(14);
+  const Rescaled a = random_term(random, 6, 5);
+  const auto combine = [&] {
+    return (hadamard(a + a, 0.3 * a) - hadamard_power(a.toeplitz() + a.toeplitz(), 3)).dense();
+  };
+  CHECK(max_error(support::in_host_arithmetic(combine), combine()) == 0);
+}
+
 TEST_CASE("the mask operator keeps the visible lags, bounds included", "[operators]") {
   support::Random random(13);
   for (int round = 0; round < 60; ++round) {
@@ -90,7 +100,7 @@ TEST_CASE("the mask operator keeps the visible lags, bounds included", "[operato
     for (Index at = 0; at < m * n; ++at) {
       const Index lag = at % m + options.query_offset.value_or(n - m) - at / m;
       const Index lowest = options.causal ? 0 : -options.right_window.value_or(99);
-      expected(at) = lag >= lowest && lag <= options.left_window.value_or(99) ? 1 : 0;
+      expected(at % m, at / m) = lag >= lowest && lag <= options.left_window.value_or(99) ? 1 : 0;
     }
     CHECK(max_error(fastrope::mask_operator<double>(m, n, options).dense(), expected) == 0);
   }

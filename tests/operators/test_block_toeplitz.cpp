@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "fastrope/operators/block_toeplitz.hpp"
+#include "operators/host_arithmetic.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
 
@@ -62,7 +63,7 @@ void check_product(const BlockToeplitz<Scalar>& matrix, const Eigen::MatrixXd& d
     long double exact = 0;
     for (Index j = 0; j < dense.cols(); ++j)
       exact += static_cast<long double>(dense(i, j)) * x(j, column);
-    within_bounds = within_bounds && std::abs(product.values(at) - exact) <=
+    within_bounds = within_bounds && std::abs(product.values(i, column) - exact) <=
                                          product.error_bounds(i / matrix.shape().rows, column);
   }
   CHECK(within_bounds);
@@ -102,10 +103,10 @@ struct OneVector final : fastrope::detail::BlockVectors<Scalar> {
     std::copy_n(x.data() + entries.begin, entries.size(), out);
     return fastrope::detail::norm_bound(out, entries.size());
   }
-  void add_output(const fastrope::detail::ProductPiece<Scalar>& piece) override {
-    for (Index i = piece.rows.begin; i < piece.rows.end; ++i) {
-      values(i) += piece.value(i, 0);
-      magnitudes(i) += piece.magnitude(0);
+  void add_output(const fastrope::detail::ProductAddend<Scalar>& addend) override {
+    for (Index i = addend.rows.begin; i < addend.rows.end; ++i) {
+      values(i) += addend.value(i, 0);
+      magnitudes(i) += addend.magnitude(0);
     }
   }
 };
@@ -180,6 +181,20 @@ TEST_CASE("a block product bounds its error when entries underflow", "[operators
   blocks.generators *= 1e30F;
   const Matrix<float> x = random.uniform<float>(100, 1, 1e-42);
   check_product(blocks.matrix(), blocks.by_definition(), x, fastrope::limits::default_memory);
+}
+
+TEST_CASE("the host's arithmetic changes no bit of a block product or its bound", "[operators]") {
+  support::Random random(66);
+  Blocks<float> blocks(random, {2, 3, 50, 50, -49, 49});
+  const Matrix<float> x = random.uniform<float>(150, 2, 1e-39);
+  const auto multiply = [&] { return blocks.matrix().multiply(x); };
+  const auto found = support::in_host_arithmetic(multiply);
+  CHECK(max_error(found.values, multiply().values) == 0);
+  CHECK(max_error(found.error_bounds, multiply().error_bounds) == 0);
+  CHECK(max_error(blocks.matrix() * x.leftCols<2>(), found.values) == 0);
+  CHECK(max_error(blocks.matrix() * x.col(1), found.values.col(1)) == 0);
+  CHECK(max_error(support::in_host_arithmetic([&] { return blocks.matrix().dense(); }),
+                  blocks.by_definition()) == 0);
 }
 
 TEST_CASE("a block matrix may be empty, and refuses bad input", "[operators]") {

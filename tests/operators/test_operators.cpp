@@ -4,6 +4,7 @@
 
 #include "fastrope/operators/circulant.hpp"
 #include "fastrope/operators/sum.hpp"
+#include "operators/host_arithmetic.hpp"
 #include "support/catch.hpp"
 #include "support/random.hpp"
 
@@ -22,7 +23,9 @@ using support::max_error;
 template <class Operator>
 void check_against(const Operator& op, const MatrixXd& dense, support::Random& random) {
   using Scalar = typename Operator::Scalar;
-  const double tolerance = 200 * std::numeric_limits<Scalar>::epsilon();
+  // Long dense products round more themselves.
+  const auto roundings = static_cast<double>(std::max<Index>({200, dense.rows(), dense.cols()}));
+  const double tolerance = roundings * double{std::numeric_limits<Scalar>::epsilon()};
   const auto x = random.uniform<Scalar>(dense.cols(), 2);
   const auto y = random.uniform<Scalar>(dense.rows(), 2);
   const MatrixXd transposed = dense.transpose();
@@ -59,8 +62,8 @@ void check_shape(Index m, Index n) {
     for (Index at = 0; at < m * n; ++at) {
       const Index i = at % m;
       const Index j = at / m;
-      plain(at) = i >= j ? column(i - j) : row(j - i);
-      rescaled(at) = left(i) * plain(at) * right(j);
+      plain(i, j) = i >= j ? column(i - j) : row(j - i);
+      rescaled(i, j) = left(i) * plain(i, j) * right(j);
     }
     const Toeplitz toeplitz(column, row);
     terms.emplace_back(left, toeplitz, right);
@@ -79,8 +82,9 @@ TEST_CASE("Toeplitz operators match dense matrices, direct and by FFT", "[operat
     check_shape<float>(m, n);
     check_shape<double>(m, n);
   }
-  // 72 + 73 − 1 fills its transform exactly, and 73 + 73 − 1 is one too many for it.
-  for (const auto& [m, n] : {Sides{65, 65}, {72, 73}, {73, 73}, {131, 47}, {47, 131}}) {
+  // 72 + 73 − 1 fills a transform of FFTW's exactly, and 73 + 73 − 1 is one too many for it. So it
+  // is with 473 + 40 − 1 and 40 + 474 − 1 for the library's own.
+  for (const auto& [m, n] : {Sides{65, 65}, {72, 73}, {73, 73}, {473, 40}, {40, 474}}) {
     REQUIRE_FALSE(fastrope::detail::is_direct_product(m, n));
     check_shape<float>(m, n);
     check_shape<double>(m, n);
@@ -89,11 +93,11 @@ TEST_CASE("Toeplitz operators match dense matrices, direct and by FFT", "[operat
 
 TEST_CASE("circulant operators match dense matrices at smooth and prime lengths", "[operators]") {
   support::Random random(5);
-  for (const Index n : {0, 1, 2, 7, 64, 67, 72, 120}) {
+  for (const Index n : {0, 1, 2, 7, 64, 67, 72, 120, 512}) {
     INFO("length " << n);
     const auto column = random.uniform<float>(n, 1);
     MatrixXd dense(n, n);
-    for (Index at = 0; at < n * n; ++at) dense(at) = column((at % n - at / n + n) % n);
+    for (Index at = 0; at < n * n; ++at) dense(at % n, at / n) = column((at % n - at / n + n) % n);
     check_against(Circulant(column), dense, random);
     check_against(Circulant<double>(column), dense, random);
   }
@@ -115,6 +119,9 @@ TEST_CASE("operators take any dense expression, and own what they are given", "[
   CHECK(max_error(circulant * flipped.transpose(), expected) < 1e-13);
   CHECK(max_error(circulant * flipped.row(5).transpose(), expected.col(5)) < 1e-13);
   CHECK(max_error(circulant * (source + source), MatrixXd(2 * expected)) < 1e-13);
+  const Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> by_rows = source;
+  CHECK(max_error(circulant * by_rows.middleCols<2>(3), expected.middleCols(3, 2)) < 1e-13);
+  CHECK(max_error(circulant * source.diagonal(), circulant * VectorXd(source.diagonal())) == 0);
   const Circulant<double> one(VectorXd::Ones(1));
   CHECK(max_error(one * source.row(1), source.row(1)) == 0);
   CHECK((circulant * MatrixXd(70, 0)).rows() == 70);
@@ -133,6 +140,8 @@ TEST_CASE("operators refuse bad input by name", "[operators]") {
   check_throws([&] { Toeplitz(bad, ones); }, {"first_column(2)", "finite"});
   check_throws([&] { Toeplitz(ones, bad); }, {"first_row(2)", "finite"});
   check_throws([&] { Toeplitz(ones, huge); }, {"first_column(0) is 1", "equal"});
+  const VectorXd nearly = VectorXd::Constant(3, 1 + 0x1p-52);
+  check_throws([&] { Toeplitz(ones, nearly); }, {"is 1 and first_row(0) is 1.0000000000000002"});
   check_throws([&] { Circulant<float>{huge}; }, {"first_column(0) is inf"});
   check_throws([&] { Circulant<double>{MatrixXd(MatrixXd::Ones(2, 2))}; }, {"2 x 2", "vector"});
   check_throws([&] { Toeplitz<double>::from_generator(3, 3, ones); }, {"3 entries", "needs 5"});
@@ -144,6 +153,34 @@ TEST_CASE("operators refuse bad input by name", "[operators]") {
   check_throws([&] { static_cast<void>(toeplitz * two); }, {"x has 2 rows", "3 columns"});
   check_throws([&] { static_cast<void>(toeplitz.factorize() * bad); }, {"x(2)", "finite"});
   check_throws([&] { static_cast<void>(Toeplitz(huge, huge) * huge); }, {"overflows"});
+}
+
+TEST_CASE("the host's arithmetic changes no bit of a product", "[operators]") {
+  using support::in_host_arithmetic;
+  support::Random random(7);
+  for (const Index n : {9, 72}) {
+    const MatrixXd entries = random.uniform(n, 1);
+    const Eigen::MatrixXf x = random.uniform<float>(n, 2, 1e-39);  // These are subnormal.
+    const auto make = [&] {
+      const Toeplitz<float> toeplitz = Circulant<float>(entries).toeplitz();
+      const RescaledToeplitz<float> term(entries, toeplitz, entries);
+      const RescaledToeplitz<float> plain(Toeplitz<float>(entries, entries));
+      return RescaledToeplitzSum<float>(n, n, {term, plain});
+    };
+    const auto same_in_host = [](const auto& call) {
+      fastrope::release_fft_plans();
+      const Eigen::MatrixXf found = in_host_arithmetic(call);
+      fastrope::release_fft_plans();
+      return max_error(found, call()) == 0 && found.cwiseAbs().maxCoeff() > 0;
+    };
+    CHECK(same_in_host([&] { return make() * x; }));
+    CHECK(same_in_host([&] { return make().factorize().transpose() * x; }));
+    CHECK(same_in_host([&] { return make().dense(); }));
+  }
+  const VectorXd infinite = VectorXd::Constant(3, HUGE_VAL);
+  const VectorXd huge = VectorXd::Constant(3, 1e300);
+  check_throws([&] { in_host_arithmetic([&] { Circulant<double>{infinite}; }); }, {"is inf"});
+  check_throws([&] { in_host_arithmetic([&] { return Circulant(huge) * huge; }); }, {"overflows"});
 }
 
 }  // namespace test_operators

@@ -6,7 +6,7 @@
 
 #include "fastrope/attention/streaming.hpp"
 #include "fastrope/detail/checksum.hpp"
-#include "fastrope/engine/stream/bytes.hpp"
+#include "fastrope/extensions/stream/bytes.hpp"
 
 namespace support {
 

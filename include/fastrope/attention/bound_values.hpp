@@ -4,11 +4,12 @@
 #include <algorithm>
 #include <cmath>
 
+#include "fastrope/core/checks.hpp"
 #include "fastrope/core/rows.hpp"
-#include "fastrope/engine/checks.hpp"
-#include "fastrope/engine/staged_output.hpp"
+#include "fastrope/core/staged_output.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// Writes the largest magnitude in each value of V, (batch, heads, tokens, dv), to `bounds`, which
 /// is (batch, heads, tokens, 1) of any floating-point type and is rounded up. That is what
@@ -16,8 +17,9 @@ namespace fastrope {
 /// cache. Costs O(dv) a token, on the calling thread. Throws InvalidArgument, before anything is
 /// written, for shapes that do not fit and for an entry that is not finite or too large for
 /// `bounds`.
-inline void bound_values(const ConstTensorView& V, const TensorView& bounds) {
+FASTROPE_PER_TARGET inline void bound_values(const ConstTensorView& V, const TensorView& bounds) {
   using namespace detail;
+  const DefaultArithmetic arithmetic;
   const Shape& shape = V.shape();
   check_view("V", V, Holds::cache);
   check_output("bounds", bounds, {shape.batch, shape.heads, shape.tokens, 1});
@@ -49,4 +51,5 @@ inline void bound_values(const ConstTensorView& V, const TensorView& bounds) {
   }
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

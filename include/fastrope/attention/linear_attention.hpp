@@ -1,23 +1,24 @@
 // The paper's linear attention: D⁻¹AV with the logits themselves as A, and no exp.
 #pragma once
 
-#include <Eigen/Core>
 #include <type_traits>
 
+#include "fastrope/attention/toolkit.hpp"
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/expansion/entrywise.hpp"
 #include "fastrope/position/weights_ref.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail::linear {
 
-inline void check_options(const Options& options, Method method, double bytes) {
-  refuse_options("linear_rope_attention",
-                 {{"left_window", options.left_window.has_value()},
-                  {"right_window", options.right_window.has_value()},
-                  {"log_sum_exp", options.log_sum_exp},
-                  {"progress", static_cast<bool>(options.progress)},
-                  {"parallel_for", static_cast<bool>(options.parallel_for)}});
+inline void check_options(const Options& options, const Selection& toolkit, Method method,
+                          double bytes) {
+  require_support("linear_rope_attention", {feature::query_offset}, options);
   require_non_negative("options.tolerance", options.tolerance);
+  if (!toolkit.has(method))
+    fail<MethodUnavailable>("with these weights linear_rope_attention is ", to_string(method),
+                            "; the toolkit must have that");
   require_between("options.threads", options.threads, 0, limits::threads);
   if (options.method != Method::automatic && options.method != method) {
     fail<MethodUnavailable>("options.method is ", to_string(options.method),
@@ -32,7 +33,7 @@ inline void check_options(const Options& options, Method method, double bytes) {
 
 /// Computes a checked call into an output of zeros, and returns its exact rows. `spare_bytes` is
 /// what the memory limit leaves beyond the least that the call needs.
-FASTROPE_ENTRY Index attend(const ConstTensorView& Q, const ConstTensorView& K,
+FASTROPE_ENTRY Index attend(const Tools& tools, const ConstTensorView& Q, const ConstTensorView& K,
                             const ConstTensorView& V, const TensorView& output,
                             const AnyWeights& weights, const Options& options, double spare_bytes);
 
@@ -51,14 +52,16 @@ FASTROPE_ENTRY Index attend(const ConstTensorView& Q, const ConstTensorView& K,
 /// result that Q's scalar cannot hold, and for a row whose sum is within its rounding noise of 0;
 /// MethodUnavailable if a method is forced other than low_rank for a Rotary or fft for
 /// RelativeWeights; LimitExceeded past memory_limit.
-template <class Queries, class Keys, class Values, class Weights>
-Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Queries>& Q,
-                                                       const Eigen::DenseBase<Keys>& K,
-                                                       const Eigen::DenseBase<Values>& V,
-                                                       const Weights& weights,
-                                                       const Options& options = {}) {
+template <auto... Parts, class Queries, class Keys, class Values, class Weights>
+Result<typename Queries::Scalar> linear_rope_attention(
+    Toolkit<Parts...>, const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
+    const Eigen::DenseBase<Values>& V, const Weights& weights, const Options& options = {}) {
   using Scalar = typename Queries::Scalar;
   constexpr bool rotary = std::is_same_v<Weights, Rotary>;
+  const detail::DefaultArithmetic arithmetic;
+  const detail::Tools tools =
+      detail::kernel_tools<detail::kernel_part::rows | (rotary ? 0 : detail::kernel_part::spectrum),
+                           Parts...>();
   Result<Scalar> result;
   Report& report = result.report;
   const detail::VisibleLags lags =
@@ -73,7 +76,7 @@ Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Qu
   const double running_sums = d * (dv + 6);
   const double products = static_cast<double>(lags.diagonals) * (2 * dv + 16);
   const double bytes = (rotary ? running_sums : products) * sizeof(double);
-  detail::linear::check_options(options, report.method, bytes);
+  detail::linear::check_options(options, tools.allowed, report.method, bytes);
   const auto& q = detail::stored(Q);
   const auto& k = detail::stored(K);
   const auto& v = detail::stored(V);
@@ -92,14 +95,26 @@ Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Qu
     report.reason = "linear attention with relative weights is a sum of Toeplitz products";
   }
   report.degree = 1;
-  result.output.setZero(Q.rows(), V.cols());
+  detail::allocate(result.output, Q.rows(), V.cols());
+  std::fill_n(result.output.data(), result.output.size(), Scalar(0));
   const WeightsRef any_weights(weights);
   report.exact_rows = detail::linear::attend(
-      view_of(q), view_of(k), view_of(v), view_of(result.output), detail::contents_of(any_weights),
-      options, static_cast<double>(options.memory_limit) - bytes);
+      tools, view_of(q), view_of(k), view_of(v), view_of(result.output),
+      detail::contents_of(any_weights), options, static_cast<double>(options.memory_limit) - bytes);
   return result;
 }
 
+/// The same with the default toolkit.
+template <class Queries, class Keys, class Values, class Weights>
+Result<typename Queries::Scalar> linear_rope_attention(const Eigen::DenseBase<Queries>& Q,
+                                                       const Eigen::DenseBase<Keys>& K,
+                                                       const Eigen::DenseBase<Values>& V,
+                                                       const Weights& weights,
+                                                       const Options& options = {}) {
+  return linear_rope_attention(toolkit<>, Q, K, V, weights, options);
+}
+
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope
 
 #ifndef FASTROPE_PRECOMPILED

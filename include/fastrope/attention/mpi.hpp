@@ -11,17 +11,22 @@
 
 #include "fastrope/attention/rope_attention.hpp"
 #include "fastrope/attention/streaming.hpp"
-#include "fastrope/engine/mpi/reduction.hpp"
-#include "fastrope/engine/mpi/ring.hpp"
 #include "fastrope/expansion/monomials.hpp"
+#include "fastrope/extensions/mpi/reduction.hpp"
+#include "fastrope/extensions/mpi/ring.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+
+inline namespace FASTROPE_EIGEN {
 
 /// This rank's rows. The report's bounds hold on all ranks.
 template <class Scalar>
 struct DistributedResult : Result<Scalar> {
   std::size_t bytes_sent = 0;  ///< The payload this rank handed to MPI.
 };
+
+}  // namespace FASTROPE_EIGEN
 
 namespace detail {
 
@@ -30,7 +35,8 @@ inline std::string against_reduction(const SliceLayout& layout, Index d, Index d
                                      const Rotary& rope, const Options& options) {
   if (options.method == Method::tiled) return "the caller asked for this method";
   if (options.tolerance == 0) return "a tolerance of 0 asks for the exact result";
-  if (options.left_window || options.right_window || has_soft_cap(options) || options.log_sum_exp) {
+  if (options.left_window || options.right_window || options.soft_cap.value_or(0) != 0 ||
+      options.log_sum_exp) {
     return "states carry no windows, soft cap or log-sum-exp";
   }
   if (options.method == Method::low_rank) return {};
@@ -69,11 +75,13 @@ inline void check_mpi(MPI_Comm communicator) {
 /// scale, the windows, soft_cap and log_sum_exp, which must be the same on all ranks, and threads,
 /// parallel_for, memory_limit and instruction_set. The element type must be the same on all too.
 /// Throws as rope_attention does, on all ranks alike.
-template <class Queries, class Keys, class Values>
+template <auto... Parts, class Queries, class Keys, class Values>
 DistributedResult<typename Queries::Scalar> distributed_rope_attention(
-    MPI_Comm communicator, const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
-    const Eigen::DenseBase<Values>& V, const Rotary& rope, const Options& options = {}) {
+    Toolkit<Parts...> tools, MPI_Comm communicator, const Eigen::DenseBase<Queries>& Q,
+    const Eigen::DenseBase<Keys>& K, const Eigen::DenseBase<Values>& V, const Rotary& rope,
+    const Options& options = {}) {
   using Scalar = typename Queries::Scalar;
+  const detail::DefaultArithmetic arithmetic;
   detail::check_mpi(communicator);
   detail::MpiTeam team(communicator);
   detail::Slice<Scalar> slice;
@@ -85,7 +93,7 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     slice = {Q.derived(), K.derived(), V.derived()};
     Options checks = options;
     checks.method = Method::tiled;
-    plan_attention(slice.q, slice.k, slice.v, rope, checks);
+    plan_attention(tools, slice.q, slice.k, slice.v, rope, checks);
   });
   detail::check_agreement(team, Q.cols(), V.cols(), detail::scalar_type_of<Scalar>(), rope,
                           options);
@@ -94,12 +102,19 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
   DistributedResult<Scalar> result;
   Result<Scalar>& rows = result;
   const bool forced = options.method == Method::low_rank;
-  std::string reason = detail::against_reduction(layout, Q.cols(), V.cols(), rope, options);
+  constexpr bool has_low_rank =
+      (detail::methods_in<Parts...> & detail::bit_of(Method::low_rank)) != 0;
+  std::string reason = has_low_rank
+                           ? detail::against_reduction(layout, Q.cols(), V.cols(), rope, options)
+                           : "the toolkit has no low_rank";
   if (forced && !reason.empty())
     detail::fail<MethodUnavailable>("options.method is low_rank, which cannot run: ", reason);
   try {
-    if (reason.empty())
-      rows = detail::attend_by_reduction(team, slice, layout, rope, options.causal);
+    if constexpr (has_low_rank) {
+      if (reason.empty())
+        rows = detail::attend_by_reduction(detail::kernel_tools<detail::stream_kernels, Parts...>(),
+                                           team, slice, layout, rope, options.causal);
+    }
   } catch (const MethodUnavailable&) {
     if (forced) throw;
     reason = "the rounding of an expansion would exceed the tolerance";
@@ -111,7 +126,7 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     const auto attend = [&](const ConstTensorView& queries, const ConstTensorView& keys,
                             const ConstTensorView& values, const TensorView& output,
                             const Options& local) {
-      return batched_rope_attention(queries, keys, values, output, rope, local);
+      return batched_rope_attention(tools, queries, keys, values, output, rope, local);
     };
     const auto merge = [](const TensorView& output, BatchResult& merged,
                           const ConstTensorView& part, const BatchResult& partial) {
@@ -129,4 +144,13 @@ DistributedResult<typename Queries::Scalar> distributed_rope_attention(
   return result;
 }
 
+/// The same with the default toolkit.
+template <class Queries, class Keys, class Values>
+DistributedResult<typename Queries::Scalar> distributed_rope_attention(
+    MPI_Comm communicator, const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
+    const Eigen::DenseBase<Values>& V, const Rotary& rope, const Options& options = {}) {
+  return distributed_rope_attention(toolkit<>, communicator, Q, K, V, rope, options);
+}
+
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

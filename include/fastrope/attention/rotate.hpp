@@ -1,14 +1,15 @@
 // Rotation alone: preparing keys for a cache, and moving the keys that are in one.
 #pragma once
 
-#include <Eigen/Core>
 #include <vector>
 
 #include "fastrope/core/threading.hpp"
 #include "fastrope/core/view.hpp"
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// Writes each token of `input`, turned to its position and multiplied by the attention factor, to
 /// `output`, which has the same shape and may be the same buffer. Token j is at first_position + j.
@@ -37,17 +38,23 @@ FASTROPE_ENTRY void shift_rotated(const ConstTensorView& input, const TensorView
                                   const Rotary& rope, const std::vector<Index>& distances,
                                   const Threading& threading = {});
 
+inline namespace FASTROPE_EIGEN {
+
 /// The rows of `tokens`, row j turned to position first_position + j. Costs and throws as rotate on
 /// views.
 template <class Tokens>
 Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> rotate(
     const Eigen::DenseBase<Tokens>& tokens, const Rotary& rope, Index first_position = 0,
     const Threading& threading = {}) {
-  Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> turned = tokens.derived();
-  rotate(view_of(turned), view_of(turned), rope, first_position, threading);
+  const auto& given = detail::stored(tokens);
+  Eigen::Matrix<typename Tokens::Scalar, Eigen::Dynamic, Eigen::Dynamic> turned;
+  detail::allocate(turned, tokens.rows(), tokens.cols());
+  fastrope::rotate(view_of(given), view_of(turned), rope, first_position, threading);
   return turned;
 }
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope
 
 #ifndef FASTROPE_PRECOMPILED

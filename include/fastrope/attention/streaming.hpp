@@ -1,20 +1,24 @@
 // Causal rotary attention over a stream of any length, in constant memory and time per token.
 #pragma once
 
-#include <Eigen/Core>
 #include <iosfwd>
 #include <memory>
 
+#include "fastrope/attention/toolkit.hpp"
 #include "fastrope/core/report.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/core/view.hpp"
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 namespace detail {
 class Stream;
-}
+inline constexpr unsigned stream_kernels =
+    kernel_part::rows | kernel_part::exact | kernel_part::polynomial;
+}  // namespace detail
 
 /// Holds low_rank's sums over all keys so far: terms() · (dv + 1) doubles, and up to 255 recent
 /// tokens. A call that throws leaves the state as it was. Copies are independent. Calls that change
@@ -23,8 +27,16 @@ class StreamingAttention {
  public:
   /// Throws InvalidArgument, LimitExceeded if the bounds need too large an expansion, and
   /// MethodUnavailable if rounding would exceed the tolerance.
-  FASTROPE_ENTRY StreamingAttention(Index d, Index dv, const Rotary& rope,
-                                    const StreamOptions& options);
+  template <auto... Parts>
+  StreamingAttention(Toolkit<Parts...>, Index d, Index dv, const Rotary& rope,
+                     const StreamOptions& options)
+      : StreamingAttention(detail::kernel_tools<detail::stream_kernels, Parts...>(), d, dv, rope,
+                           options) {}
+  /// The same with the default toolkit. It is a template only so that a file without a stream does
+  /// not compile one.
+  template <auto... None>
+  StreamingAttention(Index d, Index dv, const Rotary& rope, const StreamOptions& options)
+      : StreamingAttention(toolkit<None...>, d, dv, rope, options) {}
   FASTROPE_ENTRY StreamingAttention(const StreamingAttention& other);
   FASTROPE_ENTRY StreamingAttention(StreamingAttention&& other) noexcept;
   FASTROPE_ENTRY StreamingAttention& operator=(const StreamingAttention& other);
@@ -43,7 +55,7 @@ class StreamingAttention {
     const auto& k = detail::stored(K);
     const auto& v = detail::stored(V);
     Result<typename Queries::Scalar> result;
-    result.output.resize(Q.rows(), value_size());
+    detail::allocate(result.output, Q.rows(), value_size());
     result.report = feed_views(view_of(q), view_of(k), view_of(v), view_of(result.output));
     return result;
   }
@@ -63,7 +75,7 @@ class StreamingAttention {
                                           Index first_position) const {
     const auto& q = detail::stored(Q);
     Result<typename Queries::Scalar> result;
-    result.output.resize(Q.rows(), value_size());
+    detail::allocate(result.output, Q.rows(), value_size());
     result.report = attend_views(view_of(q), view_of(result.output), first_position);
     return result;
   }
@@ -88,6 +100,8 @@ class StreamingAttention {
   FASTROPE_ENTRY Index terms() const;
 
  private:
+  FASTROPE_ENTRY StreamingAttention(const detail::Tools& tools, Index d, Index dv,
+                                    const Rotary& rope, const StreamOptions& options);
   FASTROPE_ENTRY detail::Stream& stream() const;
   FASTROPE_ENTRY Index value_size() const;
   FASTROPE_ENTRY Report feed_views(const ConstTensorView& Q, const ConstTensorView& K,
@@ -99,6 +113,7 @@ class StreamingAttention {
   std::unique_ptr<detail::Stream> stream_;
 };
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope
 
 #ifndef FASTROPE_PRECOMPILED

@@ -9,39 +9,42 @@
 #include <cstdint>
 #include <exception>
 #include <functional>
+#include <optional>
 #include <thread>
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
 #include "fastrope/core/options.hpp"
-#include "fastrope/detail/simd/dispatch.hpp"
+#include "fastrope/core/tools.hpp"
+#include "fastrope/detail/arithmetic.hpp"
 #include "fastrope/detail/threads.hpp"
 
 namespace fastrope::detail {
 
-/// Made on the calling thread, from options that outlive it.
+/// Made on the calling thread, from options that outlive it. While it lives, that thread and its
+/// workers compute in the default floating-point environment.
 class Context {
  public:
-  /// Throws InvalidArgument for a thread count out of range or a set this processor lacks.
-  explicit Context(const Options& options)
-      : progress_(options.progress),
+  /// Throws InvalidArgument for a thread count out of range, and for an instruction set that this
+  /// processor or the toolkit lacks.
+  [[gnu::noinline]] Context(const Options& options, const Tools& tools)
+      : arithmetic_(std::in_place),
+        progress_(options.progress),
         host_pool_(options.parallel_for),
         memory_limit_(static_cast<double>(options.memory_limit)),
         threads_(options.threads == 0 ? available_threads() : options.threads),
-        set_(options.instruction_set == InstructionSet::automatic ? best_instruction_set()
-                                                                  : options.instruction_set) {
+        set_(choose_set(options.instruction_set, tools.allowed.instruction_sets)),
+        in_float_(tools.kernels.in_float(set_)),
+        in_double_(tools.kernels.in_double(set_)) {
     require_between("options.threads", options.threads, 0, limits::threads);
-    if (!is_supported(set_)) {
-      fail("options.instruction_set is ", to_string(set_), "; it must be one this processor has");
-    }
   }
-
-  explicit Context(Options&&) = delete;
+  Context(Options&&, const Tools&) = delete;
 
   /// For work within one task. It tells the caller nothing.
   Context on_one_thread() const { return {*this, 1}; }
 
   int threads() const { return threads_; }
+  bool reports_progress() const { return reports_progress_; }
   double memory_limit() const { return memory_limit_; }
   InstructionSet instruction_set() const { return set_; }
 
@@ -59,7 +62,8 @@ class Context {
 
   template <class Real>
   const Kernels<Real>& kernels() const {
-    return kernels_for<Real>(set_);
+    if constexpr (sizeof(Real) == 4) return *in_float_;
+    if constexpr (sizeof(Real) == 8) return *in_double_;
   }
 
   /// Adds a share of the whole call. Any worker may; only the calling thread tells the caller.
@@ -84,7 +88,22 @@ class Context {
         memory_limit_(whole_call.memory_limit_),
         threads_(threads),
         set_(whole_call.set_),
+        in_float_(whole_call.in_float_),
+        in_double_(whole_call.in_double_),
         reports_progress_(false) {}
+
+  static InstructionSet choose_set(InstructionSet asked, unsigned allowed) {
+    if (!is_supported(asked))
+      fail("options.instruction_set is ", to_string(asked), "; it must be one this processor has");
+    for (const InstructionSet set : instruction_sets) {
+      const bool is_wanted = asked == InstructionSet::automatic || asked == set;
+      if (is_wanted && (allowed & bit_of(set)) != 0 && is_supported(set)) return set;
+    }
+    if (asked != InstructionSet::automatic)
+      fail("options.instruction_set is ", to_string(asked), "; it must be one the toolkit has");
+    fail("this processor has instruction sets up to ", to_string(best_instruction_set()),
+         "; the toolkit must list one of them");
+  }
 
   bool on_calling_thread() const { return pthread_equal(pthread_self(), calling_thread_) != 0; }
 
@@ -178,12 +197,15 @@ class Context {
     }
   }
 
+  std::optional<DefaultArithmetic> arithmetic_;  // only in the context of a whole call
   const std::function<bool(double)>& progress_;
   const ParallelFor& host_pool_;
   pthread_t calling_thread_ = pthread_self();
   double memory_limit_;
   int threads_;
   InstructionSet set_;
+  const Kernels<float>* in_float_;
+  const Kernels<double>* in_double_;
   bool reports_progress_ = static_cast<bool>(progress_);
   mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
   mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report

@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 #include <cstdio>
+#include <cstdlib>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -12,6 +13,9 @@
 #include "fastrope/detail/config.hpp"
 
 namespace fastrope {
+
+// These are outside FASTROPE_RELEASE, so that a host catches them from a plug-in built on any
+// release. They must never gain a member.
 
 /// An argument breaks a rule. The message names the argument, its value and the rule.
 struct InvalidArgument : std::invalid_argument {
@@ -55,6 +59,21 @@ template <class Number, class = std::enable_if_t<std::is_arithmetic_v<Number>>>
     std::snprintf(digits.data(), digits.size(), "%lld", static_cast<long long>(number));
   } else {
     std::snprintf(digits.data(), digits.size(), "%.6g", static_cast<double>(number));
+  }
+  append(message, digits.data());
+}
+
+/// A number that is shown with every digit needed to tell it from its neighbours. A message that
+/// says that two numbers differ shows both this way.
+struct AllDigits {
+  double number;
+};
+
+[[gnu::noinline]] inline void append(std::string& message, AllDigits all) {
+  std::array<char, 32> digits{};
+  for (const int count : {6, 15, 17}) {
+    std::snprintf(digits.data(), digits.size(), "%.*g", count, all.number);
+    if (std::strtod(digits.data(), nullptr) == all.number) break;
   }
   append(message, digits.data());
 }

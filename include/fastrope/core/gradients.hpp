@@ -1,13 +1,17 @@
 // What a backward call is asked for, and what it returns.
 #pragma once
 
-#include <Eigen/Core>
+#include <algorithm>
+#include <utility>
 #include <vector>
 
 #include "fastrope/core/report.hpp"
+#include "fastrope/core/span.hpp"
 #include "fastrope/core/view.hpp"
+#include "fastrope/detail/eigen.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// What is asked of a backward call beyond dQ, dK and dV from dO. An aggregate that may gain
 /// members at its end.
@@ -31,6 +35,8 @@ struct GradientViews {
   TensorView dK;
   TensorView dV;
 };
+
+inline namespace FASTROPE_EIGEN {
 
 /// What a single-head backward call returns. May gain members at its end.
 template <class Scalar>
@@ -56,4 +62,35 @@ struct BatchGradients {
   std::vector<double> d_sink_logits;  ///< As in Gradients, summed over the batch.
 };
 
+}  // namespace FASTROPE_EIGEN
+
+namespace detail {
+
+/// BatchGradients as the engine makes them, which must not allocate an Eigen matrix.
+struct GradientOutcomes {
+  std::vector<Report> reports;
+  std::vector<double> d_sink_logits;
+  Index table_rows = 0;  // both are 0 unless the table's gradient is requested
+  Index table_columns = 0;
+  Span used_rows;          // of the table; the gradient of the others is 0
+  Buffer<double> d_table;  // of those rows, column by column
+};
+
+inline namespace FASTROPE_EIGEN {
+
+inline BatchGradients gradients_of(GradientOutcomes outcomes) {
+  BatchGradients result{std::move(outcomes.reports), {}, std::move(outcomes.d_sink_logits)};
+  allocate(result.d_table, outcomes.table_rows, outcomes.table_columns);
+  std::fill_n(result.d_table.data(), result.d_table.size(), 0.0);
+  const Span rows = outcomes.used_rows;
+  for (Index s = 0; s < outcomes.table_columns; ++s) {
+    for (Index r = 0; r < rows.size(); ++r)
+      result.d_table(rows.begin + r, s) = outcomes.d_table[s * rows.size() + r];
+  }
+  return result;
+}
+
+}  // namespace FASTROPE_EIGEN
+}  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -1,7 +1,6 @@
 // A bias on the logits that depends on the head and the lag alone: a table, ALiBi or T5's buckets.
 #pragma once
 
-#include <Eigen/Core>
 #include <algorithm>
 #include <cmath>
 #include <memory>
@@ -10,8 +9,11 @@
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
+#include "fastrope/detail/arithmetic.hpp"
+#include "fastrope/detail/eigen.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 class LagBias;
 
@@ -71,17 +73,18 @@ class LagBias {
   /// table(r, h) is the bias of head h at lag first_lag + r. A lag that a call needs and the table
   /// lacks is an error.
   template <class Derived>
-  LagBias(Index first_lag, const Eigen::DenseBase<Derived>& table)
-      : LagBias(first_lag, Eigen::MatrixXd(table.derived().template cast<double>()), false) {}
+  FASTROPE_PER_EIGEN LagBias(Index first_lag, const Eigen::DenseBase<Derived>& table)
+      : LagBias(first_lag, table.rows(), table.cols(), by_columns(table), false) {}
 
   /// ALiBi: −slopes[h] · |t|.
   static LagBias alibi_with_slopes(const std::vector<double>& slopes) {
+    const detail::DefaultArithmetic arithmetic;
     for (std::size_t h = 0; h < slopes.size(); ++h) {
       if (std::abs(slopes[h]) <= 1e290) continue;  // so that no lag overflows it
       detail::fail("slopes[", h, "] is ", slopes[h], "; it must be finite, and within 1e290");
     }
     detail::require_between("the number of slopes", detail::length(slopes), 1, limits::heads);
-    LagBias bias(0, Eigen::MatrixXd::Zero(1, detail::length(slopes)), true);
+    LagBias bias(0, 1, detail::length(slopes), std::vector<double>(slopes.size()), true);
     bias.slopes_ = slopes;
     return bias;
   }
@@ -90,6 +93,7 @@ class LagBias {
   /// two p ≤ heads, then every other slope of 2p heads.
   static LagBias alibi(Index heads) {
     detail::require_between("heads", heads, 1, limits::heads);
+    const detail::DefaultArithmetic arithmetic;
     const double p = std::exp2(std::floor(std::log2(static_cast<double>(heads))));
     std::vector<double> slopes;
     for (Index head = 0; head < heads; ++head) {
@@ -102,26 +106,28 @@ class LagBias {
   /// T5: buckets(b, h) is the learned bias of bucket b and head h. Half the buckets of a direction
   /// hold one distance each, and the rest grow geometrically up to max_distance.
   template <class Derived>
-  static LagBias t5(const Eigen::DenseBase<Derived>& buckets, bool bidirectional,
-                    Index max_distance = 128) {
+  FASTROPE_PER_EIGEN static LagBias t5(const Eigen::DenseBase<Derived>& buckets, bool bidirectional,
+                                       Index max_distance = 128) {
     const Index count = bidirectional ? buckets.rows() / 2 : buckets.rows();
     detail::require_between("the number of buckets in a direction", count, 2, Index{1} << 20);
     detail::require_between("max_distance", max_distance, count / 2 + 1, Index{1} << 24);
-    const Eigen::MatrixXd values = buckets.derived().template cast<double>();
-    Eigen::MatrixXd table(2 * max_distance + 1, values.cols());
+    const detail::DefaultArithmetic arithmetic;
+    const std::vector<double> values = by_columns(buckets);
+    const Index rows = 2 * max_distance + 1;
+    std::vector<double> table(detail::to_size(rows * buckets.cols()));
     for (Index lag = -max_distance; lag <= max_distance; ++lag) {
       Index bucket = t5_bucket(std::max<Index>(lag, 0), count, max_distance);
       if (bidirectional && lag < 0) bucket = count + t5_bucket(-lag, count, max_distance);
-      table.row(lag + max_distance) = values.row(bucket);
+      for (Index head = 0; head < buckets.cols(); ++head)
+        table.data()[head * rows + lag + max_distance] =
+            values.data()[head * buckets.rows() + bucket];
     }
-    return {-max_distance, std::move(table), true};
+    return {-max_distance, rows, buckets.cols(), std::move(table), true};
   }
 
-  Index heads() const { return table_->cols(); }
+  Index heads() const { return heads_; }
   Index first_lag() const { return unbounded_ ? -2 * limits::position : first_lag_; }
-  Index last_lag() const {
-    return unbounded_ ? 2 * limits::position : first_lag_ + table_->rows() - 1;
-  }
+  Index last_lag() const { return unbounded_ ? 2 * limits::position : first_lag_ + rows_ - 1; }
 
   /// The bias of a head at a lag. Throws InvalidArgument if it has no such head or lag.
   double operator()(Index head, Index lag) const {
@@ -134,18 +140,34 @@ class LagBias {
  private:
   friend detail::HeadBias detail::bias_of_head(const LagBias& bias, Index head);
 
-  LagBias(Index first_lag, Eigen::MatrixXd table, bool unbounded)
-      : first_lag_(first_lag), unbounded_(unbounded) {
+  /// `table` has the rows of one head after those of another.
+  LagBias(Index first_lag, Index rows, Index heads, std::vector<double> table, bool unbounded)
+      : first_lag_(first_lag), rows_(rows), heads_(heads), unbounded_(unbounded) {
+    const detail::DefaultArithmetic arithmetic;
     detail::require_between("first_lag", first_lag, -limits::position, limits::position);
-    if (table.size() == 0) {
-      detail::fail("the bias table is ", table.rows(), " x ", table.cols(), "; it needs an entry");
+    if (table.empty())
+      detail::fail("the bias table is ", rows, " x ", heads, "; it needs an entry");
+    for (Index at = 0; at < rows * heads; ++at) {
+      const double entry = table[detail::to_size(at)];
+      if (std::isfinite(entry)) continue;
+      detail::fail("the bias of head ", at / rows, " at lag ", first_lag + at % rows, " is ", entry,
+                   "; it must be finite");
     }
-    for (Index at = 0; at < table.size(); ++at) {
-      if (std::isfinite(table(at))) continue;
-      detail::fail("the bias of head ", at / table.rows(), " at lag ",
-                   first_lag + at % table.rows(), " is ", table(at), "; it must be finite");
+    table_ = std::make_shared<const std::vector<double>>(std::move(table));
+  }
+
+  template <class Derived>
+  FASTROPE_PER_EIGEN static std::vector<double> by_columns(
+      const Eigen::DenseBase<Derived>& matrix) {
+    const detail::DefaultArithmetic arithmetic;
+    const auto& entries = detail::stored(matrix);
+    std::vector<double> columns;
+    columns.reserve(detail::to_size(matrix.size()));
+    for (Index c = 0; c < matrix.cols(); ++c) {
+      for (Index r = 0; r < matrix.rows(); ++r)
+        columns.push_back(static_cast<double>(entries.coeff(r, c)));
     }
-    table_ = std::make_shared<const Eigen::MatrixXd>(std::move(table));
+    return columns;
   }
 
   // In float, as the models were trained: a distance on the edge of a bucket depends on it.
@@ -160,16 +182,18 @@ class LagBias {
   }
 
   Index first_lag_;
+  Index rows_;
+  Index heads_;
   bool unbounded_;  // lags past either end of the table take that end's row
-  std::shared_ptr<const Eigen::MatrixXd> table_;
+  std::shared_ptr<const std::vector<double>> table_;
   std::vector<double> slopes_;
 };
 
 inline detail::HeadBias detail::bias_of_head(const LagBias& bias, Index head) {
   if (bias.heads() == 1) head = 0;
-  const Index rows = bias.table_->rows();
-  return {bias.table_->data() + head * rows, rows, bias.first_lag_,
+  return {bias.table_->data() + head * bias.rows_, bias.rows_, bias.first_lag_,
           bias.slopes_.empty() ? 0 : bias.slopes_[to_size(head)]};
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -3,7 +3,9 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::limits {
+namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+namespace limits {
 
 /// Queries or keys in one head of one call.
 inline constexpr Index tokens = Index{1} << 32;
@@ -26,4 +28,6 @@ inline constexpr std::size_t default_memory = std::size_t{4} << 30;
 /// Threads of one call.
 inline constexpr int threads = 4096;
 
-}  // namespace fastrope::limits
+}  // namespace limits
+}  // namespace FASTROPE_RELEASE
+}  // namespace fastrope

@@ -14,6 +14,7 @@
 #include "fastrope/core/view.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// An aggregate that may gain members at its end. Query i and key j are at the lag
 /// t = i + query_offset − j. Their logit is scaled, then soft-capped, then biased and masked.
@@ -90,7 +91,8 @@ struct Options {
   std::vector<Index> query_lengths{};
   /// The pages of each sequence in order: row-major, sequences × the most pages of any. K, V and
   /// value_bounds then have the shape (pages, heads, tokens of a page, coordinates), and
-  /// key_lengths is required. Entries past a sequence's length are never read.
+  /// key_lengths is required. Entries past a sequence's length are never read, nor are those of
+  /// pages that causality or a window hides from every query.
   std::vector<Index> page_table{};
 };
 
@@ -109,4 +111,5 @@ inline double default_scale(Index d) {
 }
 
 }  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

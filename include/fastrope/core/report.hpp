@@ -1,33 +1,31 @@
 // The methods, and what a call says about the one it chose.
 #pragma once
 
-#include <Eigen/Core>
+#include <algorithm>
 #include <cstddef>
 #include <string>
+#include <utility>
 #include <vector>
 
+#include "fastrope/detail/buffer.hpp"
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/detail/simd/instruction_set.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 enum class Method { automatic, naive, tiled, fft, low_rank, sparse };
 
+namespace detail {
+/// In the order of Method.
+inline constexpr const char* method_names[] = {"automatic", "naive",    "tiled",
+                                               "fft",       "low_rank", "sparse"};
+inline constexpr Index method_count = sizeof method_names / sizeof *method_names;
+}  // namespace detail
+
 inline const char* to_string(Method method) {
-  switch (method) {
-    case Method::automatic:
-      return "automatic";
-    case Method::naive:
-      return "naive";
-    case Method::tiled:
-      return "tiled";
-    case Method::fft:
-      return "fft";
-    case Method::low_rank:
-      return "low_rank";
-    case Method::sparse:
-      return "sparse";
-  }
-  return "unknown";
+  const auto at = static_cast<Index>(method);
+  return at >= 0 && at < detail::method_count ? detail::method_names[at] : "unknown";
 }
 
 /// What ran on one head. May gain members at its end.
@@ -54,10 +52,13 @@ struct Report {
 };
 
 /// The decision for one head, without the run. The run's error_bound is at most this one;
-/// exact_rows is an estimate.
+/// exact_rows is an estimate, and if far more rows miss than it says, the run takes a higher
+/// degree.
 struct Plan : Report {
   std::size_t memory = 0;  ///< Bytes of working memory, beyond input and output.
 };
+
+inline namespace FASTROPE_EIGEN {
 
 /// What a single-head call returns. May gain members at its end.
 template <class Scalar>
@@ -82,4 +83,52 @@ struct BatchResult {
   Eigen::VectorXd log_sum_exp_residual{};  ///< As in Result, and laid out as log_sum_exp is.
 };
 
+}  // namespace FASTROPE_EIGEN
+
+namespace detail {
+
+/// A BatchResult as the engine makes it, which must not allocate an Eigen vector.
+struct Outcomes {
+  std::vector<Report> reports;
+  Buffer<double> log_sums;
+  Buffer<double> residuals;
+};
+
+/// A BatchResult as the engine reads it.
+struct OutcomesView {
+  const std::vector<Report>& reports;
+  Index rows;
+  const double* log_sums;
+  const double* residuals;  // null counts as zeros
+};
+
+inline namespace FASTROPE_EIGEN {
+
+inline void copy_to(Eigen::VectorXd& vector, const Buffer<double>& entries) {
+  allocate(vector, entries.size());
+  std::copy_n(entries.data(), entries.size(), vector.data());
+}
+
+inline BatchResult result_of(Outcomes outcomes) {
+  BatchResult result{std::move(outcomes.reports), {}};
+  copy_to(result.log_sum_exp, outcomes.log_sums);
+  copy_to(result.log_sum_exp_residual, outcomes.residuals);
+  return result;
+}
+
+/// `result` is a Result or a BatchResult.
+template <class AnyResult>
+OutcomesView outcomes_of(const std::vector<Report>& reports, const AnyResult& result) {
+  const bool has_residuals = result.log_sum_exp_residual.size() == result.log_sum_exp.size();
+  return {reports, result.log_sum_exp.size(), result.log_sum_exp.data(),
+          has_residuals ? result.log_sum_exp_residual.data() : nullptr};
+}
+
+inline OutcomesView outcomes_of(const BatchResult& result) {
+  return outcomes_of(result.reports, result);
+}
+
+}  // namespace FASTROPE_EIGEN
+}  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

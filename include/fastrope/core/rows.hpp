@@ -10,6 +10,7 @@
 #include "fastrope/core/context.hpp"
 #include "fastrope/core/span.hpp"
 #include "fastrope/core/view.hpp"
+#include "fastrope/detail/buffer.hpp"
 #include "fastrope/detail/scalar_type.hpp"
 
 namespace fastrope::detail {
@@ -255,6 +256,12 @@ void read_rows(const Context& context, const Rows& from, Real* out, Index stride
 template <class Real>
 void write_rows(const Context& context, const Real* in, Index stride, const OutputRows& to) {
   copy_rows(context, {in, scalar_type_of<Real>(), to.count, to.width, stride, 1}, to);
+}
+
+inline void write_zeros(const Context& context, const OutputRows& to) {
+  if (to.count == 0) return;
+  Buffer<float> zeros;
+  write_rows(context, zeros.zeros(to.width), 0, to);
 }
 
 }  // namespace fastrope::detail

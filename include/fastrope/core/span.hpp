@@ -1,4 +1,4 @@
-// A run of indices, and its division into pieces.
+// A run of indices, and its division into shorter runs.
 #pragma once
 
 #include <algorithm>
@@ -21,8 +21,8 @@ struct Span {
   }
   /// The indices that are so far from the beginning.
   Span part(Span offsets) const { return {begin + offsets.begin, begin + offsets.end}; }
-  /// Piece `index` of pieces of length `step`.
-  Span piece(Index index, Index step) const {
+  /// Run number `index`, when this is cut into runs of length `step`. The last may be shorter.
+  Span nth(Index index, Index step) const {
     return {begin + index * step, std::min(end, begin + (index + 1) * step)};
   }
 };

@@ -9,6 +9,7 @@
 #include "fastrope/detail/simd/instruction_set.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// What the caller promises of a stream, and asks of it. An aggregate that may gain members.
 struct StreamOptions {
@@ -24,4 +25,5 @@ struct StreamOptions {
   ParallelFor parallel_for{};  ///< The host's threads. The stream and its copies keep a copy.
 };
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -6,6 +6,7 @@
 #include "fastrope/detail/config.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// A host's own thread pool. It must call job(0), …, job(count − 1) once each, on any threads and
 /// in any order, and return when all have ended. Jobs do not throw and never wait for each other,
@@ -20,4 +21,5 @@ struct Threading {
   ParallelFor parallel_for{};
 };
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

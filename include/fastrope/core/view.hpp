@@ -1,14 +1,15 @@
 // Non-owning strided views of callers' (batch, head, token, coordinate) buffers.
 #pragma once
 
-#include <Eigen/Core>
 #include <cstdint>
 #include <type_traits>
 
 #include "fastrope/core/errors.hpp"
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/detail/scalar_type.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// Extents, in this order whatever the layout in memory.
 struct Shape {
@@ -132,15 +133,6 @@ ScalarType type_of(const BasicTensorView<Void>& view) {
   return view.element_type();
 }
 
-/// The expression itself if it has storage, else its value. Bind the result to `const auto&`.
-template <class Derived>
-decltype(auto) stored(const Eigen::DenseBase<Derived>& expression) {
-  if constexpr ((Derived::Flags & Eigen::DirectAccessBit) != 0) {
-    return expression.derived();
-  } else {
-    return typename Derived::PlainObject(expression.derived());
-  }
-}
-
 }  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -113,6 +113,8 @@ class FixedArray {
 
   Index size() const { return size_; }
   T* data() const { return items_; }
+  T* begin() const { return items_; }
+  T* end() const { return items_ + size_; }
   T& operator[](Index i) const { return items_[i]; }
 
  private:

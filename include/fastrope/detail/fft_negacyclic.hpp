@@ -10,6 +10,7 @@
 // leaves, which a caller can transform, multiply and transform back while they are at hand.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <initializer_list>
 
@@ -20,15 +21,11 @@ namespace fastrope::detail {
 
 /// The kernels of a set that this processor supports.
 template <class Real>
-const SpectrumKernels<Real>& spectrum_kernels([[maybe_unused]] InstructionSet set) {
-#ifdef __x86_64__
-  if (set == InstructionSet::avx512) return avx512::spectrum_table<Real>;
-  if (set == InstructionSet::avx2) return avx2::spectrum_table<Real>;
-#endif
-  return portable::spectrum_table<Real>;
+const SpectrumKernels<Real>& spectrum_kernels(InstructionSet set) {
+  return *kernels_of<Real, kernel_part::spectrum>(set)->spectrum;
 }
 
-/// The first length ≥ at_least that is 512 times a power of two, and times 1, 3 or 5.
+/// Returns the first length ≥ at_least that is 512 times a power of two, times 1, 3 or 5.
 [[gnu::noinline]] inline Index negacyclic_length(Index at_least) {
   Index best = 0;
   for (const Index odd : {1, 3, 5}) {
@@ -39,7 +36,8 @@ const SpectrumKernels<Real>& spectrum_kernels([[maybe_unused]] InstructionSet se
   return best;
 }
 
-/// The powers of ω = exp(2πi / 4M), from two short tables. Each is within 4.2 · 2⁻⁵³.
+/// Gives the powers of ω = exp(2πi / 4M) from two short tables, a coarse and a fine one. Each power
+/// is within 4.2 · 2⁻⁵³ of its true value.
 class UnitRoots {
  public:
   struct Root {
@@ -68,7 +66,7 @@ class UnitRoots {
     }
   }
 
-  /// For 0 ≤ power < 4M.
+  /// Returns ω^power, for 0 ≤ power < 4M.
   Root operator()(Index power) const {
     const Root a = coarse_[power >> shift_];
     const Root b = fine_[power & (fine_.size() - 1)];
@@ -78,7 +76,7 @@ class UnitRoots {
  private:
   int shift_ = 0;
   Buffer<Root> coarse_;
-  Buffer<Root> fine_;  // less 1
+  Buffer<Root> fine_;  // These are stored less 1, which keeps their small digits.
 };
 
 /// The levels of a transform, from the root down, and where their twiddles are.
@@ -111,16 +109,17 @@ struct FftLevels {
   }
 };
 
-/// The transforms of one length, which many threads may run at once. Forward is split() and then
-/// forward_leaf() on every leaf; inverse_leaf() and then join() give back points() times the
-/// signal.
+/// The transforms of one length, which many threads may run at once. The forward transform is
+/// pad_and_split() and then forward_leaf() on every leaf. After that, inverse_leaf() on every leaf
+/// and then join() give back points() times the signal.
 template <class Real>
 class NegacyclicFft {
  public:
   explicit NegacyclicFft(const SpectrumKernels<Real>& kernels) : kernels_(kernels) {}
 
-  /// For a negacyclic_length(). Costs nothing if it is the one before, and else less than a
-  /// transform does. The twiddles take little more room than a signal.
+  /// `length` must come from negacyclic_length(). This costs nothing if the length has not changed,
+  /// and otherwise less than a transform does. The twiddle factors take little more room than a
+  /// signal.
   void prepare(Index length) {
     if (length == 2 * points_) return;
     points_ = 0;  // in case there is no room
@@ -135,7 +134,13 @@ class NegacyclicFft {
   Index leaf_points() const { return tree_.levels[tree_.leaf].size; }
   Index leaves() const { return points_ / leaf_points(); }
 
-  void split(Real* signal) const { walk({signal, points_}, 0, 0, false); }
+  /// Runs the levels above the leaves, on the first `count` entries followed by zeros.
+  void pad_and_split(Real* signal, Index count) const {
+    std::fill(signal + count, signal + 2 * points_, Real{0});
+    walk({signal, points_}, 0, 0, false);
+  }
+
+  /// Undoes the levels above the leaves.
   void join(Real* signal) const { walk({signal, points_}, 0, 0, true); }
 
   /// Two levels make a leaf into widest_vector nodes. Those are transposed, and go on side by side.
@@ -166,19 +171,19 @@ class NegacyclicFft {
   }
 
  private:
-  /// The levels above the leaves, from one node down, or up to it.
+  /// Runs the levels above the leaves, from one node down, or for the inverse up to that node.
   [[gnu::noinline]] void walk(SplitPoints<Real> points, int level, Index node, bool inverse) const {
     if (level == tree_.leaf) return;
     const FftLevels::Level& own = tree_.levels[level];
     FftPass<Real> pass;
     pass.in = pass.out = points;
     pass.radix = own.radix;
-    pass.chunk = own.size / own.radix;
+    pass.child_points = own.size / own.radix;
     pass.twiddles = twiddles_.data() + own.twiddles + node * own.twiddles_per_node();
     if (!inverse)
       own.radix == 4 ? kernels_.forward_by_four(pass) : kernels_.general_pass(pass, false);
     for (Index child = 0; child < own.radix; ++child)
-      walk(points.from(child * pass.chunk), level + 1, node * own.radix + child, inverse);
+      walk(points.from(child * pass.child_points), level + 1, node * own.radix + child, inverse);
     if (inverse)
       own.radix == 4 ? kernels_.inverse_by_four(pass) : kernels_.general_pass(pass, true);
   }
@@ -190,12 +195,12 @@ class NegacyclicFft {
     pass.in = pass.out = points;
     pass.side_by_side = nodes >= widest_vector;
     pass.nodes = pass.side_by_side ? nodes / widest_vector : nodes;
-    pass.chunk = own.size / 4 * (pass.side_by_side ? widest_vector : 1);
+    pass.child_points = own.size / 4 * (pass.side_by_side ? widest_vector : 1);
     pass.twiddles = twiddles_.data() + own.twiddles + 6 * nodes * leaf;
     return pass;
   }
 
-  /// Of a leaf, read as this many rows.
+  /// Transposes a leaf, which is read as a matrix with this many rows.
   void transpose(SplitPoints<Real> from, Index rows, SplitPoints<Real> to) const {
     const Index width = leaf_points() / rows;
     kernels_.transpose({from.data, width, rows, width}, to.data, rows);
@@ -203,8 +208,10 @@ class NegacyclicFft {
                        rows);
   }
 
-  /// For the node whose modulus is xˢ − ω^power, and all below it. Child k has the k-th root of
-  /// that number, and its coefficients are those of the node's chunks at that root.
+  /// Writes the twiddle factors of the node whose modulus is xˢ − ω^power, and of all nodes below
+  /// it. The modulus of child k has the k-th root of that number. The node is cut into one run of
+  /// points for each child, and child k is the polynomial with those runs as coefficients, at its
+  /// root.
   [[gnu::noinline]] void write_twiddles(const UnitRoots& roots, int level, Index node,
                                         Index power) {
     const FftLevels::Level& own = tree_.levels[level];

@@ -1,14 +1,15 @@
 // The element types of callers' buffers, known at run time, so that one engine serves them all.
 #pragma once
 
-#include <Eigen/Core>
 #include <cmath>
 #include <cstdint>
 #include <type_traits>
 
 #include "fastrope/detail/config.hpp"
+#include "fastrope/detail/eigen.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// What a view holds: float, double, Eigen::half, Eigen::bfloat16, bool or the numbers of Q8Block.
 /// May gain values at its end.
@@ -24,6 +25,7 @@ struct Q8Block {
 
 static_assert(sizeof(Q8Block) == 34);
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope
 
 namespace fastrope::detail {

@@ -1,86 +1,120 @@
-// One call from start to end: check everything, plan every head, and only then write.
+// A forward call from start to end, in four steps: resolve, plan, execute and commit.
 #pragma once
 
+#include <algorithm>
 #include <utility>
 #include <vector>
 
-#include "fastrope/engine/call.hpp"
-#include "fastrope/engine/call_runner.hpp"
-#include "fastrope/engine/pieces/in_pieces.hpp"
-#include "fastrope/engine/short_sequences.hpp"
-#include "fastrope/engine/staged_output.hpp"
+#include "fastrope/engine/bundles.hpp"
+#include "fastrope/engine/execute.hpp"
+#include "fastrope/engine/resolve.hpp"
 
 namespace fastrope::detail {
 
-/// Computes some sequences of a call, which make `share` of its progress.
-inline void attend_sequences(const Arguments& arguments, const SequenceList& list, double share,
-                             const Context& context, const StagedOutput& output,
-                             BatchResult& result) {
-  Call call(arguments, &list, context);
-  const RotaryPieces* const pieces = arguments.weights.pieces;
-  // Pieces read the results of their parts, which therefore never go straight to the output.
-  call.write_to(output.view(), result, output.is_staged() && pieces == nullptr);
-  if (pieces == nullptr ||
-      !InPieces(call, *pieces, arguments.options, context).run(share, result.reports.data())) {
-    call.resolve_table();
-    CallRunner(call, arguments.options, context, result.reports.data()).run(share);
+/// The heads of a bundle, resolved and each with an empty assignment.
+struct BundleHeads {
+  /// `reports` are those of the whole call.
+  BundleHeads(const Problem& of, const Bundle& within, Report* reports)
+      : problem(of),
+        bundle(within),
+        heads(of.weights, within.sequences.count * of.Q.shape().heads),
+        assignments(heads.size()) {
+    resolve_heads(problem, bundle.sequences, bundle.context, heads);
+    for (Index at = 0; at < heads.size(); ++at) {
+      assignments[at].head = &heads[at];
+      assignments[at].report = reports + problem.report_of(heads[at]);
+    }
   }
-  call.write_blind_rows(output.view(), result, context);
+
+  Work work(Goal goal) {
+    return {{problem.options, bundle.context},
+            problem.methods,
+            problem.features,
+            heads,
+            assignments,
+            goal,
+            bundle.share};
+  }
+
+  /// Steps two and three. Weights that are rotary in pieces are spared their table if they can be.
+  void solve_for(Goal goal) {
+    const RotaryPieces* const pieces = problem.weights.pieces();
+    if (pieces != nullptr && problem.code.solve_in_pieces(work(goal), *pieces)) return;
+    heads.resolve_table();
+    solve(work(goal));
+  }
+
+  const Problem& problem;
+  const Bundle& bundle;
+  HeadList heads;
+  FixedArray<Assignment> assignments;
+};
+
+/// Tells a head where its results go.
+inline void give_output(Head& head, const Problem& problem, const TensorView& output,
+                        Outcomes& outcomes) {
+  head.output.rows = problem.rows_of(head, output);
+  if (outcomes.log_sums.empty()) return;
+  head.output.log_sum_exp = outcomes.log_sums.data() + problem.first_row_of(head);
+  head.output.log_sum_residual = outcomes.residuals.data() + problem.first_row_of(head);
 }
 
-inline BatchResult attend_batch(const ConstTensorView& Q, const ConstTensorView& K,
-                                const ConstTensorView& V, const TensorView& output,
-                                const AnyWeights& weights, const Options& options) {
-  const Context context(options);
-  const Arguments arguments(Q, K, V, weights, options);
-  const Shape& shape = Q.shape();
-  check_output("the output", output,
-               {shape.batch, shape.heads, shape.tokens, V.shape().coordinates});
-  bool overlaps = false;
-  for (const ConstTensorView* input : {&Q, &K, &V})
-    overlaps = overlaps || may_overlap(*input, output);
-  for (const auto* input : {&options.mask, &options.additive_mask, &options.value_bounds})
-    overlaps = overlaps || (input->has_value() && may_overlap(**input, output));
-  const ShortSequences shorts(arguments.sequences, shape.heads, context.threads());
-  // One group may be refused after another is done.
-  const StagedOutput staged(output, overlaps || shorts.groups() > 0);
-  BatchResult result{std::vector<Report>(to_size(arguments.sequences.count() * shape.heads)), {}};
-  if (options.log_sum_exp) {
-    const Index rows = shape.batch * shape.heads * shape.tokens;
-    result.log_sum_exp.resize(rows);
-    result.log_sum_exp_residual.resize(rows);
-    std::fill_n(result.log_sum_exp_residual.data(), rows, 0.0);
+/// The queries that were cut off from a head get zeros, and their sink as their log-sum-exp.
+inline void write_blind_rows(const Head& head, const Problem& problem, const TensorView& output,
+                             const Context& context) {
+  const Placement place = problem.sequences.queries(head.id.batch);
+  const Index room = place.room_end - place.tokens.begin;
+  if (head.m() == room) return;
+  const OutputRows rows =
+      head_of(output, place.batch, head.id.query_head).rows({place.tokens.begin, place.room_end});
+  for (const Span blind :
+       {Span{0, head.id.first_query}, Span{head.id.first_query + head.m(), room}}) {
+    write_zeros(context, rows.rows(blind));
+    if (head.output.log_sum_exp != nullptr)
+      std::fill_n(head.output.log_sum_exp + (blind.begin - head.id.first_query), blind.size(),
+                  head.logits.sink);
   }
-  // A table that is built on demand is built here, or each group would build its own.
-  const bool needs_table =
-      weights.rotary == nullptr && (weights.pieces == nullptr || options.method == Method::naive ||
-                                    options.method == Method::fft);
-  if (needs_table && shorts.groups() > 0) weights.table();
-  const Context one_thread = context.on_one_thread();
-  context.parallel_for(context.threads(), shorts.groups(), [&](Index group, int) {
-    attend_sequences(arguments, shorts.group(group), 0, one_thread, staged, result);
-    context.advance(shorts.work_share() / static_cast<double>(shorts.groups()));
+}
+
+/// As batched_rope_attention. If the output `is_fresh`, the caller has only just allocated it and
+/// drops it on an exception, so nothing need be written aside.
+inline Outcomes attend(const Problem& problem, const TensorView& output, bool is_fresh,
+                       const Context& context) {
+  check_output("the output", output, problem.output_shape());
+  Outcomes outcomes{std::vector<Report>(to_size(problem.heads())), {}, {}};
+  if (problem.options.log_sum_exp) {
+    outcomes.log_sums.resize(problem.rows());
+    outcomes.residuals.zeros(problem.rows());
+  }
+  const Bundles bundles(problem, context.threads(), true, !is_fresh);
+  const bool overlaps = !is_fresh && problem.may_be_changed_by(output);
+  const StagedOutput staged(output, overlaps || (!is_fresh && bundles.has_earlier()));
+
+  bundles.for_each(context, [&](const Bundle& bundle) {
+    const bool is_direct = bundle.is_last && !overlaps;
+    const TensorView& view = is_direct ? output : staged.view();
+    BundleHeads own(problem, bundle, outcomes.reports.data());
+    for (Head& head : own.heads) give_output(head, problem, view, outcomes);
+    own.solve_for(is_direct && !is_fresh ? Goal::run : Goal::run_aside);
+    for (const Head& head : own.heads) write_blind_rows(head, problem, view, bundle.context);
   });
-  attend_sequences(arguments, shorts.rest(), 1 - shorts.work_share(), context, staged, result);
-  staged.commit(context);
+  bundles.commit(staged, &Sequences::queries, overlaps, context);
   context.finish();
-  return result;
+  return outcomes;
 }
 
-inline std::vector<Plan> plan_batch(const ConstTensorView& Q, const ConstTensorView& K,
-                                    const ConstTensorView& V, const AnyWeights& weights,
-                                    const Options& options) {
-  const Context context(options);
-  Call call(Arguments(Q, K, V, weights, options), nullptr, context);
-  std::vector<Plan> plans(to_size(call.heads().size()));
-  if (weights.pieces != nullptr &&
-      InPieces(call, *weights.pieces, options, context).plan(plans.data()))
-    return plans;
-  call.resolve_table();
-  Buffer<bool> none;
-  const PlannedHeads planned(call, none.zeros(call.heads().size()), options, context);
-  for (Index at = 0; at < planned.decisions.size(); ++at)
-    plans[to_size(at)] = std::move(planned.decisions[at].plan);
+/// As plan_batched_attention: the first two steps alone.
+inline std::vector<Plan> forecast(const Problem& problem, const Context& context) {
+  std::vector<Report> reports(to_size(problem.heads()));
+  std::vector<Plan> plans(reports.size());
+  Bundles(problem, context.threads(), false, false).for_each(context, [&](const Bundle& bundle) {
+    BundleHeads own(problem, bundle, reports.data());
+    own.solve_for(Goal::plan);
+    for (const Assignment& planned : own.assignments) {
+      plans[to_size(problem.report_of(*planned.head))] = {
+          std::move(*planned.report), static_cast<std::size_t>(planned.choice.bytes)};
+    }
+  });
   return plans;
 }
 

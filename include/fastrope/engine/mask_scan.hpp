@@ -9,7 +9,7 @@
 #include <limits>
 #include <utility>
 
-#include "fastrope/engine/checks.hpp"
+#include "fastrope/core/checks.hpp"
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::detail {
@@ -62,11 +62,11 @@ class ScannedMask {
   void scan(Index tile_row, const Context& context) {
     const Head& head = *head_;
     const Span rows =
-        summary_.repeats ? Span{0, 1} : Span{0, head.m()}.piece(tile_row, MaskTile::rows);
+        summary_.repeats ? Span{0, 1} : Span{0, head.m()}.nth(tile_row, MaskTile::rows);
     const Span seen = keys_of(rows.begin).joined(keys_of(rows.end - 1));
     MaskTile* const tiles = tiles_.data() + tile_row * summary_.tiles_per_row;
     for (Index at = 0; at < summary_.tiles_per_row; ++at) {
-      const Span keys = Span{0, head.n()}.piece(at, MaskTile::keys);
+      const Span keys = Span{0, head.n()}.nth(at, MaskTile::keys);
       tiles[at] = {keys.within(seen).size() > 0 ? uniform_term(rows, keys) : -infinity, 0};
       if (!(tiles[at].term > -infinity)) continue;
       const Span part = keys.within(seen);
@@ -85,7 +85,9 @@ class ScannedMask {
         ++at;
       scan_mixed(rows, {first, at + 1}, tiles, context);
     }
-    if (summary_.repeats && head.m() > 1) spread_offsets();
+    if (!summary_.repeats) return;
+    summary_.shared_term = offsets_[0] > -infinity ? offsets_[0] : 0;
+    if (head.m() > 1) spread_offsets();
   }
 
   /// Marks the keys that some query sees.
@@ -198,7 +200,7 @@ class ScannedMask {
 class MaskScan {
  public:
   void run(const FixedArray<Head>& heads, const Context& context) {
-    const Index group = heads[0].id.heads_per_key;
+    const Index sharing = heads[0].id.heads_per_key;
     Buffer<Index> mask_of(heads.size());
     Index masks = 0;
     for (Index at = 0; at < heads.size(); ++at)
@@ -214,30 +216,32 @@ class MaskScan {
         entries += static_cast<double>(std::min(tile_rows[mask] * MaskTile::rows, heads[at].m())) *
                    static_cast<double>(heads[at].n());
       }
-      heads[at].masks.summary = scanned_[mask].summary();
     }
     context.parallel_for(context.threads_for(entries / 4), masks * most_rows, [&](Index task, int) {
       if (task % most_rows < tile_rows[task / most_rows])
         scanned_[task / most_rows].scan(task % most_rows, context);
     });
 
+    for (Index at = 0; at < heads.size(); ++at)
+      heads[at].masks.summary = scanned_[mask_of[at]].summary();
+
     // A key head shares the live keys of the one before if all their heads have one mask.
     const auto is_as_before = [&](Index first) {
-      return first > 0 && mask_of[first - group] == mask_of[first + group - 1];
+      return first > 0 && mask_of[first - sharing] == mask_of[first + sharing - 1];
     };
     Index flags = 0;
-    for (Index first = 0; first < heads.size(); first += group)
+    for (Index first = 0; first < heads.size(); first += sharing)
       flags += is_as_before(first) ? 0 : heads[first].n();
     bool* unused = live_.zeros(flags);
     bool* live = nullptr;
-    for (Index first = 0; first < heads.size(); first += group) {
-      const Span own{mask_of[first], mask_of[first + group - 1] + 1};
+    for (Index first = 0; first < heads.size(); first += sharing) {
+      const Span own{mask_of[first], mask_of[first + sharing - 1] + 1};
       const bool as_before = is_as_before(first);
       if (!as_before) live = std::exchange(unused, unused + heads[first].n());
       for (Index mask = own.begin; mask < own.end && !as_before; ++mask) {
         if (tile_rows[mask] > 0) scanned_[mask].mark_live(live);
       }
-      for (Index at = first; at < first + group; ++at) heads[at].masks.live = live;
+      for (Index at = first; at < first + sharing; ++at) heads[at].masks.live = live;
     }
   }
 

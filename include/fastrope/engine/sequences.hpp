@@ -5,8 +5,8 @@
 #include <algorithm>
 #include <vector>
 
+#include "fastrope/core/checks.hpp"
 #include "fastrope/core/rows.hpp"
-#include "fastrope/engine/checks.hpp"
 
 namespace fastrope::detail {
 
@@ -17,12 +17,13 @@ struct Placement {
   Index room_end = 0;  // the tokens from tokens.end up to this one are padding
 };
 
-/// Some sequences of a call, by their numbers. Without a list they are the first `count`.
+/// Some sequences of a call, by their numbers.
 struct SequenceList {
   const Index* numbers = nullptr;
   Index count = 0;
 
-  Index operator[](Index at) const { return numbers != nullptr ? numbers[at] : at; }
+  const Index* begin() const { return numbers; }
+  const Index* end() const { return numbers + count; }
 };
 
 /// Refers to the options, which must outlive it.
@@ -50,7 +51,6 @@ class Sequences {
     }
     check_lengths("options.query_lengths", options.query_lengths, options.query_starts, q);
     check_lengths("options.key_lengths", options.key_lengths, options.key_starts, k_);
-    if (is_paged()) check_pages(k);
   }
 
   Index count() const { return count_; }
@@ -65,6 +65,16 @@ class Sequences {
   }
   Placement keys(Index sequence) const {
     return place(options_.key_starts, options_.key_lengths, k_, sequence);
+  }
+
+  /// Refuses a page outside the cache, among those that hold these keys of a sequence. No other
+  /// page is read, so an engine may have freed those behind a window.
+  void check_pages(Index sequence, Span keys, const Shape& cache) const {
+    if (!is_paged() || keys.size() == 0) return;
+    const Index first = sequence * (k_.tokens / page_tokens_);
+    for (Index page = keys.begin / page_tokens_; page < ceil_div(keys.end, page_tokens_); ++page)
+      check_entry("options.page_table", options_.page_table, to_size(first + page), 0,
+                  cache.batch - 1);
   }
 
   /// Of a view that is laid out as K is. An extent of 1 repeats.
@@ -132,15 +142,6 @@ class Sequences {
     }
     k_.batch = count_;
     k_.tokens = entries / count_ * page_tokens_;
-  }
-
-  void check_pages(const Shape& cache) const {
-    const Index width = k_.tokens / page_tokens_;
-    for (Index s = 0; s < count_; ++s) {
-      const Index end = s * width + ceil_div(options_.key_lengths[to_size(s)], page_tokens_);
-      for (Index at = s * width; at < end; ++at)
-        check_entry("options.page_table", options_.page_table, to_size(at), 0, cache.batch - 1);
-    }
   }
 
   const Options& options_;

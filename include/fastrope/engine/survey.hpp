@@ -4,39 +4,10 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/engine/call.hpp"
-#include "fastrope/methods/tiled/job.hpp"
+#include "fastrope/core/checks.hpp"
+#include "fastrope/methods/method.hpp"
 
 namespace fastrope::detail {
-
-/// Larger entries could overflow double once they are squared.
-inline constexpr double largest_entry = 1e150;
-
-struct Survey {
-  TokenBounds tokens;
-  WeightNorms weights;
-  double logit_bound = 0;
-  double absolute_bound = 0;  // on scale · Σ |q||W||k|
-  double largest_factor = 0;  // of a logit, the logit itself included
-  bool needs_double = false;
-
-  Survey() = default;
-
-  Survey(const Head& head, const TokenBounds& bounds, const WeightNorms& norms)
-      : tokens(bounds), weights(norms) {
-    const double scale = std::abs(head.logits.scale);
-    const double query = scale * tokens.query_norm;
-    const double key = tokens.key_norm * weights.absolute;
-    logit_bound = query * tokens.key_norm * weights.spectral;
-    absolute_bound = query * key;
-    for (const double factor :
-         {scale, tokens.query_norm, tokens.key_norm, weights.absolute, query, key, absolute_bound})
-      TokenBounds::raise(largest_factor, factor);
-    needs_double = head.has_double() || largest_factor > 1e18 || tokens.value > 1e18;
-  }
-
-  bool logits_fit() const { return largest_factor <= 1e300; }
-};
 
 /// Q, K or V of a head, without the rows that no pair of a query and a key uses.
 class SurveyedMatrix {
@@ -52,7 +23,7 @@ class SurveyedMatrix {
 
   /// Of one of `parts` parts: a bound on the rows' norms or, for the values, on their entries.
   double measure(const Context& context, Index part, Index parts) const {
-    const Span span = Span{0, rows_.count}.piece(part, ceil_div(rows_.count, parts));
+    const Span span = Span{0, rows_.count}.nth(part, ceil_div(rows_.count, parts));
     const double in_float =
         rows_.type != ScalarType::float64 ? measure_as<float>(context, span) : infinity;
     return std::isfinite(in_float) ? in_float : measure_as<double>(context, span);
@@ -132,59 +103,52 @@ inline void check_survey(const Head& head, const Survey& survey) {
   }
 }
 
-/// Surveys the heads that are not `done`.
-inline Buffer<Survey> survey_heads(const FixedArray<Head>& heads, const bool* done,
-                                   const Context& context) {
+/// Fills in the survey of each of these heads, which are in the order of the call.
+inline void survey_heads(const Batch& batch) {
   constexpr Index kinds = SurveyedMatrix::kinds;
-  Buffer<Survey> surveys;
-  surveys.assign(heads.size(), {});
-  Buffer<Index> pending(heads.size());
-  Index count = 0;
-  double cycles = 0;
-  for (Index at = 0; at < heads.size(); ++at) {
-    if (done[at]) continue;
-    pending[count++] = at;
-    cycles += static_cast<double>((heads[at].m() + 2 * heads[at].n()) * (heads[at].d() + 16)) / 2;
-  }
-  if (count == 0) return surveys;
-  const auto is_repeat = [&](Index number, Index kind) {
-    return kind != SurveyedMatrix::queries && number > 0 &&
-           heads[pending[number]].shares_keys(heads[pending[number - 1]]);
+  const Context& context = batch.context;
+  const auto head_at = [&](Index at) -> const Head& { return *batch.first[at]->head; };
+  // Keys and values are measured once for all the heads that share them.
+  const auto is_repeat = [&](Index at, Index kind) {
+    return kind != SurveyedMatrix::queries && at > 0 && head_at(at).shares_keys(head_at(at - 1));
   };
+  double cycles = 0;
+  for (const Assignment* own : batch)
+    cycles +=
+        static_cast<double>((own->head->m() + 2 * own->head->n()) * (own->head->d() + 16)) / 2;
   const int threads = context.threads_for(cycles);
-  const Index parts = ceil_div(threads, count);
-  Buffer<double> sizes(count * kinds * parts);
-  context.parallel_for(threads, sizes.size(), [&](Index task, int) {
-    const Index number = task / parts / kinds;
-    const auto kind = static_cast<SurveyedMatrix::Kind>(task / parts % kinds);
-    if (!is_repeat(number, kind))
-      sizes[task] =
-          SurveyedMatrix(heads[pending[number]], kind).measure(context, task % parts, parts);
+  const Index parts = ceil_div(threads, batch.count);
+  Buffer<double> sizes(batch.count * kinds * parts);
+  context.parallel_for(threads, batch.count * parts, [&](Index task, int) {
+    const Index at = task / parts;
+    for (Index kind = 0; kind < kinds && !is_repeat(at, kind); ++kind) {
+      sizes[task * kinds + kind] =
+          SurveyedMatrix(head_at(at), static_cast<SurveyedMatrix::Kind>(kind))
+              .measure(context, task % parts, parts);
+    }
   });
 
   WeightNorms weights;
   double found[kinds] = {};
-  for (Index number = 0; number < count; ++number) {
-    const Head& head = heads[pending[number]];
-    for (Index kind = 0; kind < kinds; ++kind) {
-      if (is_repeat(number, kind)) continue;
+  for (Index at = 0; at < batch.count; ++at) {
+    const Head& head = head_at(at);
+    for (Index kind = 0; kind < kinds && !is_repeat(at, kind); ++kind) {
       found[kind] = 0;
       for (Index part = 0; part < parts; ++part)
-        TokenBounds::raise(found[kind], sizes[(number * kinds + kind) * parts + part]);
+        TokenBounds::raise(found[kind], sizes[(at * parts + part) * kinds + kind]);
       if (!std::isfinite(kind == SurveyedMatrix::values ? found[kind] * found[kind] : found[kind]))
         SurveyedMatrix(head, static_cast<SurveyedMatrix::Kind>(kind))
             .refuse_above(largest_entry, ", and so must its square");
     }
-    if (!head.weights.is_rotary &&
-        (number == 0 || heads[pending[number - 1]].id.batch != head.id.batch))
+    if (!head.weights.is_rotary && (at == 0 || head_at(at - 1).id.batch != head.id.batch))
       weights = weight_norms(context, *head.weights.support, head.weights.table);
     TokenBounds tokens;
     tokens.query_norm = found[SurveyedMatrix::queries] * head.weights.queries.gain();
     tokens.key_norm = found[SurveyedMatrix::keys] * head.weights.keys.gain();
     tokens.value = found[SurveyedMatrix::values];
-    check_survey(head, surveys[pending[number]] = Survey(head, tokens, weights));
+    check_survey(head, batch.first[at]->survey = Survey(head, tokens, weights));
+    batch.first[at]->is_surveyed = true;
   }
-  return surveys;
 }
 
 }  // namespace fastrope::detail

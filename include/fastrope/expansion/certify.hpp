@@ -19,7 +19,7 @@ using Wide = double;
 #else
 using Wide = long double;
 #endif
-using WidePolynomial = std::vector<Wide>;  // constant first
+using WidePolynomial = std::vector<Wide>;  // The constant comes first.
 
 inline constexpr Wide wide_epsilon = std::numeric_limits<Wide>::epsilon();
 inline constexpr Wide wide_pi = static_cast<Wide>(3.14159265358979323846264338327950288L);
@@ -31,7 +31,7 @@ Real horner(const std::vector<Real>& coefficients, Real y) {
   return value;
 }
 
-/// Σ |c_k|: bounds the polynomial, and every partial sum of its evaluation, on [−1, 1].
+/// Returns Σ |c_k|. On [−1, 1], that bounds the polynomial and every partial sum of its evaluation.
 template <class Real>
 Real absolute_sum(const std::vector<Real>& coefficients) {
   Real sum = 0;
@@ -41,10 +41,11 @@ Real absolute_sum(const std::vector<Real>& coefficients) {
 
 struct TaylorSeries {
   WidePolynomial coefficients;
-  Wide tail;  // bounds the distance to exp(Ry) on [−1, 1]
+  Wide tail;  // This bounds the distance to exp(Ry) on [−1, 1].
 };
 
-/// The Taylor series of exp(Ry) to a degree of `least` plus an even number, with a negligible tail.
+/// Returns the Taylor series of exp(Ry), cut where its tail is negligible. Its degree is `least`
+/// plus an even number.
 inline TaylorSeries taylor_series(Wide radius, int least) {
   TaylorSeries series{{1}, 0};
   series.coefficients.reserve(64);
@@ -59,12 +60,13 @@ inline TaylorSeries taylor_series(Wide radius, int least) {
 }
 
 struct ErrorBounds {
-  double absolute;  // on |p − exp|
-  double relative;  // on |p / exp − 1|
+  double absolute;  // This bounds |p − exp|.
+  double relative;  // This bounds |p / exp − 1|.
 };
 
-/// Both errors are polynomials of some degree N up to a Taylor tail, and by Ehlich and Zeller such
-/// a polynomial is nowhere larger than its maximum over K Chebyshev nodes, over cos(Nπ / 2K).
+/// Bounds the errors of p on all of [−1, 1]. Up to a Taylor tail, each error is a polynomial of
+/// some degree N. By Ehlich and Zeller, such a polynomial is nowhere larger than its maximum over K
+/// Chebyshev nodes, divided by cos(Nπ / 2K).
 inline ErrorBounds certify(const WidePolynomial& p, Wide radius) {
   const TaylorSeries series = taylor_series(radius, 0);
   const Index degree = length(p) + length(series.coefficients);

@@ -15,9 +15,10 @@
 #include "fastrope/position/relative_weights.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail {
 
-/// Checks the coefficients. Trailing zeros do not count.
+/// Checks the coefficients, and returns their degree. Trailing zeros do not count.
 inline int degree_of_coefficients(const std::vector<double>& coefficients) {
   Index degree = 0;
   for (std::size_t k = 0; k < coefficients.size(); ++k) {
@@ -50,22 +51,49 @@ void require_weights_for(const RelativeWeights<Scalar>& weights, Index d, const 
   require_lags("the weights' table", {weights.first_lag(), weights.last_lag()}, lags.range());
 }
 
-/// scale · diag(Q_a) · C_ab · diag(K_b) for entry (a, b) of the support, where C_ab holds W_t(a, b)
-/// at the visible lags.
+inline namespace FASTROPE_EIGEN {
+
+/// Returns scale · diag(Q_a) · C_ab · diag(K_b) for entry (a, b) of the support, where the Toeplitz
+/// matrix C_ab holds W_t(a, b) at the visible lags. `table` has a row for each of those lags.
 template <class Scalar, class Queries, class Keys, class Weights>
 RescaledToeplitz<Scalar> logit_term(const Queries& Q, const Keys& K, const Weights& weights,
-                                    Index entry, const VisibleLags& lags, double scale) {
-  DenseVector<Scalar> generator = DenseVector<Scalar>::Zero(lags.diagonals);
-  for (Index lag = lags.first; lag < lags.first + lags.count; ++lag) {
-    const auto weight = static_cast<double>(weights.table()(lag - weights.first_lag(), entry));
-    generator(lag - lags.corner) = static_cast<Scalar>(scale * weight);
+                                    const ConstTensorView& table, Index entry,
+                                    const VisibleLags& lags, double scale) {
+  Buffer<Scalar> room;
+  Eigen::Map<DenseVector<Scalar>> generator(room.zeros(lags.diagonals), lags.diagonals);
+  const auto* const column = static_cast<const typename Weights::Table::Scalar*>(table.data());
+  for (Index r = 0; r < lags.count; ++r) {
+    const double weight = column[r * table.strides().token + entry * table.strides().coordinate];
+    generator(lags.first + r - lags.corner) = static_cast<Scalar>(scale * weight);
   }
   const auto [query, key] = weights.support()[to_size(entry)];
   return {Q.col(query), Toeplitz<Scalar>::from_generator(Q.rows(), K.rows(), generator),
           K.col(key)};
 }
 
+/// Does the work of logit_operator(), once Q and K have storage.
+template <class Queries, class Keys, class Weights>
+[[gnu::noinline]] RescaledToeplitzSum<typename Queries::Scalar> sum_of_logit_terms(
+    const Queries& Q, const Keys& K, const Weights& weights, const VisibleLags& lags,
+    const Options& options) {
+  using Scalar = typename Queries::Scalar;
+  const double scale = checked_logit_scale(Q, K, options);
+  require_weights_for(weights, Q.cols(), lags);
+  Buffer<char> room;
+  const ConstTensorView table = lags.count > 0
+                                    ? WeightsAccess::source_of(weights).rows(lags.range(), room)
+                                    : ConstTensorView();
+  std::vector<RescaledToeplitz<Scalar>> terms;
+  for (Index entry = 0; entry < length(weights.support()); ++entry) {
+    terms.push_back(logit_term<Scalar>(Q, K, weights, table, entry, lags, scale));
+  }
+  return {Q.rows(), K.rows(), std::move(terms)};
+}
+
+}  // namespace FASTROPE_EIGEN
 }  // namespace detail
+
+inline namespace FASTROPE_EIGEN {
 
 /// The m × n logits x_ij = scale · q_iᵀ W_t k_j in Q's scalar, with one term for each entry of the
 /// support. They are 0 where mask_operator(m, n, options) is, and those lags may be missing from
@@ -73,28 +101,22 @@ RescaledToeplitz<Scalar> logit_term(const Queries& Q, const Keys& K, const Weigh
 /// mask_operator does, and for shapes that do not fit, a missing lag or an entry that is not
 /// finite.
 template <class Queries, class Keys, class WeightScalar>
-RescaledToeplitzSum<typename Queries::Scalar> logit_operator(
+[[gnu::flatten]] RescaledToeplitzSum<typename Queries::Scalar> logit_operator(
     const Eigen::DenseBase<Queries>& Q, const Eigen::DenseBase<Keys>& K,
     const RelativeWeights<WeightScalar>& weights, const Options& options = {}) {
-  using Scalar = typename Queries::Scalar;
+  const detail::DefaultArithmetic arithmetic;
   const detail::VisibleLags lags =
       detail::operator_lags("logit_operator", Q.rows(), K.rows(), options);
-  const auto& q = detail::stored(Q);
-  const auto& k = detail::stored(K);
-  const double scale = detail::checked_logit_scale(q, k, options);
-  detail::require_weights_for(weights, Q.cols(), lags);
-  std::vector<RescaledToeplitz<Scalar>> terms;
-  for (Index entry = 0; entry < detail::length(weights.support()); ++entry) {
-    terms.push_back(detail::logit_term<Scalar>(q, k, weights, entry, lags, scale));
-  }
-  return {Q.rows(), K.rows(), std::move(terms)};
+  return detail::sum_of_logit_terms(detail::stored(Q), detail::stored(K), weights, lags, options);
 }
 
 /// Calls visit(const RescaledToeplitz<Scalar>&) with each term of apply_entrywise in turn, holding
 /// only O(degree) of them at a time. Costs and throws as apply_entrywise, without a memory limit.
+/// `visit` runs in the default floating-point environment.
 template <class Scalar, class Visitor>
 void for_each_entrywise_term(const std::vector<double>& coefficients,
                              const RescaledToeplitzSum<Scalar>& sum, Visitor&& visit) {
+  const detail::DefaultArithmetic arithmetic;
   const Monomials monomials(detail::length(sum.terms()),
                             detail::degree_of_coefficients(coefficients));
   if (coefficients.empty()) return;
@@ -126,6 +148,7 @@ template <class Scalar>
 RescaledToeplitzSum<Scalar> apply_entrywise(const std::vector<double>& coefficients,
                                             const RescaledToeplitzSum<Scalar>& sum,
                                             std::size_t memory_limit = limits::default_memory) {
+  const detail::DefaultArithmetic arithmetic;
   const Index variables = detail::length(sum.terms());
   const int degree = detail::degree_of_coefficients(coefficients);
   const Index count = monomial_count(variables, degree);
@@ -140,4 +163,6 @@ RescaledToeplitzSum<Scalar> apply_entrywise(const std::vector<double>& coefficie
   return {sum.rows(), sum.cols(), std::move(terms)};
 }
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

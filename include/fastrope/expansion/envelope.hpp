@@ -10,18 +10,20 @@
 
 namespace fastrope::detail {
 
-/// Stands in for exp(radius · y) on [−1, 1]: |exp − p| ≤ u + relative · exp. Only one of the two
-/// terms is in use. A sum of u over a row is known after the run; `relative` is known before it.
+/// The polynomial p stands in for exp(radius · y) on [−1, 1], where |exp − p| ≤ u + relative · exp.
+/// Any one envelope uses only one of those two terms. The sum of u over a row is known only after
+/// the run, while `relative` is known before it.
 struct Envelope {
   double radius = 0;
   std::vector<double> p;
-  std::vector<double> u;  // as long as p
+  std::vector<double> u;  // This has as many coefficients as p.
   double relative = 0;
 
   int degree() const { return static_cast<int>(p.size()) - 1; }
 };
 
-/// The rounding of the scaled coefficients is counted with the rounding of the sums they multiply.
+/// Returns the envelope of a polynomial with a uniform relative error. Scaling its coefficients
+/// rounds them, which is counted with the rounding of the sums that they multiply.
 inline Envelope uniform_envelope(const ExpPolynomial& polynomial) {
   Envelope envelope{polynomial.radius, polynomial.coefficients, {}, polynomial.relative_error};
   Wide power = 1;
@@ -88,7 +90,8 @@ inline OneSidedNodes one_sided_nodes(int degree, double variance, bool lean = fa
   return nodes;
 }
 
-/// About the mean of such an envelope's u, for normal logits of this deviation within ±radius.
+/// Estimates the mean of u for an envelope on such nodes, if the logits are normal with this
+/// deviation and lie within ±radius.
 inline double normal_gap(int degree, double deviation, double radius) {
   double gap = degree % 2 == 0 ? radius : radius * radius / 4;
   for (int k = degree % 2; k < degree; k += 2)
@@ -96,8 +99,9 @@ inline double normal_gap(int degree, double deviation, double radius) {
   return gap;
 }
 
-/// The Hermite interpolant of a polynomial, by repeated division and Newton's form. With
-/// `absolute`, the same steps without any cancellation: that bounds their rounding error.
+/// Returns the Hermite interpolant of a polynomial, found by repeated division and Newton's form.
+/// With `absolute` it takes the same steps without any cancellation, which bounds their rounding
+/// error.
 inline WidePolynomial interpolate(WidePolynomial f, const std::vector<double>& nodes,
                                   bool absolute) {
   const std::size_t count = nodes.size();
@@ -113,7 +117,7 @@ inline WidePolynomial interpolate(WidePolynomial f, const std::vector<double>& n
   return f;
 }
 
-/// A polynomial on one side of exp, but for `slack`.
+/// A polynomial that stays on one side of exp, or crosses it by at most `slack`.
 struct OneSided {
   WidePolynomial coefficients;
   Wide slack;
@@ -129,8 +133,9 @@ struct OneSided {
   }
 };
 
-/// From lower ≤ exp ≤ upper: p is their mean and u half their gap, plus all rounding. If the lower
-/// one has a degree less, the envelope is lean: p is that one, and u the whole gap.
+/// Builds an envelope from two polynomials with lower ≤ exp ≤ upper. Then p is their mean, and u is
+/// half their gap plus all rounding. If the lower one has one degree less, the envelope is called
+/// lean: p is the lower one, and u is the whole gap.
 inline Envelope one_sided_envelope(double radius, const OneSidedNodes& nodes) {
   const OneSided lower(radius, nodes.lower);
   const OneSided upper(radius, nodes.upper);

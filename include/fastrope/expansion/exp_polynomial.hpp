@@ -7,10 +7,12 @@
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
+#include "fastrope/detail/arithmetic.hpp"
 #include "fastrope/expansion/certify.hpp"
 #include "fastrope/expansion/remez.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// p(x) = Σ coefficients[k] · xᵏ. The bounds are for these very doubles, evaluated exactly.
 struct ExpPolynomial {
@@ -20,14 +22,20 @@ struct ExpPolynomial {
   double relative_error = 0;  ///< So is |p(x) / eˣ − 1| at most this.
 
   int degree() const { return static_cast<int>(coefficients.size()) - 1; }
-  double operator()(double x) const { return detail::horner(coefficients, x); }
+  double operator()(double x) const {
+    const detail::DefaultArithmetic arithmetic;
+    // Being volatile, the value is computed before the host gets its own arithmetic back.
+    const volatile double value = detail::horner(coefficients, x);
+    return value;
+  }
 };
 
 enum class ErrorMeasure { relative, absolute };
 
 namespace detail {
 
-/// exp(Ry) = I₀(R) + 2 Σ I_k(R) T_k(y), cut after T_degree.
+/// Returns the series exp(Ry) = I₀(R) + 2 Σ I_k(R) T_k(y), cut after T_degree. I_k is the modified
+/// Bessel function, and T_k the Chebyshev polynomial.
 inline WidePolynomial chebyshev_series(Wide radius, int degree) {
   const std::size_t size = to_size(degree + 1);
   WidePolynomial sum(size, 0);
@@ -59,11 +67,14 @@ using PolynomialFit = WidePolynomial (*)(Wide radius, int degree);
 inline void check_radius(double radius) {
   require_non_negative("radius", radius);
   if (radius > limits::radius) {
-    fail<LimitExceeded>("radius is ", radius, "; polynomials for exp stop at ", limits::radius);
+    fail<LimitExceeded>("radius is ", AllDigits{radius}, "; polynomials for exp stop at ",
+                        limits::radius);
   }
 }
 
-inline ExpPolynomial fit_and_certify(PolynomialFit fit, double radius, int degree) {
+/// Fits a polynomial of this degree, rounds its coefficients to double, and bounds its errors.
+[[gnu::noinline]] inline ExpPolynomial fit_and_certify(PolynomialFit fit, double radius,
+                                                       int degree) {
   check_radius(radius);
   require_between("degree", degree, 0, limits::degree);
   // Terms far below the precision of double would be fitted to noise.
@@ -82,8 +93,9 @@ inline ExpPolynomial fit_and_certify(PolynomialFit fit, double radius, int degre
   return result;
 }
 
-inline ExpPolynomial lowest_degree(PolynomialFit fit, double radius, double error,
-                                   ErrorMeasure measure) {
+/// Returns the fit of the lowest degree whose bound, by this measure, is at most `error`.
+[[gnu::noinline]] inline ExpPolynomial lowest_degree(PolynomialFit fit, double radius, double error,
+                                                     ErrorMeasure measure) {
   check_radius(radius);
   require_positive("error", error);
   for (int degree = 0; degree <= limits::degree; ++degree) {
@@ -103,23 +115,28 @@ inline ExpPolynomial lowest_degree(PolynomialFit fit, double radius, double erro
 /// All four functions here take at most milliseconds. They throw InvalidArgument for an argument
 /// out of range, and LimitExceeded past limits::radius or for an error that cannot be reached.
 inline ExpPolynomial chebyshev_exp(double radius, int degree) {
+  const detail::DefaultArithmetic arithmetic;
   return detail::fit_and_certify(detail::chebyshev_series, radius, degree);
 }
 
 /// The same, of the lowest degree whose bound is at most `error`.
 inline ExpPolynomial chebyshev_exp_within(double radius, double error,
                                           ErrorMeasure measure = ErrorMeasure::relative) {
+  const detail::DefaultArithmetic arithmetic;
   return detail::lowest_degree(detail::chebyshev_series, radius, error, measure);
 }
 
 /// The polynomial of least relative error on [−radius, radius], which is what softmax needs.
 inline ExpPolynomial minimax_exp(double radius, int degree) {
+  const detail::DefaultArithmetic arithmetic;
   return detail::fit_and_certify(detail::remez, radius, degree);
 }
 
 /// The same, of the lowest degree whose relative bound is at most `error`.
 inline ExpPolynomial minimax_exp_within(double radius, double error) {
+  const detail::DefaultArithmetic arithmetic;
   return detail::lowest_degree(detail::remez, radius, error, ErrorMeasure::relative);
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -15,8 +15,8 @@ namespace fastrope::detail {
 struct GradientPolynomial {
   double radius = 0;
   std::vector<double> p;
-  std::vector<double> u;          // a constant, and the highest even power
-  std::vector<double> forward_u;  // the Envelope's, which bounds the error of p alone
+  std::vector<double> u;          // This has only a constant and the highest even power.
+  std::vector<double> forward_u;  // This is the Envelope's u, which covers p alone.
 
   GradientPolynomial() = default;
 
@@ -48,7 +48,7 @@ struct GradientPolynomial {
     u[0] += (3 * rounding + 0x1p-50) * terms;
   }
 
-  /// The coefficient of y^(k − 1) in p′ / radius, over k.
+  /// Returns the coefficient of y^(k − 1) in p′ / radius, divided by k.
   double slope(Index k) const { return p[to_size(k)] / radius; }
 
  private:
@@ -78,8 +78,9 @@ struct GradientPolynomial {
       heights[at] = std::max(heights[at], std::max(at_nodes[at], at_nodes[at + 1]) + slack);
   }
 
-  /// Of several u = α + β yᵉ that cover every cell, takes that with the least mean. Any would do
-  /// for the bound. The mean is for random directions, and keys of half the largest squared norm.
+  /// Tries several u = α + β yᵉ that cover every cell, and takes the one with the least mean. Any
+  /// of them would give a valid bound. The mean is taken for random directions, and for keys of
+  /// half the largest squared norm.
   void fit(const Buffer<double>& nodes, const Buffer<double>& heights, Index d) {
     const Index power = (length(p) - 1) / 2 * 2;
     double mean_power = 1;

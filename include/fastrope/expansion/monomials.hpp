@@ -10,9 +10,11 @@
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
-#include "fastrope/detail/simd/kernels.hpp"
+#include "fastrope/detail/arithmetic.hpp"
+#include "fastrope/detail/simd/expansion_kernels.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// C(variables + degree, degree), the number of monomials of at most that degree, or the largest
 /// Index if it is more. Throws InvalidArgument for a negative argument.
@@ -52,7 +54,8 @@ class FactorList {
   const Index* begin() const { return variables_; }
   const Index* end() const { return variables_ + size_; }
 
-  /// Keeps them in rising order. There is room for limits::degree.
+  /// Inserts a variable so that they stay in rising order. There is room for limits::degree of
+  /// them.
   void insert(Index variable) {
     std::size_t at = size_++;
     for (; at > 0 && variables_[at - 1] > variable; --at) variables_[at] = variables_[at - 1];
@@ -74,6 +77,7 @@ class Monomials {
  public:
   /// Throws LimitExceeded, before allocating, past limits::terms or limits::degree.
   Monomials(Index variables, int degree) : variables_(variables), degree_(degree) {
+    const detail::DefaultArithmetic arithmetic;
     const Index count = monomial_count(variables, degree);
     if (count > limits::terms || degree > limits::degree) {
       detail::fail<LimitExceeded>("an expansion of ", detail::describe_expansion(variables, degree),
@@ -137,7 +141,7 @@ class Monomials {
     return k * detail::to_size(variables_ + 1) + detail::to_size(used);
   }
 
-  /// The index of the monomial with these factors, which rise.
+  /// Returns the index of the monomial with these factors, which must be in rising order.
   Index rank(const Index* factors, std::size_t count) const {
     Index index = starts_[count];
     for (std::size_t k = 0; k < count; ++k) index += below_[place(k, factors[k])];
@@ -180,7 +184,7 @@ class Monomials {
   std::vector<double> multinomials_;
 };
 
-/// An enumeration without checks or allocation, for inner loops.
+/// Lets inner loops read Monomials without checks or allocation.
 struct detail::MonomialAccess {
   static const Halves* halves(const Monomials& all) { return all.halves_.data(); }
   static const double* multinomials(const Monomials& all) { return all.multinomials_.data(); }
@@ -196,4 +200,5 @@ struct detail::MonomialAccess {
   }
 };
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -11,14 +11,15 @@
 
 namespace fastrope::detail {
 
-/// Close to the relative error of the minimax polynomial, where that is small: 2(R/2)^(g+1)/(g+1)!.
+/// Estimates the relative error of the minimax polynomial of degree g as 2(R/2)^(g+1)/(g+1)!. The
+/// estimate is close wherever the error is small.
 inline double minimax_error_estimate(double radius, int degree) {
   double error = 2;
   for (int k = 1; k <= degree + 1; ++k) error *= radius / (2 * k);
   return error;
 }
 
-/// Solves p(y_i) · exp(−R y_i) − 1 = ±E, signs alternating, at g + 2 points.
+/// Solves p(y_i) · exp(−R y_i) − 1 = ±E for p and E, with alternating signs at the g + 2 points.
 inline WidePolynomial level_error(const std::vector<Wide>& points, Wide radius) {
   const std::size_t size = points.size();
   std::vector<std::vector<Wide>> rows(size, std::vector<Wide>(size + 1, 1));
@@ -55,7 +56,8 @@ inline std::vector<Wide> chebyshev_extrema(std::size_t intervals) {
   return points;
 }
 
-/// The extrema of p · exp(−Ry): both ends, and the roots of p′ − Rp that `grid` separates.
+/// Returns the extrema of p · exp(−Ry). They are both ends of the interval, and those roots of p′ −
+/// Rp that `grid` separates.
 inline std::vector<Wide> error_extrema(const WidePolynomial& p, Wide radius,
                                        const std::vector<Wide>& grid) {
   WidePolynomial slope(p.size());

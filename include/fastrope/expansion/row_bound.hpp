@@ -12,19 +12,22 @@ namespace fastrope::detail {
 /// The range of one column of V, measured from a centre that is taken off before summing.
 struct ValueColumn {
   double centre = 0;
-  double unit = 1;  // values are summed in multiples of this
+  double unit = 1;  // Values are divided by this before they are summed.
   double low = 0;
   double high = 0;
 
   double reach() const { return std::max(-low, high); }
 };
 
-/// What a row's computed sum of weights may hide.
+/// A row's computed sum of weights, and bounds on the errors that it may hide.
 struct RowErrors {
-  double sum = 0;     // the computed sum
-  double excess = 0;  // bounds Σ |true weight − polynomial|, as far as an envelope's u covers it
-  double rounding = 0;  // bounds the rounding of the sum, and of a numerator per unit of value
-  double relative = 0;  // bounds the relative error of each weight from every other cause
+  double sum = 0;
+  /// This bounds Σ |true weight − polynomial|, as far as an envelope's u covers it.
+  double excess = 0;
+  /// This bounds the rounding of the sum, and that of a numerator for each unit of value.
+  double rounding = 0;
+  /// This bounds the relative error of each weight from every other cause.
+  double relative = 0;
 };
 
 /// If each weight is off by a factor within 1 ± δ, a mean moves by at most δ / (1 − δ) times half
@@ -36,7 +39,7 @@ inline double relative_shift(double delta) {
 /// An output is off by at most excess · f + rounding · (h + |ô|) + shift · h, where ô is the output
 /// measured from its column's centre, f its distance from the farthest value and h half their span.
 struct RowBound {
-  double inverse = 0;  // of the least that the true sum can be
+  double inverse = 0;  // This is 1 over the least that the true sum can be.
   double excess = 0;
   double rounding = 0;
   double shift = std::numeric_limits<double>::infinity();

@@ -8,17 +8,14 @@
 #pragma once
 
 #include "fastrope/detail/buffer.hpp"
+#include "fastrope/detail/simd/gradient_kernels.hpp"
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::detail {
 
 template <class Real>
-const GradientKernels<Real>& gradient_kernels([[maybe_unused]] const Context& context) {
-#ifdef __x86_64__
-  if (context.instruction_set() == InstructionSet::avx512) return avx512::gradient_table<Real>;
-  if (context.instruction_set() == InstructionSet::avx2) return avx2::gradient_table<Real>;
-#endif
-  return portable::gradient_table<Real>;
+const GradientKernels<Real>& gradient_kernels(const Context& context) {
+  return *context.kernels<Real>().gradients;
 }
 
 /// What the forward pass and the upstream gradient say of one query. Zeros if it sees no key.
@@ -61,6 +58,7 @@ struct BackwardHead {
   Rows output;
   const BackwardRow* rows = nullptr;
   double forward_error = 0;  // bounds that of `output` and of the rows' log-sum-exps
+  int forward_degree = 0;    // as in its report
   GradientSums sums;
 };
 

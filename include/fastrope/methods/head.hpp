@@ -24,17 +24,16 @@ struct HeadId {
   Index query_head = 0;
   Index key_head = 0;
   Index heads_per_key = 1;  // this many neighbouring query heads share a key head
-  Index first_query = 0;    // the indices of query 0 and key 0 in their sequence; see Call
+  Index first_query = 0;    // the indices of query 0 and key 0 in their sequence; see Cut
   Index first_key = 0;
-  Index part = 0;    // which block of its queries, where each block has keys of its own
-  Index report = 0;  // where its report goes
+  Index part = 0;  // which block of its queries, where each block has keys of its own
 };
 
 /// Where the results go. A head that is only planned has the type of its rows, and no addresses.
 struct HeadOutput {
   OutputRows rows;
   bool wants_log_sum = false;
-  bool is_staged = false;  // the caller sees none of it until the whole call has passed its checks
+
   double* log_sum_exp = nullptr;
   double* log_sum_residual = nullptr;  // zeros to begin with
 };
@@ -45,6 +44,25 @@ struct LagBand {
   Index highest = -1;
   Index offset = 0;           // the lag is i − j + offset
   bool earlier_keys = false;  // of a stream: every query also sees keys that are already summed
+};
+
+/// What is left of some rows of m queries, and of n keys, without the queries that see no key and
+/// the keys that no query sees. No method reads those, so they may hold anything.
+struct Cut {
+  Span queries;
+  Span keys;
+  LagBand band;  // with i and j counted from the first that are left
+
+  Cut(Span rows, Index n, const LagBand& whole) {
+    const Span seeing = Span{whole.lowest, n + whole.highest}.within(rows);
+    if (whole.lowest > whole.highest || seeing.size() == 0 || n == 0) return;
+    queries = seeing;
+    keys = Span{queries.begin - whole.highest, queries.end - whole.lowest}.within({0, n});
+    const Index shift = keys.begin - queries.begin;
+    band.lowest = std::max(whole.lowest + shift, 1 - keys.size());
+    band.highest = std::min(whole.highest + shift, queries.size() - 1);
+    band.offset = whole.offset - shift;
+  }
 };
 
 /// The paper's W: a rotation of each token to its position, or a table by lag.
@@ -90,6 +108,13 @@ struct Head {
     constexpr ScalarType wide = ScalarType::float64;
     return q.type == wide || k.type == wide || v.type == wide || output.rows.type == wide;
   }
+  /// Sets bias_offset, once the head has its bias and its band.
+  void find_bias_offset() {
+    if (logits.bias == nullptr || lags() == 0) return;
+    logits.bias_offset =
+        bias_of_head(*logits.bias, id.query_head).largest(lag_range().first, lag_range().last);
+  }
+
   /// False for a query from which the masks hide every key. It may hold anything.
   bool sees_keys(Index row) const { return masks.offset(row) > -infinity; }
   bool shares_keys(const Head& other) const {
@@ -115,5 +140,21 @@ struct Head {
     return std::max(up_to(band.highest) - up_to(band.lowest - 1), 0.0);
   }
 };
+
+/// Whether reading the keys is most of the work, as in decoding. It is then the keys, not the rows,
+/// that are shared out between threads, and the results take no more memory than the values do.
+inline bool has_few_queries(Index rows, Index keys, Index heads_per_key) {
+  return rows <= 16 || (rows <= 128 && 4 * rows * heads_per_key <= keys);
+}
+
+inline bool has_few_queries(const Head& head, Index rows) {
+  return has_few_queries(rows, head.n(), head.id.heads_per_key);
+}
+
+/// Whether a head is so short that setting it up can take as long as computing it. All its keys
+/// then make one block.
+inline bool is_short(Index queries, Index keys) {
+  return queries <= keys_per_block && keys <= keys_per_block;
+}
 
 }  // namespace fastrope::detail

@@ -5,11 +5,10 @@
 #include <cstdint>
 #include <limits>
 
+#include "fastrope/core/precise_sum.hpp"
 #include "fastrope/core/rows.hpp"
 
 namespace fastrope::detail {
-
-inline constexpr double infinity = std::numeric_limits<double>::infinity();
 
 /// What the masks do to a rectangle of queries and keys. A term is what they add to a logit.
 struct MaskTile {
@@ -28,6 +27,9 @@ struct MaskSummary {
   /// For each query, its largest term, or −∞ if it sees no key. Terms are taken relative to this,
   /// so a row that lies wholly under the lowest float is as accurate as any other.
   const double* offsets = nullptr;
+  /// If the rows repeat: the largest offset, or 0 if no query sees a key. An expansion takes this
+  /// off every key's term for the same reason.
+  double shared_term = 0;
 
   const MaskTile* tiles_of(Index row) const {
     return tiles + (repeats ? 0 : row / MaskTile::rows * tiles_per_row);

@@ -36,12 +36,9 @@ inline double close_row(const Head& head, Index i, PreciseSum<double> keys, doub
   keys.add(std::log(sum));
   if (!std::isfinite(keys.rounded))  // A mask and a bias, both near the end of double's range.
     keys = {std::copysign(std::numeric_limits<double>::max(), keys.rounded)};
-  const double lead = keys.lead_over({sink});
-  PreciseSum<double> total = lead >= 0 ? keys : PreciseSum<double>{sink};
-  const double ratio = std::exp(-std::abs(lead));
-  total.add(std::log1p(ratio));
-  store_log_sum(head.output, i, total.normalised());
-  return (lead >= 0 ? 1 : ratio) / (1 + ratio);
+  const JoinedWeight row = join(keys.normalised(), {sink});
+  store_log_sum(head.output, i, row.total);
+  return row.first;
 }
 
 }  // namespace fastrope::detail

@@ -22,7 +22,7 @@ struct ValueBounds {
     const Kernels<double>& kernels = context.kernels<double>();
     for (Index first = 0; first < n; first += keys_per_block) {
       double block[keys_per_block];
-      read(context, Span{first, n}.piece(0, keys_per_block), live, block);
+      read(context, Span{first, n}.nth(0, keys_per_block), live, block);
       std::uint64_t signs = 0;
       for (const double bound : block) signs |= bits_of(bound + 0.0);
       const double top = kernels.largest_entry({block, 0, 1, keys_per_block}, nullptr);

@@ -3,6 +3,7 @@
 // Circulant, Toeplitz, RescaledToeplitz and RescaledToeplitzSum are ever wider kinds, and may be
 // mixed. Each function costs O(rows + cols) for each term of its result, which owns its entries.
 // Each throws InvalidArgument if the shapes differ or an entry of the result is not finite.
+// The entries are computed as the result's constructor copies them, in the default arithmetic.
 #pragma once
 
 #include <algorithm>
@@ -16,7 +17,9 @@
 #include "fastrope/operators/sum.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail {
+inline namespace FASTROPE_EIGEN {
 
 enum class OperatorKind { none, circulant, toeplitz, rescaled, sum };
 
@@ -34,7 +37,7 @@ inline constexpr OperatorKind kind_of<RescaledToeplitzSum<Scalar>> = OperatorKin
 template <class... T>
 using IfOperators = std::enable_if_t<((kind_of<T> != OperatorKind::none) && ...)>;
 
-/// The same matrix, as at least that kind.
+/// Returns the same matrix as an operator of at least that kind.
 template <OperatorKind kind, class A>
 auto as_kind(const A& a) {
   if constexpr (kind_of<A> >= kind) {
@@ -69,7 +72,10 @@ void require_same_shape(const A& a, const B& b) {
        "; they must have the same shape");
 }
 
+}  // namespace FASTROPE_EIGEN
 }  // namespace detail
+
+inline namespace FASTROPE_EIGEN {
 
 /// a ∘ b, of the wider of their kinds, since (D₁TD₂) ∘ (E₁UE₂) = (D₁E₁)(T ∘ U)(D₂E₂). Sums multiply
 /// out, and throw LimitExceeded, before allocating, past limits::terms or `memory_limit` bytes.
@@ -77,6 +83,7 @@ template <class A, class B, class = detail::IfOperators<A, B>>
 auto hadamard(const A& a, const B& b,
               [[maybe_unused]] std::size_t memory_limit = limits::default_memory) {
   using Scalar = typename A::Scalar;
+  const detail::DefaultArithmetic arithmetic;
   detail::require_same_shape(a, b);
   constexpr auto kind = std::max(detail::kind_of<A>, detail::kind_of<B>);
   const auto x = detail::as_kind<kind>(a);
@@ -97,7 +104,8 @@ auto hadamard(const A& a, const B& b,
   }
 }
 
-/// Every entry to the power `exponent` ≥ 0, of the same kind. Power 0 is all ones.
+/// Raises every entry to the power `exponent` ≥ 0. The result is of the same kind, and power 0
+/// gives all ones.
 template <class A, class = detail::IfOperators<A>>
 A hadamard_power(const A& a, int exponent) {
   static_assert(detail::kind_of<A> != detail::OperatorKind::sum, "for a sum, use apply_entrywise");
@@ -107,10 +115,11 @@ A hadamard_power(const A& a, int exponent) {
   return detail::map_arrays([&](const auto& u) { return u.unaryExpr(power); }, a);
 }
 
-/// Of the same kind.
+/// Multiplies every entry by `factor`. The result is of the same kind.
 template <class A, class = detail::IfOperators<A>>
 A operator*(double factor, const A& a) {
   using Scalar = typename A::Scalar;
+  const detail::DefaultArithmetic arithmetic;
   detail::require_finite("factor", factor);
   const auto times = [factor](const auto& u) { return static_cast<Scalar>(factor) * u; };
   if constexpr (detail::kind_of<A> == detail::OperatorKind::sum) {
@@ -124,7 +133,8 @@ A operator*(double factor, const A& a) {
   }
 }
 
-/// Circulant or Toeplitz if both are, else a RescaledToeplitzSum of the terms of both.
+/// The sum is circulant or Toeplitz if both operators are. Otherwise it is a RescaledToeplitzSum of
+/// the terms of both.
 template <class A, class B, class = detail::IfOperators<A, B>>
 auto operator+(const A& a, const B& b) {
   using Kind = detail::OperatorKind;
@@ -146,4 +156,6 @@ auto operator-(const A& a, const B& b) {
   return a + -1.0 * b;
 }
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

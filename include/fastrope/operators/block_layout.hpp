@@ -33,12 +33,12 @@ class Segments {
     step_ = shorter - (last_lag - first_lag);
   }
 
-  /// Of the transforms.
+  /// Returns the length of the transforms.
   Index length() const { return length_; }
   Index count() const { return ceil_div(rows_.size(), step_); }
 
   Segment operator[](Index index) const {
-    const Span rows = rows_.piece(index, step_);
+    const Span rows = rows_.nth(index, step_);
     const Span cols = Span{rows.begin - last_lag_, rows.end - first_lag_}.within({0, cols_});
     return {rows, cols, cols.begin + first_lag_};
   }
@@ -64,7 +64,8 @@ struct TileSize {
   Index results() const { return block_rows * columns; }
   Index spectra() const { return generators() + teams * (inputs() + results()); }
 
-  /// The best tile of this whole product that has at most `most_spectra`, which is at least 3.
+  /// Returns the best tile of this whole product that has at most `most_spectra` spectra. That
+  /// number must be at least 3.
   [[gnu::noinline]] TileSize fitted(Index segments, int threads, Index most_spectra) const {
     TileSize size = *this;
     // A lone segment keeps its inputs from tile to tile, so more block rows would gain it little.

@@ -7,14 +7,18 @@
 
 #include <algorithm>
 
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/detail/threads/task_queue.hpp"
 #include "fastrope/operators/block_layout.hpp"
 #include "fastrope/operators/block_vectors.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
+inline namespace FASTROPE_EIGEN {
 template <class Scalar>
 class BlockToeplitz;
+}  // namespace FASTROPE_EIGEN
 
 namespace detail {
 
@@ -25,29 +29,34 @@ struct CallingThread {
     for (Index task = 0; task < tasks; ++task) body(task, 0);
   }
   static void advance(double /*share*/) {}
-  static InstructionSet instruction_set() { return best_instruction_set(); }
+  template <class Real>
+  static const Kernels<Real>& kernels() {
+    return *kernels_of<Real, kernel_part::spectrum>(best_instruction_set());
+  }
 };
 
-/// Those of one input, one block and one result.
+/// A product needs at least the spectra of one input, one block and one result.
 inline constexpr double fewest_spectra = 3;
-/// The room that the twiddles and their making take, in spectra.
+/// The twiddle factors, and making them, take the room of this many spectra.
 inline constexpr double spectra_for_twiddles = 2;
-/// Entries between two spectra, which keep them in different sets of the cache.
+/// This many entries lie between two spectra, which keeps them in different sets of the cache.
 inline constexpr Index spectrum_padding = 80;
 
-/// With what is kept beside it.
+/// Returns the bytes of one spectrum, together with the pointer and the norm that are kept beside
+/// it.
 inline double bytes_per_spectrum(Index length, std::size_t scalar_bytes) {
   return static_cast<double>(scalar_bytes * to_size(length + spectrum_padding) + 16);
 }
 
-/// Keeps its buffers from one product to the next. `Runner` is Context or CallingThread.
+/// Multiplies block matrices, and keeps its buffers from one product to the next. `Runner` is
+/// Context or CallingThread.
 template <class Scalar, class Runner>
 class BlockMultiplier {
  public:
   /// Holds at most `most_spectra` spectra, or fewest_spectra, and the twiddles.
   BlockMultiplier(const Runner& runner, int threads, double most_spectra)
       : runner_(runner),
-        kernels_(spectrum_kernels<Scalar>(runner.instruction_set())),
+        kernels_(*runner.template kernels<Scalar>().spectrum),
         threads_(threads),
         most_spectra_(static_cast<Index>(std::clamp(most_spectra, fewest_spectra, 0x1p20))),
         fft_(kernels_) {}
@@ -67,7 +76,7 @@ class BlockMultiplier {
   }
 
   /// Multiplies `columns` vectors by a matrix that has entries, and reports `work_share` of the
-  /// call as done. Returns the most pieces that one entry of the product came in, over all block
+  /// call as done. Returns the most addends that one entry of the product came in, over all block
   /// rows together.
   Index multiply(const BlockToeplitz<Scalar>& matrix, Index columns, BlockVectors<Scalar>& vectors,
                  double work_share = 0) {
@@ -78,10 +87,10 @@ class BlockMultiplier {
     const Index col_tiles = ceil_div(shape.block_cols, size_.block_cols);
     const Index tiles = row_tiles * col_tiles * ceil_div(columns, size_.columns);
     for (Index at = 0; at < tiles; ++at) {
-      tile_.block_rows = Span{0, shape.block_rows}.piece(at % row_tiles, size_.block_rows);
+      tile_.block_rows = Span{0, shape.block_rows}.nth(at % row_tiles, size_.block_rows);
       tile_.block_cols =
-          Span{0, shape.block_cols}.piece(at / row_tiles % col_tiles, size_.block_cols);
-      tile_.columns = Span{0, columns}.piece(at / row_tiles / col_tiles, size_.columns);
+          Span{0, shape.block_cols}.nth(at / row_tiles % col_tiles, size_.block_cols);
+      tile_.columns = Span{0, columns}.nth(at / row_tiles / col_tiles, size_.columns);
       tile_.has_new_inputs = segments.count() > 1 || tile_.block_rows.begin == 0;
       transform_generators(matrix);
       spread(static_cast<int>(size_.teams), segments.count(), [&](Index index, int team) {
@@ -126,11 +135,6 @@ class BlockMultiplier {
     runner_.parallel_for(threads, tasks, body);
   }
 
-  void pad_and_split(Scalar* signal, Index count) const {
-    std::fill(signal + count, signal + 2 * fft_.points(), Scalar{0});
-    fft_.split(signal);
-  }
-
   void transform_generators(const BlockToeplitz<Scalar>& matrix) {
     const Index block_cols = tile_.block_cols.size();
     spread(threads_, tile_.block_rows.size() * block_cols, [&](Index slot, int) {
@@ -139,7 +143,7 @@ class BlockMultiplier {
                                          tile_.block_cols.begin + slot % block_cols, signal);
       spectra_[slot] = norms_[slot] == 0 ? nullptr : signal;
       if (norms_[slot] == 0) return;
-      pad_and_split(signal, matrix.shape().lags());
+      fft_.pad_and_split(signal, matrix.shape().lags());
       for (Index leaf = 0; leaf < fft_.leaves(); ++leaf) fft_.forward_leaf(signal, leaf);
     });
   }
@@ -151,17 +155,18 @@ class BlockMultiplier {
       norms_[work.inputs + input] =
           vectors.write_input(tile_.block_cols.begin + input / columns,
                               tile_.columns.begin + input % columns, work.segment.cols, signal);
-      pad_and_split(signal, work.segment.cols.size());
+      fft_.pad_and_split(signal, work.segment.cols.size());
     });
   }
 
-  /// For each block row and column: Σ over the block columns of F generator ∘ F input, with the
-  /// lower levels of the transforms before and after it, while a leaf is in the cache.
+  /// For each block row and column of the product, sums the entrywise products of the spectra of a
+  /// generator and an input over the block columns. The lower levels of the transforms run just
+  /// before and after that, while a leaf is in the cache.
   void multiply_leaves(const Work& work) {
     constexpr Index leaves_per_task = 4;
     const Index columns = tile_.columns.size();
     spread(work.threads, ceil_div(fft_.leaves(), leaves_per_task), [&](Index task, int) {
-      const Span leaves = Span{0, fft_.leaves()}.piece(task, leaves_per_task);
+      const Span leaves = Span{0, fft_.leaves()}.nth(task, leaves_per_task);
       SpectrumProduct<Scalar> product;
       product.input_step = columns;
       product.terms = tile_.block_cols.size();
@@ -204,17 +209,17 @@ class BlockMultiplier {
 
   void hand_over(const Work& work, BlockVectors<Scalar>& vectors) {
     const Span rows = work.segment.rows;
-    spread(work.threads, ceil_div(rows.size(), rows_per_piece), [&](Index task, int) {
-      ProductPiece<Scalar> piece{};
-      piece.rows = rows.piece(task, rows_per_piece);
-      piece.columns = tile_.columns;
-      piece.origin = work.segment.origin;
+    spread(work.threads, ceil_div(rows.size(), rows_per_addend), [&](Index task, int) {
+      ProductAddend<Scalar> addend{};
+      addend.rows = rows.nth(task, rows_per_addend);
+      addend.columns = tile_.columns;
+      addend.origin = work.segment.origin;
       for (Index row = 0; row < tile_.block_rows.size(); ++row) {
         const Index slot = work.results + row * tile_.columns.size();
-        piece.block_row = tile_.block_rows.begin + row;
-        piece.values = spectra_.data() + slot;
-        piece.magnitudes = norms_.data() + slot;
-        vectors.add_output(piece);
+        addend.block_row = tile_.block_rows.begin + row;
+        addend.values = spectra_.data() + slot;
+        addend.magnitudes = norms_.data() + slot;
+        vectors.add_output(addend);
       }
     });
   }
@@ -227,10 +232,12 @@ class BlockMultiplier {
   TileSize size_;
   Tile tile_;  // the one being worked on
   Buffer<Scalar> memory_;
-  /// By slot: the generators, null if zero, and then each team's inputs and results.
+  /// Each spectrum has a numbered slot. The generators come first, and are null if their block is
+  /// zero. Then come the inputs and the results of each team.
   Buffer<Scalar*> spectra_;
   Buffer<double> norms_;  // beside each of those; of a result, its magnitude
 };
 
 }  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -1,7 +1,6 @@
 // Block matrices of Toeplitz matrices: the form of the paper's terms once they are grouped.
 #pragma once
 
-#include <Eigen/Core>
 #include <algorithm>
 #include <cmath>
 #include <cstddef>
@@ -10,11 +9,12 @@
 #include <type_traits>
 #include <utility>
 
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/operators/block_multiplier.hpp"
-#include "fastrope/operators/convolution_rounding.hpp"
 #include "fastrope/operators/storage.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// A grid of blocks of one size. An aggregate that may gain members at its end.
 struct BlockToeplitzShape {
@@ -47,6 +47,8 @@ BlockToeplitz<Scalar> unchecked_block_toeplitz(const BlockToeplitzShape& shape,
 
 }  // namespace detail
 
+inline namespace FASTROPE_EIGEN {
+
 /// A block matrix whose blocks are Toeplitz. A product transforms each part of the input once for
 /// all the blocks that it meets, transforms back once for each block row, and bounds its rounding.
 ///
@@ -63,7 +65,8 @@ class BlockToeplitz {
 
   /// Writes the block's entry at lag i − j = first_lag + r to generator[r], for each r < lags(),
   /// and returns true; or returns false if the block is zero, which then costs no transform. It
-  /// may be asked for a block more than once, and must answer alike.
+  /// may be asked for a block more than once, and must answer alike. It runs in the default
+  /// floating-point environment.
   using Generators = std::function<bool(Index block_row, Index block_col, Scalar* generator)>;
 
   /// May gain members at its end.
@@ -101,17 +104,33 @@ class BlockToeplitz {
   /// Throws InvalidArgument if x has another height, if an entry of x or of a generator is not
   /// finite, or if the product overflows; LimitExceeded if not even five spectra fit.
   template <class X>
-  Product multiply(const Eigen::MatrixBase<X>& x,
-                   std::size_t memory_limit = limits::default_memory) const {
+  [[gnu::flatten]] Product multiply(const Eigen::MatrixBase<X>& x,
+                                    std::size_t memory_limit = limits::default_memory) const {
+    const detail::DefaultArithmetic arithmetic;
     detail::require_operand<Scalar>(x, cols());
-    return multiply_stored(x.derived(), memory_limit);
+    const auto& input = detail::stored(x);
+    Product product;
+    detail::allocate_zeros(product.values, rows(), x.cols());
+    detail::allocate_zeros(product.error_bounds, shape_.block_rows, x.cols());
+    multiply_stored(detail::strided(input), detail::strided(product.values),
+                    detail::strided(product.error_bounds), memory_limit);
+    return product;
   }
 
-  /// multiply(x).values.
+  /// Returns multiply(x).values.
   template <class X>
-  Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> operator*(
+  [[gnu::flatten]] Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> operator*(
       const Eigen::MatrixBase<X>& x) const {
-    return multiply(x).values;
+    Product product = multiply(x);
+    if constexpr (X::ColsAtCompileTime == Eigen::Dynamic) {
+      return std::move(product.values);
+    } else {
+      // Both have the host's order of entries, or they have one column, where the orders agree.
+      Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> y;
+      detail::allocate(y, rows(), x.cols());
+      std::copy_n(product.values.data(), y.size(), y.data());
+      return y;
+    }
   }
 
   /// Copies the function, and no entry.
@@ -132,8 +151,10 @@ class BlockToeplitz {
   }
 
   /// Costs O(rows() · cols()).
-  Matrix dense() const {
-    Matrix matrix = Matrix::Zero(rows(), cols());
+  [[gnu::flatten]] Matrix dense() const {
+    const detail::DefaultArithmetic arithmetic;
+    Matrix matrix;
+    detail::allocate_zeros(matrix, rows(), cols());
     detail::Buffer<Scalar> generator(shape_.lags());
     for (Index block = 0; block < shape_.block_rows * shape_.block_cols; ++block) {
       const Index block_row = block / shape_.block_cols;
@@ -156,36 +177,43 @@ class BlockToeplitz {
   friend BlockToeplitz detail::unchecked_block_toeplitz<Scalar>(const BlockToeplitzShape&,
                                                                 detail::BlockWriter<Scalar>);
 
+  using Input = detail::StridedMatrix<const Scalar>;
+  using Output = detail::StridedMatrix<Scalar>;
+
   /// Reads a stored input, and adds up a stored product and the magnitude of each of its entries.
   struct StoredVectors final : detail::BlockVectors<Scalar> {
-    StoredVectors(const BlockToeplitzShape& of, const Eigen::Ref<const Matrix>& input, Product& out)
-        : shape(of), x(input), product(out) {
-      magnitudes.zeros(out.values.size());
+    StoredVectors(const BlockToeplitzShape& of, const Input& input, const Output& output)
+        : shape(of), x(input), y(output) {
+      magnitudes.zeros(y.rows * y.cols);
     }
 
     double write_input(Index block_col, Index column, detail::Span entries,
                        Scalar* out) const override {
-      std::copy_n(x.col(column).data() + block_col * shape.cols + entries.begin, entries.size(),
-                  out);
+      const Index top = block_col * shape.cols + entries.begin;
+      for (Index j = 0; j < entries.size(); ++j) out[j] = x(top + j, column);
       // Underflow in its transform costs no more than the rounding of an input this much longer.
       const double underflow =
           4 * static_cast<double>(shape.rows + shape.cols) * std::numeric_limits<Scalar>::min();
       return detail::norm_bound(out, entries.size()) + underflow;
     }
 
-    void add_output(const detail::ProductPiece<Scalar>& piece) override {
-      for (Index column = piece.columns.begin; column < piece.columns.end; ++column) {
-        const Index top = column * product.values.rows() + piece.block_row * shape.rows;
-        for (Index i = piece.rows.begin; i < piece.rows.end; ++i) {
-          product.values(top + i) += piece.value(i, column);
-          magnitudes[top + i] += piece.magnitude(column);
+    void add_output(const detail::ProductAddend<Scalar>& addend) override {
+      for (Index column = addend.columns.begin; column < addend.columns.end; ++column) {
+        double* const sizes = magnitudes_of(addend.block_row, column);
+        for (Index i = addend.rows.begin; i < addend.rows.end; ++i) {
+          y(addend.block_row * shape.rows + i, column) += addend.value(i, column);
+          sizes[i] += addend.magnitude(column);
         }
       }
     }
 
+    double* magnitudes_of(Index block_row, Index column) {
+      return magnitudes.data() + column * y.rows + block_row * shape.rows;
+    }
+
     const BlockToeplitzShape& shape;
-    const Eigen::Ref<const Matrix>& x;
-    Product& product;
+    Input x;
+    Output y;
     detail::Buffer<double> magnitudes;
   };
 
@@ -205,48 +233,49 @@ class BlockToeplitz {
     require_between("shape.last_lag", shape_.last_lag, shape_.first_lag, shape_.rows - 1);
   }
 
-  Product multiply_stored(const Eigen::Ref<const Matrix>& x, std::size_t memory_limit) const {
+  /// `values` and `error_bounds` are those of a Product, and start as zeros.
+  [[gnu::noinline]] void multiply_stored(const Input& x, const Output& values,
+                                         const detail::StridedMatrix<double>& error_bounds,
+                                         std::size_t memory_limit) const {
     using Multiplier = detail::BlockMultiplier<Scalar, detail::CallingThread>;
     detail::require_finite_entries("x", x);
-    Product product;
-    product.values.setZero(rows(), x.cols());
-    product.error_bounds.setZero(shape_.block_rows, x.cols());
-    if (product.values.size() == 0 || x.size() == 0 || shape_.lags() == 0) return product;
+    if (values.empty() || x.empty() || shape_.lags() == 0) return;
 
     const Index length =
         detail::Segments(shape_.rows, shape_.cols, shape_.first_lag, shape_.last_lag).length();
     const double each = detail::bytes_per_spectrum(length, sizeof(Scalar));
     const double spectra = static_cast<double>(memory_limit) / each - detail::spectra_for_twiddles;
     if (spectra < detail::fewest_spectra) {
-      detail::fail<LimitExceeded>("the product needs ",
-                                  (detail::fewest_spectra + detail::spectra_for_twiddles) * each,
+      const double least = (detail::fewest_spectra + detail::spectra_for_twiddles) * each;
+      detail::fail<LimitExceeded>("the product needs ", detail::AllDigits{least},
                                   " bytes; memory_limit is ", memory_limit);
     }
     const detail::CallingThread runner;
-    StoredVectors vectors(shape_, x, product);
-    Multiplier(runner, 1, spectra).multiply(*this, x.cols(), vectors);
-    detail::require_finite_product(product.values);
+    StoredVectors vectors(shape_, x, values);
+    Multiplier(runner, 1, spectra).multiply(*this, x.cols, vectors);
+    detail::require_finite_product(values);
 
-    for (Index block = 0; block < product.error_bounds.size(); ++block) {
-      const double* const magnitudes = vectors.magnitudes.data() + block * shape_.rows;
-      product.error_bounds(block) = *std::max_element(magnitudes, magnitudes + shape_.rows);
-    }
     // An entry is a sum over the block columns, and two roundings scale it.
     const auto block_cols = static_cast<double>(shape_.block_cols);
-    product.error_bounds *= detail::convolution_rounding<Scalar>(length, block_cols + 2);
+    const double rounding = detail::convolution_rounding<Scalar>(length, block_cols + 2);
     // A result that underflows is off by up to the smallest number, whatever its size. Those in a
     // generator's transform are then multiplied by the input.
-    const double underflows = 16 * std::pow(static_cast<double>(length), 2) * block_cols;
-    for (Index column = 0; column < x.cols(); ++column) {
-      const double input = detail::norm_bound(x.col(column).data(), x.rows());
-      product.error_bounds.col(column).array() +=
-          underflows * double{std::numeric_limits<Scalar>::denorm_min()} * (1 + input);
+    const double underflows = 16 * std::pow(static_cast<double>(length), 2) * block_cols *
+                              double{std::numeric_limits<Scalar>::denorm_min()};
+    for (Index column = 0; column < x.cols; ++column) {
+      const double input = detail::norm_bound(&x(0, column), x.rows, x.row_step);
+      for (Index block_row = 0; block_row < shape_.block_rows; ++block_row) {
+        const double* const sizes = vectors.magnitudes_of(block_row, column);
+        error_bounds(block_row, column) =
+            rounding * *std::max_element(sizes, sizes + shape_.rows) + underflows * (1 + input);
+      }
     }
-    return product;
   }
 
   BlockToeplitzShape shape_;
   detail::BlockWriter<Scalar> write_block_;
 };
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

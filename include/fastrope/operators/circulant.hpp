@@ -1,11 +1,12 @@
 // Circulant matrices: each column is the one before it, moved down by one and wrapped round.
 #pragma once
 
-#include <Eigen/Core>
-
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/operators/toeplitz.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+inline namespace FASTROPE_EIGEN {
 
 /// C(i, j) = first_column()((i − j) mod n). Owns its n entries, is immutable and cheap to copy.
 template <class Scalar>
@@ -16,11 +17,11 @@ class Circulant : public detail::Operator<Circulant<Scalar>, Scalar> {
   explicit Circulant(const Eigen::DenseBase<Column>& first_column)
       : column_(detail::share_vector<Scalar>("first_column", first_column, first_column.size())) {}
 
-  Index rows() const { return column_->size(); }
+  Index rows() const { return first_column().size(); }
   Index cols() const { return rows(); }
-  const detail::DenseVector<Scalar>& first_column() const { return *column_; }
+  const detail::DenseVector<Scalar>& first_column() const { return column_->entries; }
 
-  /// The same matrix. Costs O(n).
+  /// Returns the same matrix as a Toeplitz one. Costs O(n).
   Toeplitz<Scalar> toeplitz() const { return {first_column(), first_row()}; }
 
   /// Costs O(n).
@@ -33,19 +34,18 @@ class Circulant : public detail::Operator<Circulant<Scalar>, Scalar> {
   template <class, class>
   friend class detail::Operator;
 
-  detail::DenseVector<Scalar> first_row() const {
-    detail::DenseVector<Scalar> row = first_column();
-    if (rows() > 0) row.tail(rows() - 1).reverseInPlace();
-    return row;
+  /// Returns an expression that refers to this operator.
+  auto first_row() const {
+    const auto entry = [this](Index j) { return first_column()(j == 0 ? 0 : rows() - j); };
+    return detail::DenseVector<Scalar>::NullaryExpr(rows(), entry);
   }
 
-  // A transform of awkward length costs more than a smooth one of twice that length.
   template <class Visitor>
   void for_each_term(detail::Convolver<Scalar>& convolver, const Visitor& visit) const {
-    if (detail::is_direct_product(rows(), rows()) || detail::fast_fft_length(rows()) != rows()) {
-      this->visit_part(toeplitz(), convolver, visit);
-    } else {
+    if (detail::PreparedTerm<Scalar>::suits_circulant(rows())) {
       visit(detail::PreparedTerm<Scalar>::of_circulant(first_column(), convolver));
+    } else {
+      this->visit_part(toeplitz(), convolver, visit);
     }
   }
 
@@ -55,4 +55,6 @@ class Circulant : public detail::Operator<Circulant<Scalar>, Scalar> {
 template <class Column>
 Circulant(const Eigen::DenseBase<Column>&) -> Circulant<typename Column::Scalar>;
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

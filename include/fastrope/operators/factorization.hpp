@@ -1,19 +1,24 @@
 // What every operator can do: multiply a vector or a matrix, and be factorized for many products.
 #pragma once
 
-#include <Eigen/Core>
 #include <type_traits>
 #include <utility>
 #include <vector>
 
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/operators/prepared_term.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+inline namespace FASTROPE_EIGEN {
 
 template <class Scalar>
 class Factorization;
 
+}  // namespace FASTROPE_EIGEN
+
 namespace detail {
+inline namespace FASTROPE_EIGEN {
 
 /// The base of the operators. Derived has rows(), cols() and for_each_term(convolver, visit),
 /// which hands over its terms one at a time, so that a product holds only one spectrum.
@@ -31,16 +36,20 @@ class Operator {
   /// N = rows() + cols(), costs O(N log N) for each term and column. Throws InvalidArgument if x
   /// has another height or an entry that is not finite, or if the product overflows.
   template <class X>
-  Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> operator*(
+  [[gnu::flatten]] Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> operator*(
       const Eigen::MatrixBase<X>& x) const {
+    const DefaultArithmetic arithmetic;
     require_operand<Scalar>(x, derived().cols());
-    Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> y(derived().rows(), x.cols());
-    multiply(x.derived(), {y.data(), y.rows(), y.cols()});
+    const auto& input = stored(x);
+    Eigen::Matrix<Scalar, Eigen::Dynamic, X::ColsAtCompileTime> y;
+    allocate_zeros(y, derived().rows(), x.cols());
+    add_product(strided(input), strided(y));
     return y;
   }
 
   /// Costs O(N log N) time and O(N) memory for each term.
   Factorization<Scalar> factorize() const {
+    const DefaultArithmetic arithmetic;
     std::vector<PreparedTerm<Scalar>> terms;
     Convolver<Scalar> convolver;
     derived().for_each_term(convolver,
@@ -58,10 +67,9 @@ class Operator {
  private:
   const Derived& derived() const { return static_cast<const Derived&>(*this); }
 
-  void multiply(const Eigen::Ref<const Matrix>& x, Eigen::Map<Matrix> y) const {
+  [[gnu::noinline]] void add_product(const StridedMatrix<const Scalar>& x,
+                                     const StridedMatrix<Scalar>& y) const {
     require_finite_entries("x", x);
-    prefer_huge_pages(y.data(), to_size(y.size()) * sizeof(Scalar));
-    y.setZero();
     Convolver<Scalar> convolver;
     derived().for_each_term(
         convolver, [&](const PreparedTerm<Scalar>& term) { term.add_product(x, y, convolver); });
@@ -69,7 +77,10 @@ class Operator {
   }
 };
 
+}  // namespace FASTROPE_EIGEN
 }  // namespace detail
+
+inline namespace FASTROPE_EIGEN {
 
 /// An operator with its generators already transformed, from its factorize(): a product then takes
 /// two transforms for each term and column, and none for set-up. Owns its data, is immutable and
@@ -106,4 +117,6 @@ class Factorization : public detail::Operator<Factorization<Scalar>, Scalar> {
   Terms terms_;
 };
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

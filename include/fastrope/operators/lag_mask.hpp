@@ -4,33 +4,46 @@
 #include <string_view>
 
 #include "fastrope/core/lags.hpp"
+#include "fastrope/core/option_table.hpp"
 #include "fastrope/operators/toeplitz.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail {
 
 /// Refuses the options that would change the logits other than by scale, offset and lag range.
 inline VisibleLags operator_lags(std::string_view caller, Index m, Index n,
                                  const Options& options) {
-  refuse_array_options(caller, options);
-  refuse_options(caller, {{"soft_cap", has_soft_cap(options)}});
+  // The last three ask nothing of a matrix.
+  require_support(caller,
+                  {feature::query_offset, feature::windows, feature::log_sum_exp, feature::progress,
+                   feature::host_threads},
+                  options);
   require_between("the number of queries", m, 0, limits::tokens);
   require_between("the number of keys", n, 0, limits::tokens);
-  check_lag_options(options);
+  check_options(options, {}, {feature::query_offset, feature::windows});
   return {m, n, options};
 }
 
 }  // namespace detail
+
+inline namespace FASTROPE_EIGEN {
 
 /// The m × n matrix that is 1 where query i sees key j and 0 elsewhere, by options.causal, the
 /// windows and query_offset. Costs O(m + n). Throws InvalidArgument for an option out of range, or
 /// one that masks, biases or caps in another way or sets positions.
 template <class Scalar>
 Toeplitz<Scalar> mask_operator(Index m, Index n, const Options& options) {
+  const detail::DefaultArithmetic arithmetic;
   const detail::VisibleLags lags = detail::operator_lags("mask_operator", m, n, options);
-  detail::DenseVector<Scalar> generator = detail::DenseVector<Scalar>::Zero(lags.diagonals);
-  if (lags.count > 0) generator.segment(lags.first - lags.corner, lags.count).setOnes();
-  return Toeplitz<Scalar>::from_generator(m, n, generator);
+  const auto is_visible = [&lags](Index diagonal) -> Scalar {
+    const Index lag = lags.corner + diagonal;
+    return lag >= lags.first && lag < lags.first + lags.count ? 1 : 0;
+  };
+  return Toeplitz<Scalar>::from_generator(
+      m, n, detail::DenseVector<Scalar>::NullaryExpr(lags.diagonals, is_visible));
 }
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -1,12 +1,16 @@
 // One term of an operator, diag(left) · T · diag(right), ready to multiply directly or by FFT.
+//
+// T · x is a run of the entries of the convolution of T's generator with x. The transpose needs no
+// second generator: with its rows and its columns reversed, it is the cols × rows Toeplitz matrix
+// of the same one. So a transposed term reads its input and writes its output backwards.
 #pragma once
 
-#include <Eigen/Core>
-#include <complex>
+#include <algorithm>
 #include <memory>
 #include <utility>
 
-#include "fastrope/operators/convolution.hpp"
+#include "fastrope/detail/eigen.hpp"
+#include "fastrope/detail/fft.hpp"
 #include "fastrope/operators/storage.hpp"
 
 namespace fastrope::detail {
@@ -16,131 +20,142 @@ constexpr bool is_direct_product(Index rows, Index cols) {
   return rows <= 32 || cols <= 32 || (rows - 32) <= Index{32} * 32 / (cols - 32);
 }
 
+inline namespace FASTROPE_EIGEN {
+
 /// A rescaled Toeplitz matrix made ready for products. Copies share their arrays.
 template <class Scalar>
 class PreparedTerm {
  public:
-  using Input = Eigen::Ref<const DenseMatrix<Scalar>>;
-  using Output = Eigen::Map<DenseMatrix<Scalar>>;
-
-  /// T is the block at (cols − 1, 0) of the circulant whose first column is the padded generator.
-  /// Any length ≥ rows + cols − 1 keeps that block from wrapping round.
+  /// The product starts at entry cols − 1 of the convolution. At any length ≥ rows + cols − 1, what
+  /// wraps round lands before that entry, so it does not matter with which sign.
   static PreparedTerm of_toeplitz(Index rows, Index cols, const SharedVector<Scalar>& generator,
                                   Convolver<Scalar>& convolver) {
-    PreparedTerm product({rows, cols - 1, nullptr}, {cols, 0, nullptr});
+    PreparedTerm term(rows, cols);
     if (is_direct_product(rows, cols)) {
-      product.generator_ = generator;
+      term.generator_ = generator;
     } else {
-      product.transform(*generator, fast_fft_length(generator->size()), convolver);
+      term.transform(generator->entries, Convolver<Scalar>::length_for(rows + cols - 1), convolver);
     }
-    return product;
+    return term;
   }
 
-  /// Circ(a) = F⁻¹ diag(Fa) F.
+  /// Whether a circulant of this size is best multiplied by of_circulant(). A transform of an
+  /// awkward length costs more than a fast one of twice that length.
+  static bool suits_circulant(Index size) {
+    return Convolver<Scalar>::is_cyclic && !is_direct_product(size, size) &&
+           Convolver<Scalar>::length_for(size) == size;
+  }
+
+  /// The product is the whole cyclic convolution with the first column.
   static PreparedTerm of_circulant(const DenseVector<Scalar>& column,
                                    Convolver<Scalar>& convolver) {
-    PreparedTerm product({column.size(), 0, nullptr}, {column.size(), 0, nullptr});
-    product.transform(column, column.size(), convolver);
-    return product;
+    PreparedTerm term(column.size(), column.size());
+    term.is_circulant_ = true;
+    term.transform(column, column.size(), convolver);
+    return term;
   }
 
   PreparedTerm rescaled(SharedVector<Scalar> left, SharedVector<Scalar> right) const {
-    PreparedTerm product = *this;
-    product.out_.diagonal = std::move(left);
-    product.in_.diagonal = std::move(right);
-    return product;
+    PreparedTerm term = *this;
+    term.left_ = std::move(left);
+    term.right_ = std::move(right);
+    return term;
   }
 
   PreparedTerm transpose() const {
-    PreparedTerm product = *this;
-    std::swap(product.in_, product.out_);
-    product.transposed_ = !transposed_;
-    return product;
+    PreparedTerm term = rescaled(right_, left_);
+    std::swap(term.rows_, term.cols_);
+    term.transposed_ = !transposed_;
+    return term;
   }
 
-  void add_product(const Input& x, Output& y, Convolver<Scalar>& convolver) const {
-    if (x.size() == 0 || y.size() == 0) return;
-    DenseVector<Scalar> direct(generator_ ? in_.size + out_.size : 0);
-    if (!generator_) convolver.prepare(fft_length_);
-    Scalar* const in = generator_ ? direct.data() : convolver.signal() + in_.start;
-    Scalar* const out = generator_ ? in + in_.size : convolver.signal() + out_.start;
-    for (Index column = 0; column < x.cols(); ++column) {
-      Entries source(in, in_.size);
-      Entries target(out, out_.size);
-      if (in_.diagonal) {
-        source = x.col(column).cwiseProduct(*in_.diagonal);
-      } else {
-        source = x.col(column);
+  /// Adds this term times x to y.
+  void add_product(const StridedMatrix<const Scalar>& x, const StridedMatrix<Scalar>& y,
+                   Convolver<Scalar>& convolver) const {
+    if (x.empty() || y.empty()) return;
+    if (generator_) {
+      Buffer<Scalar> room(cols_ + rows_);
+      for (Index column = 0; column < x.cols; ++column) {
+        read_column(x, column, !transposed_, room.data());
+        multiply_directly(room.data(), room.data() + cols_);
+        add_to_column(room.data() + cols_, y, column);
       }
-      if (generator_) {
-        multiply_directly(source, target);
-      } else {
-        multiply_spectra(convolver);
-      }
-      if (out_.diagonal) {
-        y.col(column) += target.cwiseProduct(*out_.diagonal);
-      } else {
-        y.col(column) += target;
-      }
+      return;
+    }
+    convolver.prepare(fft_length_);
+    for (Index column = 0; column < x.cols; ++column) {
+      read_column(x, column, transposed_, convolver.signal());
+      convolver.convolve(*spectrum_, cols_);
+      add_to_column(convolver.signal() + (is_circulant_ ? 0 : cols_ - 1), y, column);
     }
   }
 
  private:
-  using Entries = Eigen::Map<DenseVector<Scalar>>;
-  using Bin = std::complex<Scalar>;
+  PreparedTerm(Index rows, Index cols) : rows_(rows), cols_(cols) {}
 
-  struct Side {
-    Index size;
-    Index start;                    // within the circulant
-    SharedVector<Scalar> diagonal;  // null for the identity
-  };
-
-  PreparedTerm(Side out, Side in) : out_(std::move(out)), in_(std::move(in)) {}
-
-  void transform(const DenseVector<Scalar>& column, Index fft_length,
+  void transform(const DenseVector<Scalar>& entries, Index fft_length,
                  Convolver<Scalar>& convolver) {
     convolver.prepare(fft_length);
     fft_length_ = fft_length;
-    auto spectrum = std::make_shared<FftBuffer<Bin>>(convolver.bins());
-    convolver.transform_generator(column.data(), column.size(), spectrum->data());
-    spectrum_ = std::move(spectrum);
+    spectrum_ =
+        std::make_shared<Buffer<Scalar>>(convolver.spectrum_of(entries.data(), entries.size()));
   }
 
-  // With its columns reversed T is the Hankel matrix g(a + b), whose rows and columns are both runs
-  // of the generator. The longer side goes in the inner loop.
-  void multiply_directly(Entries& source, Entries& target) const {
-    if (!transposed_) source.reverseInPlace();
-    if (target.size() < source.size()) {
-      for (Index a = 0; a < target.size(); ++a) {
-        target(a) = generator_->segment(a, source.size()).cwiseProduct(source).sum();
-      }
+  /// Writes diag(right) times a column of x to `out`.
+  void read_column(const StridedMatrix<const Scalar>& x, Index column, bool backwards,
+                   Scalar* out) const {
+    Eigen::Map<DenseVector<Scalar>> entries(out, cols_);
+    if (x.row_step == 1) {
+      std::copy_n(&x(0, column), cols_, out);
     } else {
-      target.setZero();
-      for (Index b = 0; b < source.size(); ++b) {
-        target += source(b) * generator_->segment(b, target.size());
-      }
+      for (Index j = 0; j < cols_; ++j) out[j] = x(j, column);
     }
-    if (transposed_) target.reverseInPlace();
+    if (right_) entries.array() *= mapped(right_).array();
+    if (backwards) std::reverse(out, out + cols_);
   }
 
-  void multiply_spectra(Convolver<Scalar>& convolver) const {
-    convolver.transform_input(in_.start, in_.size, convolver.product());
-    if (transposed_) {
-      convolver.template multiply<false, true>(spectrum_->data(), convolver.product(), 0,
-                                               convolver.bins());
+  /// Adds diag(left) times `product` to a column of y. It overwrites `product`.
+  void add_to_column(Scalar* product, const StridedMatrix<Scalar>& y, Index column) const {
+    Eigen::Map<DenseVector<Scalar>> entries(product, rows_);
+    if (transposed_) std::reverse(product, product + rows_);
+    if (left_) entries.array() *= mapped(left_).array();
+    if (y.row_step == 1) {
+      Eigen::Map<DenseVector<Scalar>>(&y(0, column), rows_) += entries;
     } else {
-      convolver.template multiply<false>(spectrum_->data(), convolver.product(), 0,
-                                         convolver.bins());
+      for (Index i = 0; i < rows_; ++i) y(i, column) += product[i];
     }
-    convolver.invert(convolver.signal());
   }
 
-  Side out_;
-  Side in_;
+  /// Sets out[a] = Σ_b generator[a + b] · in[b], which is the product with T's columns reversed.
+  /// Each row and each column of that matrix is a run of the generator, so the inner loop can
+  /// follow whichever side is longer.
+  void multiply_directly(const Scalar* in, Scalar* out) const {
+    const auto generator = mapped(generator_);
+    const Eigen::Map<const DenseVector<Scalar>> source(in, cols_);
+    Eigen::Map<DenseVector<Scalar>> target(out, rows_);
+    if (rows_ < cols_) {
+      for (Index a = 0; a < rows_; ++a)
+        out[a] = generator.segment(a, cols_).cwiseProduct(source).sum();
+    } else {
+      std::fill_n(out, rows_, Scalar{0});
+      for (Index b = 0; b < cols_; ++b) target += in[b] * generator.segment(b, rows_);
+    }
+  }
+
+  static Eigen::Map<const DenseVector<Scalar>> mapped(const SharedVector<Scalar>& vector) {
+    return {vector->entries.data(), vector->entries.size()};
+  }
+
+  Index rows_;
+  Index cols_;
   bool transposed_ = false;
-  SharedVector<Scalar> generator_;  // null unless the product is direct
+  bool is_circulant_ = false;
+  SharedVector<Scalar> left_;  // A null diagonal is the identity.
+  SharedVector<Scalar> right_;
+  SharedVector<Scalar> generator_;                  // Only a direct product has this.
+  std::shared_ptr<const Buffer<Scalar>> spectrum_;  // Only a product by FFT has this.
   Index fft_length_ = 0;
-  std::shared_ptr<const FftBuffer<Bin>> spectrum_;  // divided by fft_length_
 };
 
+}  // namespace FASTROPE_EIGEN
 }  // namespace fastrope::detail

@@ -1,12 +1,17 @@
 // Rescaled Toeplitz matrices, the paper's building block: a Toeplitz matrix between two diagonals.
 #pragma once
 
-#include <Eigen/Core>
 #include <utility>
 
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/operators/toeplitz.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+inline namespace FASTROPE_EIGEN {
+
+template <class Scalar>
+class RescaledToeplitzSum;
 
 /// diag(left()) · toeplitz() · diag(right()). Owns its O(rows + cols) entries, is immutable and
 /// cheap to copy.
@@ -22,30 +27,40 @@ class RescaledToeplitz : public detail::Operator<RescaledToeplitz<Scalar>, Scala
         left_(detail::share_vector<Scalar>("left", left, rows())),
         right_(detail::share_vector<Scalar>("right", right, cols())) {}
 
-  /// With ones on both diagonals.
+  /// Puts ones on both diagonals.
   explicit RescaledToeplitz(const Toeplitz<Scalar>& toeplitz)
       : RescaledToeplitz(detail::DenseVector<Scalar>::Ones(toeplitz.rows()), toeplitz,
                          detail::DenseVector<Scalar>::Ones(toeplitz.cols())) {}
 
   Index rows() const { return toeplitz_.rows(); }
   Index cols() const { return toeplitz_.cols(); }
-  const detail::DenseVector<Scalar>& left() const { return *left_; }
+  const detail::DenseVector<Scalar>& left() const { return left_->entries; }
   const Toeplitz<Scalar>& toeplitz() const { return toeplitz_; }
-  const detail::DenseVector<Scalar>& right() const { return *right_; }
+  const detail::DenseVector<Scalar>& right() const { return right_->entries; }
 
   /// Costs O(rows + cols).
   RescaledToeplitz transpose() const { return {right(), toeplitz_.transpose(), left()}; }
 
   /// Costs O(rows · cols).
   detail::DenseMatrix<Scalar> dense() const {
-    detail::DenseMatrix<Scalar> matrix = toeplitz_.dense();
-    for (Index j = 0; j < cols(); ++j) matrix.col(j).array() *= left().array() * right()(j);
+    detail::DenseMatrix<Scalar> matrix;
+    detail::allocate_zeros(matrix, rows(), cols());
+    add_entries_to(matrix);
     return matrix;
   }
 
  private:
   template <class, class>
   friend class detail::Operator;
+  friend class RescaledToeplitzSum<Scalar>;
+
+  void add_entries_to(detail::DenseMatrix<Scalar>& matrix) const {
+    const detail::DefaultArithmetic arithmetic;
+    for (Index j = 0; j < cols(); ++j) {
+      for (Index i = 0; i < rows(); ++i)
+        matrix(i, j) += toeplitz_.generator()(i - j + cols() - 1) * (left()(i) * right()(j));
+    }
+  }
 
   template <class Visitor>
   void for_each_term(detail::Convolver<Scalar>& convolver, const Visitor& visit) const {
@@ -59,4 +74,6 @@ class RescaledToeplitz : public detail::Operator<RescaledToeplitz<Scalar>, Scala
   detail::SharedVector<Scalar> right_;
 };
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -8,9 +8,13 @@
 #include "fastrope/operators/sum.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+inline namespace FASTROPE_EIGEN {
 template <class Real>
 class SolverOperator;
-}
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
+}  // namespace fastrope
 
 namespace Eigen::internal {
 
@@ -21,6 +25,8 @@ struct traits<fastrope::SolverOperator<Real>> : traits<SparseMatrix<Real>> {};
 }  // namespace Eigen::internal
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+inline namespace FASTROPE_EIGEN {
 
 /// The matrix type for ConjugateGradient (with Lower | Upper), BiCGSTAB and
 /// LeastSquaresConjugateGradient. Eigen's own preconditioners read entries, so name
@@ -58,6 +64,8 @@ class SolverOperator : public Eigen::EigenBase<SolverOperator<Real>> {
 template <class Derived, class Real>
 SolverOperator(const detail::Operator<Derived, Real>&) -> SolverOperator<Real>;
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope
 
 namespace Eigen::internal {

@@ -1,14 +1,16 @@
 // Sums of rescaled Toeplitz matrices: the form of the logits, and of any polynomial of them.
 #pragma once
 
-#include <Eigen/Core>
 #include <string_view>
 #include <utility>
 #include <vector>
 
+#include "fastrope/detail/eigen.hpp"
 #include "fastrope/operators/rescaled_toeplitz.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
+inline namespace FASTROPE_EIGEN {
 
 /// Σ terms(). Owns its terms and is immutable; a copy shares their entries.
 template <class Scalar>
@@ -38,8 +40,9 @@ class RescaledToeplitzSum : public detail::Operator<RescaledToeplitzSum<Scalar>,
 
   /// Costs O(rows · cols) for each term.
   detail::DenseMatrix<Scalar> dense() const {
-    detail::DenseMatrix<Scalar> matrix = detail::DenseMatrix<Scalar>::Zero(rows_, cols_);
-    for (const auto& term : terms_) matrix += term.dense();
+    detail::DenseMatrix<Scalar> matrix;
+    detail::allocate_zeros(matrix, rows_, cols_);
+    for (const auto& term : terms_) term.add_entries_to(matrix);
     return matrix;
   }
 
@@ -57,6 +60,8 @@ class RescaledToeplitzSum : public detail::Operator<RescaledToeplitzSum<Scalar>,
   std::vector<RescaledToeplitz<Scalar>> terms_;
 };
 
+}  // namespace FASTROPE_EIGEN
+
 namespace detail {
 
 /// Refuses `what` if it holds that many rows × cols terms in more than memory_limit bytes.
@@ -67,9 +72,11 @@ void require_memory_for_terms(std::string_view what, Index terms, Index rows, In
   const Index each = 2 * (rows + cols) * Index{sizeof(Scalar)} + overhead;
   const double bytes = static_cast<double>(terms) * static_cast<double>(each);
   if (bytes > static_cast<double>(memory_limit)) {
-    fail<LimitExceeded>(what, " needs ", bytes, " bytes; memory_limit is ", memory_limit);
+    fail<LimitExceeded>(what, " needs ", AllDigits{bytes}, " bytes; memory_limit is ",
+                        memory_limit);
   }
 }
 
 }  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -10,6 +10,7 @@
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail {
 
 inline void check_sections(const Rotary& rope, const std::vector<Index>& sections) {
@@ -65,4 +66,5 @@ inline Rotary axial_rotary(Index size, Pairing pairing, Index axes, double base 
                        std::vector<Index>(detail::to_size(axes), one.size() / 2));
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

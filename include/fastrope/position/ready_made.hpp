@@ -16,12 +16,15 @@
 #include "fastrope/position/turn_formula.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail {
+inline namespace FASTROPE_EIGEN {
 
 /// Beyond the window, the distance grows `slowdown` times slower than the lag.
 template <class Scalar>
 RelativeWeights<Scalar> windowed_weights(const Rotary& rope, Index d, LagRange lags, Index window,
                                          double slowdown) {
+  const DefaultArithmetic arithmetic;
   require_between("window", window, 0, limits::position);
   TurnFormula formula(rope);
   formula.window = window;
@@ -29,12 +32,16 @@ RelativeWeights<Scalar> windowed_weights(const Rotary& rope, Index d, LagRange l
   return weights_by<Scalar>(formula, d, lags, formula.pieces());
 }
 
+}  // namespace FASTROPE_EIGEN
 }  // namespace detail
+
+inline namespace FASTROPE_EIGEN {
 
 /// Plain RoPE as a table: W_t = R(−tθ).
 template <class Scalar>
 RelativeWeights<Scalar> rotary_weights(const Rotary& rope, Index d, Index first_lag,
                                        Index last_lag) {
+  const detail::DefaultArithmetic arithmetic;
   return detail::weights_by<Scalar>(detail::TurnFormula(rope), d, {first_lag, last_lag}, {});
 }
 
@@ -51,6 +58,7 @@ RelativeWeights<Scalar> rerope_weights(const Rotary& rope, Index d, Index first_
 template <class Scalar>
 RelativeWeights<Scalar> leaky_rerope_weights(const Rotary& rope, Index d, Index first_lag,
                                              Index last_lag, Index window, double factor) {
+  const detail::DefaultArithmetic arithmetic;
   if (!std::isfinite(factor) || factor < 1) {
     detail::fail("factor is ", factor, "; it must be finite and >= 1");
   }
@@ -63,6 +71,7 @@ RelativeWeights<Scalar> leaky_rerope_weights(const Rotary& rope, Index d, Index 
 template <class Scalar>
 RelativeWeights<Scalar> xpos_weights(const Rotary& rope, Index d, Index first_lag, Index last_lag,
                                      double scale_base = 512, double gamma = 0.4) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_positive("scale_base", scale_base);
   detail::require_positive("gamma", gamma);
   detail::TurnFormula formula(rope);
@@ -74,4 +83,6 @@ RelativeWeights<Scalar> xpos_weights(const Rotary& rope, Index d, Index first_la
   return detail::weights_by<Scalar>(formula, d, {first_lag, last_lag}, formula.pieces());
 }
 
+}  // namespace FASTROPE_EIGEN
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -9,9 +9,11 @@
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
+#include "fastrope/detail/arithmetic.hpp"
 #include "fastrope/detail/buffer.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// Pair p of r rotating coordinates is (2p, 2p + 1) if interleaved, (p, p + r/2) if half_split.
 enum class Pairing { interleaved, half_split };
@@ -178,6 +180,7 @@ class Rotary {
  private:
   Rotary(Pairing pairing, std::vector<double> frequencies, double attention_factor, double base)
       : pairing_(pairing), attention_factor_(attention_factor), base_(base) {
+    const detail::DefaultArithmetic arithmetic;
     detail::require_between("pairing", static_cast<Index>(pairing), 0, 1);
     detail::require_positive("attention_factor", attention_factor);
     std::vector<Index> pair_axes(frequencies.size());
@@ -194,6 +197,7 @@ class Rotary {
 
   /// Fills in the units and the tens.
   void tabulate(detail::TurnTables given) {
+    const detail::DefaultArithmetic arithmetic;
     auto tables = std::make_shared<detail::TurnTables>(std::move(given));
     const std::vector<double>& frequencies = tables->frequencies;
     const Index count = tables->axes;
@@ -222,6 +226,7 @@ class Rotary {
   }
 
   static std::vector<double> geometric(Index size, double base) {
+    const detail::DefaultArithmetic arithmetic;
     detail::require_between("the rotary size", size, 0, limits::coordinates);
     if (size % 2 != 0) detail::fail("the rotary size is ", size, "; it must be even");
     detail::require_positive("the rotary base", base);
@@ -282,6 +287,15 @@ inline std::pair<Index, Index> pair_coordinates(const Rotary& rope, Index pair) 
   return {rope.first_coordinate() + first, rope.first_coordinate() + second};
 }
 
+/// `owner` is the tokens' name in the possessive.
+inline void check_rotary_fits(const Rotary& rope, const char* owner, Index coordinates) {
+  if (rope.first_coordinate() + rope.size() <= coordinates) return;
+  fail("the rotary size is ", rope.size(),
+       rope.first_coordinate() > 0 ? text(", from coordinate ", rope.first_coordinate()) : "",
+       rope.first_coordinate() > 0 ? "; it must end within " : "; it must be at most ", owner, " ",
+       coordinates, " coordinates");
+}
+
 /// For a `caller` whose tokens are a sequence, with no positions of their own.
 inline void require_one_axis(const Rotary& rope, const char* caller) {
   if (rope.axes() > 1) fail("the rope has ", rope.axes(), " axes; ", caller, " supports only one");
@@ -289,4 +303,5 @@ inline void require_one_axis(const Rotary& rope, const char* caller) {
 
 }  // namespace detail
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -15,6 +15,7 @@
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// rope_type "linear": every frequency is divided by `factor`.
 struct LinearScaling {
@@ -146,11 +147,13 @@ inline void check_mscales(const LongRopeScaling& scaling) {
 }  // namespace detail
 
 inline Rotary scaled(const Rotary& rope, const LinearScaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("factor", scaling.factor, 1);
   return detail::retuned(rope, 1, [&](std::size_t) { return 1 / scaling.factor; });
 }
 
 inline Rotary scaled(const Rotary& rope, const DynamicNtkScaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("factor", scaling.factor, 1);
   const double context =
       detail::checked_length("max_position_embeddings", scaling.max_position_embeddings);
@@ -159,11 +162,13 @@ inline Rotary scaled(const Rotary& rope, const DynamicNtkScaling& scaling) {
 }
 
 inline Rotary scaled(const Rotary& rope, const NtkAlphaScaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("alpha", scaling.alpha, 1);
   return detail::with_grown_base(rope, scaling.alpha);
 }
 
 inline Rotary scaled(const Rotary& rope, const ProportionalScaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("factor", scaling.factor, 1);
   const double share = scaling.partial_rotary_factor;
   if (!(share >= 0 && share <= 1)) {
@@ -176,6 +181,7 @@ inline Rotary scaled(const Rotary& rope, const ProportionalScaling& scaling) {
 
 /// Also throws unless `rope` was made from a base above 1, which places the ramp.
 inline Rotary scaled(const Rotary& rope, const YarnScaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("factor", scaling.factor, 1);
   const double context = detail::checked_length("original_max_position_embeddings",
                                                 scaling.original_max_position_embeddings);
@@ -210,6 +216,7 @@ inline Rotary scaled(const Rotary& rope, const YarnScaling& scaling) {
 }
 
 inline Rotary scaled(const Rotary& rope, const Llama3Scaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("factor", scaling.factor, 1);
   const double context = detail::checked_length("original_max_position_embeddings",
                                                 scaling.original_max_position_embeddings);
@@ -225,6 +232,7 @@ inline Rotary scaled(const Rotary& rope, const Llama3Scaling& scaling) {
 }
 
 inline Rotary scaled(const Rotary& rope, const LongRopeScaling& scaling) {
+  const detail::DefaultArithmetic arithmetic;
   detail::require_at_least("factor", scaling.factor, 1);
   const double context = detail::checked_length("original_max_position_embeddings",
                                                 scaling.original_max_position_embeddings, 2);
@@ -240,4 +248,5 @@ inline Rotary scaled(const Rotary& rope, const LongRopeScaling& scaling) {
                          [&](std::size_t p) { return 1 / factors[p]; });
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -109,7 +109,7 @@ inline WeightNorms weight_norms(const Context& context, const SupportGraph& grap
   for (Index s = 0; s < graph.size(); ++s) {
     const SupportGraph::Component shape = graph.component_at(s);
     for (Index first = 0; first < table.count && shape.entries > 0; first += step) {
-      const Rows lags = table.rows(Span{first, table.count}.piece(0, step));
+      const Rows lags = table.rows(Span{first, table.count}.nth(0, step));
       double weights[step] = {};
       double frobenius[step] = {};
       double largest[2][step] = {};

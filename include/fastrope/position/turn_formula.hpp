@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <limits>
 #include <memory>
@@ -87,24 +88,61 @@ struct TurnFormula {
   }
 };
 
+inline namespace FASTROPE_EIGEN {
+
 /// The table has four columns for each pair, and then one for each coordinate that passes through.
 template <class Scalar>
-class TurnWeights final : public WeightFormula<typename RelativeWeights<Scalar>::Table> {
+class TurnWeights final : public WeightSource {
  public:
   TurnWeights(TurnFormula formula, Index d, LagRange lags, std::optional<RotaryPieces> pieces)
-      : formula_(std::move(formula)), d_(d), lags_(lags), pieces_(std::move(pieces)) {
+      : formula_(std::move(formula)),
+        columns_(d + formula_.rope.size()),
+        lags_(lags),
+        pieces_(std::move(pieces)) {
     if (pieces_) pieces_->table_roundoff = std::numeric_limits<Scalar>::epsilon() / 2;
   }
+  ~TurnWeights() override { delete table_.load(); }
 
+  const void* whole_table() const override { return &table(); }
+  bool has_table() const override { return table_.load() != nullptr; }
   const RotaryPieces* pieces() const override { return pieces_ ? &*pieces_ : nullptr; }
 
+  /// Later calls reuse the whole table, so it is built if it is small, or not far larger than what
+  /// this call needs.
+  ConstTensorView rows(LagRange lags, Buffer<char>& room) const override {
+    constexpr Index small_bytes = Index{16} << 20;
+    const Index row_bytes = columns_ * Index{sizeof(Scalar)};
+    const Index needed = lags.last + 1 - lags.first;
+    const Index all = lags_.last + 1 - lags_.first;
+    if (has_table() || all * row_bytes <= small_bytes || all <= 16 * needed)
+      return rows_of_table(table(), lags_.first, lags);
+    void* const memory = room.resize(needed * row_bytes);
+    Eigen::Map<Table> part(static_cast<Scalar*>(memory), needed, columns_);
+    tabulate(lags.first, part);
+    return view_of(part);
+  }
+
  private:
-  typename RelativeWeights<Scalar>::Table tabulate() const override {
+  using Table = typename RelativeWeights<Scalar>::Table;
+  struct KeptTable : Table {};  // a type of this namespace, so that its destructor is this file's
+
+  /// Threads that ask at once may each build one, and all get the same. So there is no lock that a
+  /// fork() could leave held.
+  const Table& table() const {
+    const KeptTable* kept = table_.load();
+    if (kept != nullptr) return *kept;
+    auto fresh = std::make_unique<KeptTable>();
+    allocate(*fresh, lags_.last + 1 - lags_.first, columns_);
+    tabulate(lags_.first, {fresh->data(), fresh->rows(), columns_});
+    return table_.compare_exchange_strong(kept, fresh.get()) ? *fresh.release() : *kept;
+  }
+
+  void tabulate(Index first_lag, Eigen::Map<Table> table) const {
+    const DefaultArithmetic arithmetic;
     const Rotary& rope = formula_.rope;
-    typename RelativeWeights<Scalar>::Table table(lags_.last - lags_.first + 1, d_ + rope.size());
     for (Index pair = 0; pair < rope.size() / 2; ++pair) {
       for (Index row = 0; row < table.rows(); ++row) {
-        const auto lag = static_cast<double>(lags_.first + row);
+        const auto lag = static_cast<double>(first_lag + row);
         const double size = formula_.size(lag, pair);
         const Turn turn = turn_by(formula_.distance(lag), rope.frequencies()[to_size(pair)]);
         table(row, 4 * pair) = table(row, 4 * pair + 3) = static_cast<Scalar>(size * turn.cos);
@@ -112,14 +150,16 @@ class TurnWeights final : public WeightFormula<typename RelativeWeights<Scalar>:
         table(row, 4 * pair + 2) = static_cast<Scalar>(-size * turn.sin);
       }
     }
-    table.rightCols(d_ - rope.size()).setOnes();
-    return table;
+    for (Index column = 2 * rope.size(); column < columns_; ++column) {
+      for (Index row = 0; row < table.rows(); ++row) table(row, column) = 1;
+    }
   }
 
   TurnFormula formula_;
-  Index d_;
+  Index columns_;
   LagRange lags_;
   std::optional<RotaryPieces> pieces_;
+  mutable std::atomic<const KeptTable*> table_{nullptr};
 };
 
 /// Throws InvalidArgument now for all that would be wrong with the table.
@@ -142,9 +182,10 @@ RelativeWeights<Scalar> weights_by(const TurnFormula& formula, Index d, LagRange
   }
   for (Index a = 0; a < rope.first_coordinate(); ++a) support.emplace_back(a, a);
   for (Index a = rope.first_coordinate() + rope.size(); a < d; ++a) support.emplace_back(a, a);
-  return WeightsAccess::from_formula<Scalar>(
-      d, std::move(support), lags.first, lags.last,
-      std::make_shared<TurnWeights<Scalar>>(formula, d, lags, std::move(pieces)));
+  return WeightsAccess::from<Scalar>(
+      std::make_shared<TurnWeights<Scalar>>(formula, d, lags, std::move(pieces)), d,
+      std::move(support), lags);
 }
 
+}  // namespace FASTROPE_EIGEN
 }  // namespace fastrope::detail

@@ -6,6 +6,7 @@
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 class WeightsRef;
 
@@ -16,14 +17,11 @@ struct AnyWeights {
   const Rotary* rotary = nullptr;
   const Support* support = nullptr;
   Index dimension = 0;
-  Index first_lag = 0;
-  Index last_lag = -1;
-  const RotaryPieces* pieces = nullptr;  // if they are rotary in pieces
-  const void* owner = nullptr;
-  ConstTensorView (*table_of)(const void* owner) = nullptr;
+  LagRange lags{0, -1};
+  const WeightSource* source = nullptr;
 
-  /// Builds it if it is not there yet.
-  ConstTensorView table() const { return table_of(owner); }
+  /// Null unless the weights are rotary in pieces.
+  const RotaryPieces* pieces() const { return source != nullptr ? source->pieces() : nullptr; }
 };
 
 inline const AnyWeights& contents_of(const WeightsRef& weights);
@@ -40,13 +38,8 @@ class WeightsRef {
   WeightsRef(const RelativeWeights<Scalar>& weights) {
     contents_.support = &weights.support();
     contents_.dimension = weights.dimension();
-    contents_.first_lag = weights.first_lag();
-    contents_.last_lag = weights.last_lag();
-    contents_.pieces = detail::WeightsAccess::pieces_of(weights);
-    contents_.owner = &weights;
-    contents_.table_of = [](const void* owner) -> ConstTensorView {
-      return view_of(static_cast<const RelativeWeights<Scalar>*>(owner)->table());
-    };
+    contents_.lags = {weights.first_lag(), weights.last_lag()};
+    contents_.source = &detail::WeightsAccess::source_of(weights);
   }
 
  private:
@@ -59,4 +52,5 @@ inline const detail::AnyWeights& detail::contents_of(const WeightsRef& weights) 
   return weights.contents_;
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -2,52 +2,42 @@
 #pragma once
 
 #include "fastrope/attention/backward.hpp"
-#include "fastrope/engine/backward/backward_call.hpp"
+#include "fastrope/engine/backward/differentiate.hpp"
 
-namespace fastrope {
+namespace fastrope::detail {
 
-template <class Deferred>
-BatchGradients batched_rope_attention_backward(
-    const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
-    const ConstTensorView& output, const BatchResult& forward, const ConstTensorView& dO,
-    const GradientViews& gradients, const WeightsRef& weights, const Options& options,
-    const GradientRequest& request) {
-  const detail::BackwardArguments arguments{
-      Q, K, V, output, forward, dO, gradients, detail::contents_of(weights), request};
-  return detail::BackwardCall<Deferred>(arguments, options).run();
+FASTROPE_ENTRY GradientOutcomes differentiate_batch(
+    const Tools& tools, const ConstTensorView& Q, const ConstTensorView& K,
+    const ConstTensorView& V, const ConstTensorView& output, const OutcomesView& forward,
+    const ConstTensorView& dO, const GradientViews& gradients, bool is_fresh,
+    const WeightsRef& weights, const Options& options, const GradientRequest& request) {
+  const Context context(options, tools);
+  require_differentiable(K, V, contents_of(weights), options, request);
+  const Problem problem(tools, Q, K, V, weights, options);
+  const BackwardArguments arguments{output, forward, dO, gradients, request};
+  return Differentiation(problem, arguments, is_fresh, context).run();
 }
 
-template <class Deferred>
-BatchGradients detail::forward_and_backward(const ConstTensorView& Q, const ConstTensorView& K,
-                                            const ConstTensorView& V, const TensorView& output,
-                                            const ConstTensorView& dO,
-                                            const GradientViews& gradients,
-                                            const WeightsRef& weights, const Options& options,
-                                            const GradientRequest& request) {
+FASTROPE_ENTRY GradientOutcomes attend_and_differentiate(
+    const Tools& tools, const ConstTensorView& Q, const ConstTensorView& K,
+    const ConstTensorView& V, const TensorView& output, const ConstTensorView& dO,
+    const GradientViews& gradients, const WeightsRef& weights, const Options& options,
+    const GradientRequest& request) {
   constexpr double forward_share = 0.3;
   Options part = options;
   part.log_sum_exp = true;
   if (options.progress)
     part.progress = [&](double done) { return options.progress(forward_share * done); };
-  const BatchResult forward = batched_rope_attention(Q, K, V, output, weights, part);
+  const Outcomes forward = attend_batch(tools, Q, K, V, output, true, weights, part);
   if (options.progress) {
     part.progress = [&](double done) {
       return options.progress(done < 1 ? forward_share + (1 - forward_share) * done : 1);
     };
   }
-  return batched_rope_attention_backward<Deferred>(Q, K, V, output, forward, dO, gradients, weights,
-                                                   part, request);
+  const OutcomesView results{forward.reports, forward.log_sums.size(), forward.log_sums.data(),
+                             forward.residuals.data()};
+  return differentiate_batch(tools, Q, K, V, output, results, dO, gradients, true, weights, part,
+                             request);
 }
 
-#ifdef FASTROPE_PRECOMPILED
-template BatchGradients batched_rope_attention_backward<void>(
-    const ConstTensorView&, const ConstTensorView&, const ConstTensorView&, const ConstTensorView&,
-    const BatchResult&, const ConstTensorView&, const GradientViews&, const WeightsRef&,
-    const Options&, const GradientRequest&);
-template BatchGradients detail::forward_and_backward<void>(
-    const ConstTensorView&, const ConstTensorView&, const ConstTensorView&, const TensorView&,
-    const ConstTensorView&, const GradientViews&, const WeightsRef&, const Options&,
-    const GradientRequest&);
-#endif
-
-}  // namespace fastrope
+}  // namespace fastrope::detail

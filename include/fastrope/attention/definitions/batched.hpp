@@ -5,28 +5,29 @@
 
 #include "fastrope/attention/batched.hpp"
 #include "fastrope/engine/attend.hpp"
-#include "fastrope/engine/merge.hpp"
+#include "fastrope/extensions/merge.hpp"
 
-namespace fastrope {
+namespace fastrope::detail {
 
-FASTROPE_ENTRY BatchResult batched_rope_attention(
-    const ConstTensorView& Q, const ConstTensorView& K, const ConstTensorView& V,
-    const TensorView& output, const WeightsRef& weights, const Options& options) {
-  return detail::attend_batch(Q, K, V, output, detail::contents_of(weights), options);
+FASTROPE_ENTRY Outcomes attend_batch(const Tools& tools, const ConstTensorView& Q,
+                                     const ConstTensorView& K, const ConstTensorView& V,
+                                     const TensorView& output, bool is_fresh,
+                                     const WeightsRef& weights, const Options& options) {
+  const Context context(options, tools);
+  return attend(Problem(tools, Q, K, V, weights, options), output, is_fresh, context);
 }
 
-FASTROPE_ENTRY std::vector<Plan> plan_batched_attention(const ConstTensorView& Q,
-                                                        const ConstTensorView& K,
-                                                        const ConstTensorView& V,
-                                                        const WeightsRef& weights,
-                                                        const Options& options) {
-  return detail::plan_batch(Q, K, V, detail::contents_of(weights), options);
+FASTROPE_ENTRY std::vector<Plan> plan_batch(const Tools& tools, const ConstTensorView& Q,
+                                            const ConstTensorView& K, const ConstTensorView& V,
+                                            const WeightsRef& weights, const Options& options) {
+  const Context context(options, tools);
+  return forecast(Problem(tools, Q, K, V, weights, options), context);
 }
 
-FASTROPE_ENTRY void merge_batched_attention(const TensorView& output, BatchResult& result,
-                                            const ConstTensorView& other_output,
-                                            const BatchResult& other_result) {
-  detail::merge_heads(output, result, other_output, other_result);
+FASTROPE_ENTRY Outcomes merge_batch(const TensorView& output, const OutcomesView& result,
+                                    const ConstTensorView& other_output,
+                                    const OutcomesView& other_result) {
+  return merge_heads(row_tools(), output, result, other_output, other_result);
 }
 
-}  // namespace fastrope
+}  // namespace fastrope::detail

@@ -2,18 +2,18 @@
 #pragma once
 
 #include "fastrope/attention/linear_attention.hpp"
-#include "fastrope/engine/linear/general.hpp"
-#include "fastrope/engine/linear/rotary.hpp"
+#include "fastrope/extensions/linear/general.hpp"
+#include "fastrope/extensions/linear/rotary.hpp"
 
 namespace fastrope::detail::linear {
 
-FASTROPE_ENTRY Index attend(const ConstTensorView& Q, const ConstTensorView& K,
+FASTROPE_ENTRY Index attend(const Tools& tools, const ConstTensorView& Q, const ConstTensorView& K,
                             const ConstTensorView& V, const TensorView& output,
                             const AnyWeights& weights, const Options& options, double spare_bytes) {
   Options one_thread;
   one_thread.threads = 1;
   one_thread.instruction_set = options.instruction_set;
-  const Context context(one_thread);
+  const Context context(one_thread, tools);
   Call call(VisibleLags(Q.shape().tokens, K.shape().tokens, options), context);
   call.q = head_of(Q, 0, 0);
   call.k = head_of(K, 0, 0);

@@ -5,9 +5,10 @@
 #include <utility>
 
 #include "fastrope/attention/streaming.hpp"
-#include "fastrope/engine/stream/format.hpp"
+#include "fastrope/extensions/stream/format.hpp"
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 namespace detail {
 
 inline Rows stream_rows(const char* name, const ConstTensorView& view, const char* size_name,
@@ -19,10 +20,13 @@ inline Rows stream_rows(const char* name, const ConstTensorView& view, const cha
 
 }  // namespace detail
 
-FASTROPE_ENTRY StreamingAttention::StreamingAttention(Index d, Index dv, const Rotary& rope,
-                                                      const StreamOptions& options)
-    : stream_(std::make_unique<detail::Stream>(
-          std::make_shared<const detail::StreamModel>(d, dv, rope, options))) {}
+FASTROPE_ENTRY StreamingAttention::StreamingAttention(const detail::Tools& tools, Index d, Index dv,
+                                                      const Rotary& rope,
+                                                      const StreamOptions& options) {
+  const detail::DefaultArithmetic arithmetic;
+  stream_ = std::make_unique<detail::Stream>(
+      std::make_shared<const detail::StreamModel>(tools, d, dv, rope, options));
+}
 
 FASTROPE_ENTRY StreamingAttention::StreamingAttention(const StreamingAttention& other)
     : stream_(std::make_unique<detail::Stream>(other.stream())) {}
@@ -107,4 +111,5 @@ FASTROPE_ENTRY Report StreamingAttention::attend_views(const ConstTensorView& Q,
                          detail::head_of(output, 0, 0), first_position);
 }
 
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

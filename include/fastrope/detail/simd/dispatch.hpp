@@ -24,6 +24,9 @@
 #include <arm_neon.h>
 #endif
 
+// nvcc reads a file twice. Its pass for the device has no use for the kernels, and crashes on them.
+#ifndef __CUDA_ARCH__
+
 #define FASTROPE_PRAGMA(text) _Pragma(#text)
 #define FASTROPE_UNROLL FASTROPE_PRAGMA(GCC unroll 16)
 #ifdef __clang__
@@ -82,16 +85,28 @@ FASTROPE_END_TARGET
 #undef FASTROPE_UNROLL
 #undef FASTROPE_PRAGMA
 
+#endif  // __CUDA_ARCH__
+
 namespace fastrope::detail {
 
-/// The kernels of a set that this processor supports.
-template <class Real>
-const Kernels<Real>& kernels_for([[maybe_unused]] InstructionSet set) {
+/// Some parts of the kernels of `set`, or null if that is not one of `Sets`, a set of bit_of().
+/// Only those sets are compiled.
+template <class Real, unsigned Parts, unsigned Sets = every_set>
+const Kernels<Real>* kernels_of([[maybe_unused]] InstructionSet set) {
+#ifndef __CUDA_ARCH__
 #ifdef __x86_64__
-  if (set == InstructionSet::avx512) return avx512::table<Real>;
-  if (set == InstructionSet::avx2) return avx2::table<Real>;
+  if constexpr ((Sets & bit_of(InstructionSet::avx512)) != 0) {
+    if (set == InstructionSet::avx512) return &avx512::table<Real, Parts>;
+  }
+  if constexpr ((Sets & bit_of(InstructionSet::avx2)) != 0) {
+    if (set == InstructionSet::avx2) return &avx2::table<Real, Parts>;
+  }
 #endif
-  return portable::table<Real>;
+  if constexpr ((Sets & bit_of(InstructionSet::portable)) != 0) {
+    if (set == InstructionSet::portable) return &portable::table<Real, Parts>;
+  }
+#endif
+  return nullptr;
 }
 
 }  // namespace fastrope::detail

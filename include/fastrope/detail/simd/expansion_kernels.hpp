@@ -1,5 +1,10 @@
-// The contracts of the kernels behind the polynomial methods. All have a token in each lane, so a
-// row holds one coordinate, feature or column of many tokens.
+// The contracts of the kernels behind the polynomial methods.
+//
+// Every kernel here has one token in each SIMD lane. So a row holds one quantity, such as a
+// coordinate, for many tokens, and ∘ multiplies two rows entry by entry. A feature of a token is
+// one monomial of its coordinates. The columns of a key are its value followed by a 1, times its
+// weight. The sums are the matrix of each feature times each column, summed over some keys. They
+// are stored as submatrices of a few columns each, so that the width of one fits a register tile.
 #pragma once
 
 #include <array>
@@ -9,30 +14,34 @@
 
 namespace fastrope::detail {
 
-/// Rows of doubles are worked on in multiples of this many tokens, on every instruction set.
+/// The kernels that work in double take a multiple of this many tokens, on every instruction set.
 inline constexpr Index token_step = 8;
-/// The most keys whose features are summed in registers.
+/// At most this many keys have their features summed in registers, before the result goes to
+/// memory.
 inline constexpr Index keys_per_sum = 256;
-/// The most features whose products with the sums are added up in registers.
+/// At most this many features have their products with the sums added up in registers.
 inline constexpr Index features_per_product = 128;
-/// A register tile takes a number of features that divides this.
+/// The number of features in a register tile always divides this.
 inline constexpr Index feature_step = 6;
-/// The most columns in a register tile.
-inline constexpr Index widest_strip = 9;
-/// Between the rows of a table of keys. The extra cache line keeps them in different cache sets.
+/// No submatrix of the sums has more columns than this.
+inline constexpr Index widest_submatrix = 9;
+/// The rows of a table of keys start this many entries apart. The extra cache line keeps them in
+/// different sets of the cache.
 template <class Real>
 inline constexpr Index key_stride = keys_per_sum + 64 / Index{sizeof(Real)};
-/// The length of the rows of a table of queries, which are adjacent: three of the widest vectors.
+/// A group has this many queries, which fill three of the widest vectors. The rows of a table of
+/// queries have this length, and follow one another without a gap.
 template <class Real>
 inline constexpr Index query_group = 192 / Index{sizeof(Real)};
 
-/// A monomial as the product of two earlier ones of about half its degree.
+/// Names a monomial as the product of two earlier ones, each of about half its degree.
 struct Halves {
   std::int32_t left;
   std::int32_t right;
 };
 
-/// Features of some tokens: feature f is table[halves[f].left] ∘ table[halves[f].right].
+/// Describes `count` features of some tokens without storing them. Feature f is the product of two
+/// rows of a table: table[halves[f].left] ∘ table[halves[f].right].
 template <class Real>
 struct Features {
   const Real* table = nullptr;
@@ -40,9 +49,13 @@ struct Features {
   Index count = 0;
 };
 
-/// sums[f · width + c] += Σ_j feature f of key j · columns[c][j], for the width of a strip. Rows
-/// are key_stride apart. The features are a multiple of feature_step, and the keys of the lanes.
-/// It adds 0 to less than a vector past the last sum.
+/// Adds some keys to one submatrix of the sums, whose width is fixed by the kernel:
+///
+///     sums[f · width + c] += Σ_j (feature f of key j) · columns[c][j]
+///
+/// The rows of the table and of `columns` are key_stride apart. The number of features must be a
+/// multiple of feature_step, and `keys` a positive multiple of the lanes. The kernel may add 0 to
+/// the entries after the last sum, so there must be room for a vector there.
 template <class Real>
 struct KeyProduct {
   Features<Real> features;
@@ -51,8 +64,13 @@ struct KeyProduct {
   Real* sums = nullptr;
 };
 
-/// With t[c] = Σ_f feature f · sums[f · width + c] for a group of queries and the width of a strip:
-/// totals[c] += p ∘ t[c], and excess[c] += u ∘ t[c] unless `u` is null. Each of these is a row.
+/// Multiplies the features of a group of queries by one submatrix of the sums, whose width is fixed
+/// by the kernel. There must be at least one feature. For each column c, it computes
+///
+///     t = Σ_f (feature f) · sums[f · width + c],   totals[c] += p ∘ t,   excess[c] += u ∘ t.
+///
+/// Here t, p, u, totals[c] and excess[c] are rows, with an entry for each query. If `u` is null,
+/// `excess` is left alone.
 template <class Real>
 struct QueryProduct {
   Features<Real> features;
@@ -63,12 +81,16 @@ struct QueryProduct {
   Real* excess = nullptr;
 };
 
-/// The keys of an EdgeWeights are a multiple of this.
+/// The number of keys in an EdgeWeights must be a multiple of this.
 inline constexpr Index edge_step = 4;
 
-/// For each key j, a row of weight_gain · 2^(gains ∘ Σ_c queries[c] · keys[c][j]) for a group of
-/// queries, with 0 where the query's row is not from first_rows[j] to last_rows[j]. The rows of the
-/// keys are key_stride apart, and no exponent is beyond ±48.
+/// Computes the exact weights of `count` keys for a group of queries. Row j of `weights` becomes
+///
+///     weight_gain · 2^(gains ∘ Σ_c queries[c] · keys[c][j]),
+///
+/// where c runs over the coordinates. `rows` holds the number of each query. A query gets 0 for key
+/// j unless its number lies from first_rows[j] to last_rows[j]. The rows of `keys` are key_stride
+/// apart. Every exponent must lie within ±48.
 template <class Real>
 struct EdgeWeights {
   const Real* queries = nullptr;
@@ -82,14 +104,15 @@ struct EdgeWeights {
   Real* weights = nullptr;
 };
 
-/// The two products for strips of one width.
+/// The two products for the submatrices of one width.
 template <class Real>
-struct StripKernels {
+struct SubmatrixKernels {
   void (*sum_keys)(const KeyProduct<Real>& product) = nullptr;
   void (*apply_queries)(const QueryProduct<Real>& product) = nullptr;
 };
 
-/// out[j] = (in[j] − centre) · gain · factors[j], or 0 where the factor is 0.
+/// Sets out[j] = (in[j] − centre) · gain · factors[j] for each token j. Where the factor is 0 the
+/// result is 0, even if the input is not finite.
 struct TokenScaling {
   const double* in = nullptr;
   double centre = 0;
@@ -100,20 +123,23 @@ struct TokenScaling {
 
 template <class Real>
 struct FeatureKernels {
-  /// By width. Null for a width that this instruction set has no tile for, whatever Real is.
-  std::array<StripKernels<Real>, widest_strip + 1> strips{};
-  /// Writes the features as rows, in order, so `out` may extend their table. Rows are `tokens`
-  /// long, a multiple of the lanes.
+  /// Entry w serves submatrices of w columns. Its kernels are null if this instruction set has no
+  /// register tile of that width. The same widths exist for float and for double.
+  std::array<SubmatrixKernels<Real>, widest_submatrix + 1> by_width{};
+  /// Writes each feature to a row of `out`. It goes in order, so `out` may be the later rows of the
+  /// table that it reads. The rows are `stride` apart and `tokens` long, which must be a multiple
+  /// of the lanes.
   void (*multiply_halves)(const Features<Real>& features, Real* out, Index tokens,
                           Index stride) = nullptr;
   void (*weigh_edge)(const EdgeWeights<Real>& edge) = nullptr;
   void (*scale_tokens)(const TokenScaling& scaling, Real* out) = nullptr;
-  /// totals += weights ∘ sums, for a multiple of token_step.
+  /// Adds weights ∘ sums to the totals. `count` must be a multiple of token_step.
   void (*add_weighted)(double* totals, const double* weights, const Real* sums,
                        Index count) = nullptr;
 };
 
-/// Replaces each coordinate x by y = (x − centre) · gain, and measures each token.
+/// Replaces each coordinate x of each token by y = (x − centre) · gain, and measures the tokens.
+/// There are `count` coordinates, each with a row in `rows` and constants in `coordinates`.
 struct TokenCentring {
   struct Coordinate {
     double centre;
@@ -131,47 +157,57 @@ struct TokenCentring {
   bool uses_reaches = false;
   double term_gain = 1;
   double term_shift = 0;
-  double* norms = nullptr;      // bound ‖y‖, or Σ reach · |y| if that is in use and less
-  double* raw_norms = nullptr;  // bound ‖x‖
-  double* terms = nullptr;      // term_gain · Σ slope · (x − origin) + term_shift
+  /// Receives a bound on ‖y‖. With uses_reaches, it is one on Σ reach · |y| if that is less.
+  double* norms = nullptr;
+  /// Receives a bound on ‖x‖.
+  double* raw_norms = nullptr;
+  /// Receives term_gain · Σ slope · (x − origin) + term_shift.
+  double* terms = nullptr;
 };
 
-/// For each c below the width, takes rows[j · width + c] of all j into low[c], high[c] and sum[c].
+/// Updates the least entry, the greatest entry and the sum of each column of a matrix. For each c <
+/// width and j < count, rows[j · width + c] is taken into low[c], high[c] and sum[c].
 struct RangeTally {
   const double* rows = nullptr;
   Index count = 0;
-  Index width = 0;  // a multiple of token_step
+  Index width = 0;  // This must be a multiple of token_step.
   double* low = nullptr;
   double* high = nullptr;
   double* sum = nullptr;
 };
 
-/// Turns one column of sums into outputs, and raises each row's bound to that of its entry.
+/// Turns the sums of one column of V into outputs, for many queries, and bounds their errors. A
+/// query's mean, measured from the centre of the column, is sums · unit · kept + exact · added.
 struct ColumnDivision {
-  /// Of the column, as in ValueColumn.
+  /// These four describe the column, as in ValueColumn.
   double centre = 0;
   double unit = 1;
   double low = 0;
   double high = 0;
 
-  /// The rest have an entry for each row. Its mean is sums · unit · kept + exact · added.
+  /// Each array below has this many entries, one for each query.
   Index rows = 0;
-  double* sums = nullptr;  // becomes share · (centre + the mean, clamped), or 0 for a share of 0
-  const double* exact = nullptr;  // null is zeros
+  /// Each sum is replaced by share · (centre + the mean), with the mean clamped to [low, high]. A
+  /// share of 0 always gives 0.
+  double* sums = nullptr;
+  /// This is what the exactly computed keys contribute. Null stands for zeros.
+  const double* exact = nullptr;
   const double* kept = nullptr;
   const double* added = nullptr;
   const double* share = nullptr;
-  const double* excess = nullptr;  // these three as in RowBound
+  /// These three are the members of each query's RowBound.
+  const double* excess = nullptr;
   const double* rounding = nullptr;
   const double* shift = nullptr;
-  /// Null, or Σ u · value in the column's unit; times `excess_gains` it is on the scale of
-  /// `excess`.
+  /// Unless it is null, this holds Σ u · value in the column's unit, which tightens the bound.
+  /// Multiplying it by `excess_gains` puts it on the scale of `excess`.
   const double* excess_sums = nullptr;
   const double* excess_gains = nullptr;
-  double* bounds = nullptr;  // NaN stays
+  /// Each bound is raised to that of this column's output. A NaN stays a NaN.
+  double* bounds = nullptr;
 };
 
-/// These work in double.
+/// The kernels that run once for each token. They all work in double.
 struct TokenKernels {
   void (*centre)(const TokenCentring& centring) = nullptr;
   /// Returns the sum of the weights, and then multiplies each by its factor.

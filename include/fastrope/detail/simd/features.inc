@@ -1,11 +1,15 @@
-// The two products of low_rank. Each feature is formed in a register, by one multiplication, and
-// used there for a strip of columns: 30 operations for 27 multiply-adds in the widest tile.
+// The kernels of low_rank. Their contracts are in expansion_kernels.hpp.
+//
+// In both products, each feature is formed in a register by one multiplication, and is used there
+// for all the columns of a submatrix. The widest register tile thus spends 30 operations on 27
+// multiply-adds.
 
-/// The features, or the vectors of queries, that fit in the registers beside a strip.
+/// For a submatrix of this width, the registers have room for so many features in sum_keys(), and
+/// for so many vectors of queries in apply_queries().
 template <int Width>
 inline constexpr int tile_depth = panel_vectors == 2 && Width > 4 ? 2 : 3;
 
-/// Adds the total of each of the sums to `out`, in order.
+/// Adds up the lanes of sums[i], and adds the result to out[i], for each i.
 template <class Real, int First = 0, int Size>
 [[gnu::always_inline]] inline void add_totals(Real* out, const Vec<Real> (&sums)[Size]) {
   if constexpr (First < Size) {
@@ -45,7 +49,7 @@ void sum_keys(const KeyProduct<Real>& product) {
   }
 }
 
-/// rows[c] += factors ∘ sums[c].
+/// Adds factors ∘ sums[c] to row c, for each column c.
 template <class Real, int Width, int Depth>
 [[gnu::always_inline]] inline void add_scaled(const Vec<Real> (&sums)[Width][Depth],
                                               const Real* factors, Real* rows) {
@@ -154,7 +158,8 @@ void add_weighted(double* totals, const double* weights, const Real* sums, Index
 template <class Real, int... Width>
 constexpr FeatureKernels<Real> feature_kernels_of() {
   FeatureKernels<Real> kernels;
-  ((kernels.strips[Width] = StripKernels<Real>{sum_keys<Real, Width>, apply_queries<Real, Width>}),
+  ((kernels.by_width[Width] =
+        SubmatrixKernels<Real>{sum_keys<Real, Width>, apply_queries<Real, Width>}),
    ...);
   kernels.multiply_halves = multiply_halves<Real>;
   kernels.weigh_edge = weigh_edge<Real>;
@@ -163,7 +168,7 @@ constexpr FeatureKernels<Real> feature_kernels_of() {
   return kernels;
 }
 
-/// The widths suit a power of two of values, and the column of ones.
+/// The widths are chosen for values with a power of two of coordinates, plus the column of ones.
 template <class Real>
 constexpr FeatureKernels<Real> feature_kernels() {
   if constexpr (panel_vectors == 4) {

@@ -33,6 +33,25 @@ struct SoftmaxGradient {
   Index panel_stride = 0;
 };
 
+/// The same as a SoftmaxGradient without a soft cap, on the scores of a short head. The weights
+/// replace the scores, and the logits' gradients replace the products, which are laid out alike.
+template <class Real>
+struct ColumnGradient {
+  ScoreColumns<Real> columns;
+  Real* products = nullptr;
+  /// The members of SoftmaxRow, each with an entry for every lane.
+  const Real* log_sums = nullptr;
+  const Real* log_sum_rests = nullptr;
+  const Real* means = nullptr;
+};
+
+/// What one row of dO, g, and the same row of the output, o, come to.
+struct UpstreamRow {
+  double product;         // g · o
+  double size;            // ‖g‖₁
+  double largest_output;  // in magnitude; it need not show a NaN, as the product does
+};
+
 /// The reverse of a LaggedProduct, over `width` keys, a multiple of the lanes. With g the logits'
 /// gradients and w the weights of entry s of the support:
 ///   query_sums[s.query] += Σ_j g[j] · w[j] · keys[s.key][j],
@@ -55,10 +74,10 @@ struct LaggedGradient {
 };
 
 /// Some columns of a matrix of sums: that of feature f and column c is at offset + f · width + c.
-struct SumsStrip {
+struct SumsSubmatrix {
   Index offset;
   Index width;
-  Index used;  // the first of them; those of the next strip follow among a token's columns
+  Index used;  // the first of them; those of the next submatrix follow among a token's columns
 };
 
 /// For a group of tokens and each feature f, with t = factors ∘ Σ_c sums[first + f][c] ·
@@ -69,8 +88,8 @@ struct FeatureGradient {
   Features<Real> features;
   Index first = 0;
   const Real* sums = nullptr;
-  const SumsStrip* strips = nullptr;
-  Index strip_count = 0;
+  const SumsSubmatrix* submatrices = nullptr;
+  Index submatrix_count = 0;
   const Real* columns = nullptr;
   const Real* factors = nullptr;
   Real* by_row = nullptr;
@@ -79,6 +98,10 @@ struct FeatureGradient {
 template <class Real>
 struct GradientKernels {
   void (*softmax_gradient)(const SoftmaxGradient<Real>& step) = nullptr;
+  void (*column_gradient)(const ColumnGradient<Real>& step) = nullptr;  // only in float
+  /// Sums in double, over rows of Real.
+  void (*measure_upstream)(const StoredRows& upstream, const StoredRows& output,
+                           UpstreamRow* rows) = nullptr;
   void (*lagged_gradient)(const LaggedGradient<Real>& product) = nullptr;
   void (*feature_gradient)(const FeatureGradient<Real>& step) = nullptr;
   /// The same with t = gradients[f], from the last feature to the first. So `gradients` may be

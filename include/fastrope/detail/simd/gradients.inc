@@ -31,6 +31,61 @@ void softmax_gradient(const SoftmaxGradient<Real>& step) {
 }
 
 template <class Real>
+void column_gradient(const ColumnGradient<Real>& step) {
+  const ColumnGradient<Real> p = step;
+  const Index width = p.columns.width;
+  for (Index first = 0; first < width; first += lanes<Real>) {
+    const Vec<Real> log_sum = load(p.log_sums + first);
+    const Vec<Real> log_sum_rest = load(p.log_sum_rests + first);
+    const Vec<Real> mean = load(p.means + first);
+    for (Index key = 0; key < p.columns.keys; key += softmax_vectors) {
+      Vec<Real> weights[softmax_vectors];
+      FASTROPE_UNROLL
+      for (Index v = 0; v < softmax_vectors; ++v) {
+        const Vec<Real> logits =
+            logits_at(p.columns, std::min(key + v, p.columns.keys - 1) * width + first);
+        weights[v] = -max((log_sum - logits) + log_sum_rest, Vec<Real>{});
+      }
+      to_weights<Real>(weights);
+      FASTROPE_UNROLL
+      for (Index v = 0; v < softmax_vectors; ++v) {
+        const Index at = (key + v) * width + first;
+        store(p.columns.scores + at, weights[v]);
+        store(p.products + at, weights[v] * (load(p.products + at) - mean));
+      }
+    }
+  }
+}
+
+template <class Real>
+void measure_upstream(const StoredRows& upstream, const StoredRows& output, UpstreamRow* rows) {
+  for (Index r = 0; r < upstream.count; ++r) {
+    const Real* const g = static_cast<const Real*>(upstream.data) + r * upstream.stride;
+    const Real* const o = static_cast<const Real*>(output.data) + r * output.stride;
+    Vec<double> product{};
+    Vec<double> size{};
+    Vec<double> largest{};
+    Index c = 0;
+    for (; c + lanes<double> <= upstream.width; c += lanes<double>) {
+      double wide[2][lanes<double>];
+      convert_vector<lanes<double>>(g + c, wide[0]);
+      convert_vector<lanes<double>>(o + c, wide[1]);
+      product = fma(load(wide[0]), load(wide[1]), product);
+      size += abs<double>(load(wide[0]));
+      largest = max_of_abs<double>(largest, load(wide[1]));
+    }
+    UpstreamRow row{across<Across::sum>(product), across<Across::sum>(size),
+                    across<Across::maximum>(largest)};
+    for (; c < upstream.width; ++c) {
+      row.product += double{g[c]} * double{o[c]};
+      row.size += __builtin_fabs(g[c]);
+      row.largest_output = std::max(row.largest_output, __builtin_fabs(o[c]));
+    }
+    rows[r] = row;
+  }
+}
+
+template <class Real>
 void lagged_gradient(const LaggedGradient<Real>& product) {
   const LaggedGradient<Real> p = product;
   for (Index s = 0; s < p.entries; ++s) {
@@ -70,10 +125,11 @@ void feature_gradient(const FeatureGradient<Real>& step) {
     for (Index first = 0; first < p.features.count; first += feature_step) {
       Vec<Real> products[feature_step][depth] = {};
       const Real* column = p.columns + token;
-      for (const SumsStrip* strip = p.strips; strip != p.strips + p.strip_count; ++strip) {
-        const Index width = strip->width;
-        const Real* const sums = p.sums + strip->offset + (p.first + first) * width;
-        for (Index c = 0; c < strip->used; ++c, column += query_group<Real>)
+      for (const SumsSubmatrix* submatrix = p.submatrices;
+           submatrix != p.submatrices + p.submatrix_count; ++submatrix) {
+        const Index width = submatrix->width;
+        const Real* const sums = p.sums + submatrix->offset + (p.first + first) * width;
+        for (Index c = 0; c < submatrix->used; ++c, column += query_group<Real>)
           add_outer_product<false>(products, sums + c, width, column);
       }
       FASTROPE_UNROLL
@@ -128,17 +184,21 @@ void multiply_rows(const StoredRows& source, const Real* factors, Real* out) {
   }
 }
 
-template <class Real>
+template <class Real, bool WithExpansions>
 constexpr GradientKernels<Real> make_gradient_table() {
   GradientKernels<Real> kernels;
   kernels.softmax_gradient = softmax_gradient<Real>;
+  if constexpr (sizeof(Real) == 4) kernels.column_gradient = column_gradient<Real>;
+  kernels.measure_upstream = measure_upstream<Real>;
   kernels.lagged_gradient = lagged_gradient<Real>;
-  kernels.feature_gradient = feature_gradient<Real>;
-  kernels.spread_to_halves = spread_to_halves<Real>;
-  kernels.weigh_features = weigh_features<Real>;
-  kernels.multiply_rows = multiply_rows<Real>;
+  if constexpr (WithExpansions) {
+    kernels.feature_gradient = feature_gradient<Real>;
+    kernels.spread_to_halves = spread_to_halves<Real>;
+    kernels.weigh_features = weigh_features<Real>;
+    kernels.multiply_rows = multiply_rows<Real>;
+  }
   return kernels;
 }
 
-template <class Real>
-inline constexpr GradientKernels<Real> gradient_table = make_gradient_table<Real>();
+template <class Real, bool WithExpansions>
+inline constexpr GradientKernels<Real> gradient_table = make_gradient_table<Real, WithExpansions>();

@@ -8,6 +8,7 @@
 #endif
 
 namespace fastrope {
+inline namespace FASTROPE_RELEASE {
 
 /// `portable` is 128-bit vectors: SSE2 on x86-64, NEON on AArch64. `avx2` includes FMA and F16C,
 /// and `avx512` is its F and DQ parts.
@@ -55,4 +56,19 @@ inline InstructionSet best_instruction_set() {
   return is_supported(InstructionSet::avx2) ? InstructionSet::avx2 : InstructionSet::portable;
 }
 
+namespace detail {
+
+/// Sets of instruction sets, and of methods, have a bit for each.
+template <class Enum>
+constexpr unsigned bit_of(Enum value) {
+  return 1U << static_cast<unsigned>(value);
+}
+
+/// From the fastest down.
+inline constexpr InstructionSet instruction_sets[] = {InstructionSet::avx512, InstructionSet::avx2,
+                                                      InstructionSet::portable};
+inline constexpr unsigned every_set = ~0U;
+
+}  // namespace detail
+}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

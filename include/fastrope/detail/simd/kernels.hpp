@@ -9,6 +9,7 @@
 
 #include "fastrope/detail/config.hpp"
 #include "fastrope/detail/simd/expansion_kernels.hpp"
+#include "fastrope/detail/simd/instruction_set.hpp"
 #include "fastrope/detail/simd/prefetch.hpp"
 
 namespace fastrope::detail {
@@ -176,6 +177,37 @@ struct SoftmaxStep {
   Index sums_stride = 0;  // a multiple of the lanes
 };
 
+/// A matrix product whose operands are read where they are, for heads too short to repay packing:
+/// c[r] = factors[r · factor_stride] · Σ_k a[r · a_stride + k · a_step] · b[k], for r < rows and
+/// k < depth. Each b[k] and c[r] is a row of `width` numbers, a multiple of the lanes.
+template <class Real>
+struct StridedProduct {
+  const Real* a = nullptr;
+  Index a_stride = 0;
+  Index a_step = 1;
+  Index rows = 0;
+  Index depth = 0;
+  const Real* b = nullptr;
+  Index b_stride = 0;
+  Index width = 0;
+  Real* c = nullptr;
+  Index c_stride = 0;
+  const Real* factors = nullptr;  // required
+  Index factor_stride = 0;
+  bool accumulate = false;  // adds to c
+};
+
+/// The scores of a short head have a row for each key and a lane for each query. The logit in base
+/// 2 is score · factor + term.
+template <class Real>
+struct ScoreColumns {
+  Real* scores = nullptr;  // has room for the keys rounded up to softmax_vectors
+  Index keys = 0;
+  Index width = 0;  // of a row, which is also its stride; a multiple of the lanes
+  Real factor = 1;
+  const Real* terms = nullptr;  // laid out as the scores are; null is zeros
+};
+
 /// Chooses the keys of a block that a tile of rows keeps. Dropping key j costs row r
 /// weights[r][j] · reaches[j]. Rows are laid out as the sums of a SoftmaxStep, and have two more
 /// vectors at `account`: the lanes of the first add up to what the row has spent, and those of the
@@ -225,6 +257,23 @@ struct StorageKernels {
 };
 
 template <class Real>
+struct SpectrumKernels;
+template <class Real>
+struct GradientKernels;
+
+/// The kernels come in parts, so that a program compiles only those that it can reach. In a table
+/// that was made without a part, that part's kernels are null.
+namespace kernel_part {
+inline constexpr unsigned rows = 1U << 0;           // converting, rotating and measuring rows
+inline constexpr unsigned exact = 1U << 1;          // the two products and the softmax
+inline constexpr unsigned dropping = 1U << 2;       // choose_keys
+inline constexpr unsigned polynomial = 1U << 3;     // `features` and `tokens`
+inline constexpr unsigned spectrum = 1U << 4;       // Fourier transforms
+inline constexpr unsigned gradients = 1U << 5;      // the backward pass of the other parts
+inline constexpr unsigned narrow_caches = 1U << 6;  // reading half, bfloat16 and q8_0 in place
+}  // namespace kernel_part
+
+template <class Real>
 struct Kernels {
   Index lanes = 0;
   Index panel = 0;
@@ -243,6 +292,12 @@ struct Kernels {
   /// one is NaN or +∞. In double only.
   Real (*raise_maxima)(const Real* terms, Index count, Real* maxima) = nullptr;
   void (*softmax_step)(const SoftmaxStep<Real>& step) = nullptr;
+  /// Only in float, as is the next.
+  void (*strided_product)(const StridedProduct<Real>& product) = nullptr;
+  /// Turns scores into weights as softmax_step does, with each column's largest logit as its
+  /// reference. Writes the references and the sums of the weights.
+  void (*softmax_columns)(const ScoreColumns<Real>& columns, Real* references,
+                          Real* sums) = nullptr;
   /// Returns how many keys it picked, or −1 if it found no choice that every row can afford.
   Index (*choose_keys)(const KeyChoice<Real>& choice) = nullptr;
   /// totals[r] = the sum of the first vector of row r.
@@ -270,6 +325,15 @@ struct Kernels {
 
   /// Indexed by ScalarType.
   std::array<StorageKernels<Real>, 6> storage{};
+
+  const SpectrumKernels<Real>* spectrum = nullptr;
+  const GradientKernels<Real>* gradients = nullptr;
+};
+
+/// The tables that a program has compiled. Each function returns null for a set that it lacks.
+struct KernelTables {
+  const Kernels<float>* (*in_float)(InstructionSet set) = nullptr;
+  const Kernels<double>* (*in_double)(InstructionSet set) = nullptr;
 };
 
 }  // namespace fastrope::detail

@@ -36,7 +36,7 @@ Real longest_row(const StoredRows& source) {
       Vec<Real> wide{};
       for (; c + lanes<Real> <= rows.width; c += lanes<Real>)
         wide = fma(load(x + c), load(x + c), wide);
-      squares = Short<Real>{across<Across::sum>(wide)};
+      squares[0] = across<Across::sum>(wide);
     }
     for (; c + side<Real> <= rows.width; c += side<Real>)
       squares += load_as<Short<Real>>(x + c) * load_as<Short<Real>>(x + c);

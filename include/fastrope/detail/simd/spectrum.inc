@@ -1,4 +1,5 @@
-// Fourier transforms, and entrywise products of spectra and of signals.
+// The levels of Fourier transforms, and entrywise products of spectra and of signals. Their
+// contracts are in spectrum_kernels.hpp.
 
 template <class Real>
 struct ComplexVec {
@@ -32,7 +33,7 @@ template <class Real>
   return {fma(a.re, b.re, -(a.im * b.im)), fma(a.re, b.im, a.im * b.re)};
 }
 
-/// x_k → Σ_j iᵏʲ · x_j, or its conjugate transpose.
+/// Replaces each x_k by Σ_j iᵏʲ · x_j, or applies the conjugate transpose of that map.
 template <bool Inverse, class Real>
 [[gnu::always_inline]] inline void butterfly(ComplexVec<Real> (&x)[4]) {
   const ComplexVec<Real> even_sum = plus(x[0], x[2]);
@@ -60,25 +61,25 @@ void pass_by_four(const FftPass<Real>& given) {
                    : ComplexVec<Real>{splat(pass.twiddles[at]), splat(pass.twiddles[at + 1])};
         if constexpr (Inverse) w[j].im = -w[j].im;
       }
-      const Index first = 4 * node * pass.chunk;
-      for (Index point = first + lane; point < first + pass.chunk; point += step) {
+      const Index first = 4 * node * pass.child_points;
+      for (Index point = first + lane; point < first + pass.child_points; point += step) {
         ComplexVec<Real> x[4];
         FASTROPE_UNROLL
         for (Index j = 0; j < 4; ++j)
-          x[j] = load_points(pass.in.data + point + j * pass.chunk, pass.in.imaginary);
+          x[j] = load_points(pass.in.data + point + j * pass.child_points, pass.in.imaginary);
         if constexpr (Inverse) butterfly<true>(x);
         FASTROPE_UNROLL
         for (Index j = 1; j < 4; ++j) x[j] = times(x[j], w[j - 1]);
         if constexpr (!Inverse) butterfly<false>(x);
         FASTROPE_UNROLL
         for (Index j = 0; j < 4; ++j)
-          store_points(pass.out.data + point + j * pass.chunk, pass.out.imaginary, x[j]);
+          store_points(pass.out.data + point + j * pass.child_points, pass.out.imaginary, x[j]);
       }
     }
   }
 }
 
-/// For one node.
+/// Runs a level of any radix on one node, as a product with the whole matrix of twiddle factors.
 template <class Real>
 void general_pass(const FftPass<Real>& given, bool inverse) {
   const FftPass<Real> pass = given;
@@ -91,13 +92,13 @@ void general_pass(const FftPass<Real>& given, bool inverse) {
     }
   }
   ComplexVec<Real> x[largest_radix] = {};
-  for (Index point = 0; point < pass.chunk; point += lanes<Real>) {
+  for (Index point = 0; point < pass.child_points; point += lanes<Real>) {
     for (Index j = 0; j < radix; ++j)
-      x[j] = load_points(pass.in.data + point + j * pass.chunk, pass.in.imaginary);
+      x[j] = load_points(pass.in.data + point + j * pass.child_points, pass.in.imaginary);
     for (Index k = 0; k < radix; ++k) {
       ComplexVec<Real> sum = times(x[0], w[k][0]);
       for (Index j = 1; j < radix; ++j) sum = plus(sum, times(x[j], w[k][j]));
-      store_points(pass.out.data + point + k * pass.chunk, pass.out.imaginary, sum);
+      store_points(pass.out.data + point + k * pass.child_points, pass.out.imaginary, sum);
     }
   }
 }

@@ -1,19 +1,20 @@
-// The contracts of the SIMD kernels behind block Toeplitz products. They have a table of their own,
-// so that the operators compile none of the attention kernels.
+// The contracts of the SIMD kernels behind the library's own Fourier transform. They have a table
+// of their own, so that the operators compile none of the attention kernels.
 //
-// Complex numbers are stored split: real parts in one array, imaginary parts in another.
+// A point is a complex number. Points are stored split, with their real parts in one array and
+// their imaginary parts in another. fft_negacyclic.hpp explains levels and nodes.
 #pragma once
 
 #include "fastrope/detail/simd/kernels.hpp"
 
 namespace fastrope::detail {
 
-/// No vector has more lanes, and every run of points is a multiple of this.
+/// No vector has more lanes than this, and the length of every run of points is a multiple of it.
 inline constexpr Index widest_vector = 16;
-/// The most chunks that a general FftPass combines.
+/// No node has more children than this.
 inline constexpr Index largest_radix = 5;
 
-/// Complex numbers, whose imaginary parts are `imaginary` entries after their real parts.
+/// Refers to points whose imaginary parts lie `imaginary` entries after their real parts.
 template <class Real>
 struct SplitPoints {
   Real* data = nullptr;
@@ -22,26 +23,30 @@ struct SplitPoints {
   SplitPoints from(Index point) const { return {data + point, imaginary}; }
 };
 
-/// One level of a transform, on adjacent nodes of `radix` chunks each. Forward, chunk k of a node
-/// becomes Σ_j w_kj · chunk j. The inverse is the conjugate transpose. `out` may be `in`.
+/// Runs one level of a transform on adjacent nodes. Each node is `radix` runs of `child_points`
+/// points. Going forward, run k becomes Σ_j w_kj · run j, which is child k of the node. The inverse
+/// applies the conjugate transpose of w. `out` may be the same as `in`.
 ///
-/// A node's twiddles are pairs of a real and an imaginary part. At radix 4, w_kj = iᵏʲ · wʲ, and
-/// they are w, w² and w³. At any other radix they are all w_kj, row by row.
+/// The twiddle factors of the nodes follow one another, each as a real and an imaginary part. At
+/// radix 4, w_kj = iᵏʲ · wʲ, and a node's factors are w, w² and w³. At any other radix they are all
+/// the w_kj, row by row.
 template <class Real>
 struct FftPass {
   SplitPoints<Real> in;
   SplitPoints<Real> out;
   Index nodes = 1;
   Index radix = 4;
-  Index chunk = 0;  // points
+  Index child_points = 0;
   const Real* twiddles = nullptr;
-  /// At radix 4: each part of a twiddle is widest_vector numbers, and point p takes number
-  /// p mod widest_vector. So that many transforms run side by side.
+  /// If this is set, which needs radix 4, widest_vector transforms run side by side. Each real or
+  /// imaginary part of a twiddle factor is then that many numbers, of which point p takes number p
+  /// mod widest_vector.
   bool side_by_side = false;
 };
 
-/// out = gain · Σ_t generators[t] ∘ inputs[t · input_step], on the points first, …, first + count
-/// − 1. A null generator is zero. All have their imaginary parts as far on as `out` has.
+/// Sets out = gain · Σ_t generators[t] ∘ inputs[t · input_step], with t < terms, on the `count`
+/// points from `first` on. A null generator counts as zeros. The imaginary parts of every array lie
+/// as far after its real parts as those of `out` do. `out` may be one of the inputs.
 template <class Real>
 struct SpectrumProduct {
   const Real* const* generators = nullptr;
@@ -54,7 +59,8 @@ struct SpectrumProduct {
   SplitPoints<Real> out;
 };
 
-/// out[i] = gain · Π_f factors[f][first + i] for i < count, which may be any number.
+/// Sets out[i] = gain · Π_f factors[f][first + i] for each i < count. These numbers are real, and
+/// `count` need not be a multiple of anything.
 template <class Real>
 struct EntryProduct {
   const Real* const* factors = nullptr;
@@ -63,18 +69,20 @@ struct EntryProduct {
   Index count = 0;
   Real gain = 1;
   Real* out = nullptr;
-  bool accumulate = false;  // adds to out
+  bool accumulate = false;  // If set, the products are added to `out`.
 };
 
 template <class Real>
 struct SpectrumKernels {
   void (*forward_by_four)(const FftPass<Real>& pass) = nullptr;
   void (*inverse_by_four)(const FftPass<Real>& pass) = nullptr;
+  /// This takes any radix, but only one node.
   void (*general_pass)(const FftPass<Real>& pass, bool inverse) = nullptr;
   void (*multiply_spectra)(const SpectrumProduct<Real>& product) = nullptr;
-  /// Returns the sum of the squares of the products, through at most 80 roundings in Real.
+  /// Returns the sum of the squares of the products. Each square goes through at most 80 roundings
+  /// in Real on its way into that sum.
   double (*multiply_entries)(const EntryProduct<Real>& product) = nullptr;
-  /// As Kernels::transpose.
+  /// This has the contract of Kernels::transpose.
   void (*transpose)(const StoredRows& in, Real* out, Index out_stride) = nullptr;
 };
 

@@ -1,6 +1,8 @@
-// What the polynomial methods do once for each token, in double.
+// The kernels that the polynomial methods run once for each token, in double. Their contracts are
+// in expansion_kernels.hpp.
 
-/// As safe_norm().
+/// Returns square roots that are a little too large, so that they bound the true norms although the
+/// sums of squares were rounded or underflowed. It is safe_norm() for each lane.
 [[gnu::always_inline]] inline Vec<double> safe_norms(Vec<double> squares) {
   squares += 1e-300;
 #if defined(FASTROPE_USE_AVX512)

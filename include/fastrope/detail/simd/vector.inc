@@ -145,7 +145,9 @@ template <class V>
 [[gnu::always_inline]] inline V raise_magnitude(V largest, V value) {
   using Signed = decltype(largest < value);
   const auto a = bit_cast<Signed>(largest);
-  const Signed b = bit_cast<Signed>(value) & ~bit_cast<Signed>(-V{});
+  // The mask is a scalar, as nvcc aborts on one that is made from the vector −0.
+  using Integer = std::conditional_t<sizeof(value[0]) == 4, std::int32_t, std::int64_t>;
+  const Signed b = bit_cast<Signed>(value) & std::numeric_limits<Integer>::max();
   return bit_cast<V>(a > b ? a : b);
 }
 

@@ -2,59 +2,46 @@
 #pragma once
 
 #include "fastrope/core/gradients.hpp"
-#include "fastrope/engine/sequences.hpp"
-#include "fastrope/methods/head.hpp"
+#include "fastrope/engine/problem.hpp"
 
 namespace fastrope::detail {
 
-/// Refers to the caller's own.
+/// What a backward call has beyond the forward call's Problem. It refers to the caller's own.
 struct BackwardArguments {
-  const ConstTensorView& Q;
-  const ConstTensorView& K;
-  const ConstTensorView& V;
   const ConstTensorView& output;
-  const BatchResult& forward;
+  OutcomesView forward;
   const ConstTensorView& dO;
   const GradientViews& gradients;
-  const AnyWeights& weights;
   const GradientRequest& request;
 };
 
 /// Refuses what has no gradient: sequences may share a page, and quantised numbers have no slope.
-inline const Options& differentiable(const BackwardArguments& arguments, const Options& options) {
-  refuse_options("the backward pass", {{"page_table", !options.page_table.empty()}});
-  for (const ConstTensorView* cache : {&arguments.K, &arguments.V}) {
+inline void require_differentiable(const ConstTensorView& K, const ConstTensorView& V,
+                                   const AnyWeights& weights, const Options& options,
+                                   const GradientRequest& request) {
+  constexpr FeatureSet supported{feature::query_offset, feature::windows,      feature::sequences,
+                                 feature::positions,    feature::value_bounds, feature::progress,
+                                 feature::host_threads, feature::log_sum_exp,  feature::masks,
+                                 feature::lag_bias,     feature::soft_cap,     feature::sinks};
+  require_support("the backward pass", supported, options);
+  for (const ConstTensorView* cache : {&K, &V}) {
     if (type_of(*cache) == ScalarType::q8_0)
-      fail(cache == &arguments.K ? "K" : "V",
-           " holds q8_0; the backward pass needs floating point");
+      fail(cache == &K ? "K" : "V", " holds q8_0; the backward pass needs floating point");
   }
-  if (arguments.request.table && arguments.weights.rotary != nullptr)
+  if (request.table && weights.rotary != nullptr)
     fail("request.table is set; it needs RelativeWeights, and the weights are a Rotary");
-  if (arguments.request.sink_logits && options.sink_logits.empty())
+  if (request.sink_logits && options.sink_logits.empty())
     fail("request.sink_logits is set; it needs options.sink_logits, which is empty");
-  return options;
 }
 
-inline void check_input_shape(const char* name, const ConstTensorView& view,
-                              const Shape& expected) {
-  check_view(name, view);
-  const Shape& shape = view.shape();
-  if (shape.batch != expected.batch || shape.heads != expected.heads ||
-      shape.tokens != expected.tokens || shape.coordinates != expected.coordinates) {
-    fail(name, " has shape ", describe(shape), "; it must be ", describe(expected));
-  }
-}
-
-/// Q, K and V have passed the forward call's checks, and make this many `heads` in all.
-inline void check_backward_shapes(const BackwardArguments& arguments, Index heads) {
-  const Shape& q = arguments.Q.shape();
-  const Shape of_output{q.batch, q.heads, q.tokens, arguments.V.shape().coordinates};
-  check_input_shape("the output", arguments.output, of_output);
-  check_input_shape("dO", arguments.dO, of_output);
+inline void check_backward_shapes(const Problem& problem, const BackwardArguments& arguments) {
+  const Index heads = problem.heads();
+  check_shape("the output", arguments.output, problem.output_shape());
+  check_shape("dO", arguments.dO, problem.output_shape());
   const GradientViews& gradients = arguments.gradients;
-  check_output("dQ", gradients.dQ, q);
-  check_output("dK", gradients.dK, arguments.K.shape());
-  check_output("dV", gradients.dV, arguments.V.shape());
+  check_output("dQ", gradients.dQ, problem.Q.shape());
+  check_output("dK", gradients.dK, problem.K.shape());
+  check_output("dV", gradients.dV, problem.V.shape());
   // Views of one buffer may interleave, so only this much can be told from their addresses.
   const auto require_apart = [](const char* names, const TensorView& a, const TensorView& b) {
     if (a.data() == b.data() && !is_empty(a.shape()) && !is_empty(b.shape()))
@@ -64,7 +51,7 @@ inline void check_backward_shapes(const BackwardArguments& arguments, Index head
   require_apart("dQ and dV", gradients.dQ, gradients.dV);
   require_apart("dK and dV", gradients.dK, gradients.dV);
 
-  const BatchResult& forward = arguments.forward;
+  const OutcomesView& forward = arguments.forward;
   if (length(forward.reports) != heads) {
     fail("forward.reports has ", forward.reports.size(), " entries; it needs one for each of ",
          heads, " heads");
@@ -74,10 +61,9 @@ inline void check_backward_shapes(const BackwardArguments& arguments, Index head
     fail("forward.reports holds the bounds ", report.error_bound, " and ", report.rounding_bound,
          "; they must be >= 0");
   }
-  const Index rows = q.batch * q.heads * q.tokens;
-  if (forward.log_sum_exp.size() != rows) {
-    fail("forward.log_sum_exp has ", forward.log_sum_exp.size(),
-         " entries; it needs one for each of ", rows,
+  const Index rows = problem.rows();
+  if (forward.rows != rows) {
+    fail("forward.log_sum_exp has ", forward.rows, " entries; it needs one for each of ", rows,
          " rows, from a forward call with options.log_sum_exp");
   }
   const Index given = length(arguments.request.d_log_sum_exp);
@@ -85,13 +71,6 @@ inline void check_backward_shapes(const BackwardArguments& arguments, Index head
     fail("request.d_log_sum_exp has ", given, " entries; it needs one for each of ", rows,
          " rows, or none");
   }
-}
-
-/// The rows of a head in a view that is shaped like the output.
-inline Rows query_rows(const ConstTensorView& view, const Sequences& sequences, const Head& head) {
-  const Placement place = sequences.queries(head.id.batch);
-  const Index first = place.tokens.begin + head.id.first_query;
-  return head_of(view, place.batch, head.id.query_head).rows({first, first + head.m()});
 }
 
 }  // namespace fastrope::detail

@@ -8,58 +8,39 @@
 
 #include "fastrope/detail/huge_pages.hpp"
 #include "fastrope/engine/backward/arguments.hpp"
-#include "fastrope/engine/merge.hpp"
-#include "fastrope/engine/planner/direct.hpp"
-#include "fastrope/methods/backward_head.hpp"
+#include "fastrope/engine/head_list.hpp"
+#include "fastrope/methods/backward_plan.hpp"
 #include "fastrope/methods/tiled/tiled.hpp"
 
 namespace fastrope::detail {
 
-/// The largest values over a head's rows, and one sum.
-struct RowSummary {
-  double size = 0;       // as in BackwardRow
-  double output = 0;     // in magnitude
-  double top_logit = 0;  // as in TiledFindings
-  double d_sink = 0;
-  Index bad_row = -1;  // the first with a number that breaks a rule
-  bool has_d_log_sum = false;
-
-  void cover(const RowSummary& later) {
-    size = std::max(size, later.size);
-    output = std::max(output, later.output);
-    top_logit = std::max(top_logit, later.top_logit);
-    d_sink += later.d_sink;
-    has_d_log_sum = has_d_log_sum || later.has_d_log_sum;
-    if (bad_row < 0) bad_row = later.bad_row;
-  }
-};
-
-/// Owns the rows of every BackwardHead of a call. `Deferred` is as in the entry points.
-template <class Deferred>
+/// Owns the BackwardHead of each of some heads, and their rows.
 class ForwardRows {
  public:
   /// Throws InvalidArgument for a number in dO or in the forward call's results that breaks a rule.
-  ForwardRows(const BackwardArguments& arguments, const Call& call, const Context& context)
+  ForwardRows(const Problem& problem, const BackwardArguments& arguments, const HeadList& heads,
+              const Context& context)
       : context_(context),
         d_log_sums_(arguments.request.d_log_sum_exp),
-        heads_(call.heads().size()),
+        heads_(heads.size()),
         first_rows_(heads_.size()),
         blind_d_sinks_(heads_.size()) {
-    const Shape& shape = arguments.Q.shape();
-    resize_on_huge_pages(rows_, arguments.forward.log_sum_exp.size());
+    Index rows = 0;
+    for (const Head& head : heads) rows += head.m();
+    const BackwardRow* next = resize_on_huge_pages(rows_, rows);
     summaries_.assign(heads_.size(), {});
-    for (Index at = 0; at < heads_.size(); ++at) {
-      const Head& head = call.heads()[at];
-      const Placement place = call.sequences().queries(head.id.batch);
-      first_rows_[at] = (place.batch * shape.heads + head.id.query_head) * shape.tokens +
-                        place.tokens.begin + head.id.first_query;
-      const Report& report = arguments.forward.reports[to_size(at)];
-      BackwardHead& backward = heads_[at] = {};
-      backward.head = &head;
-      backward.upstream = query_rows(arguments.dO, call.sequences(), head);
-      backward.output = query_rows(arguments.output, call.sequences(), head);
-      backward.rows = rows_.data() + first_rows_[at];
-      backward.forward_error = report.error_bound + report.rounding_bound;
+    for (Index at = 0; at < heads_.size(); next += heads[at++].m()) {
+      const Head& head = heads[at];
+      const Placement place = problem.sequences.queries(head.id.batch);
+      const Report& report = arguments.forward.reports[to_size(problem.report_of(head))];
+      first_rows_[at] = problem.first_row_of(head);
+      heads_[at] = {&head,
+                    problem.rows_of(head, arguments.dO),
+                    problem.rows_of(head, arguments.output),
+                    next,
+                    report.error_bound + report.rounding_bound,
+                    report.degree,
+                    {}};
       blind_d_sinks_[at] = check_d_log_sums(at, place.room_end - place.tokens.begin);
     }
     measure({0, heads_.size()}, arguments.forward, 0);
@@ -77,27 +58,24 @@ class ForwardRows {
     BackwardHead& backward = heads_[at];
     Head head = *backward.head;
     Buffer<double> output(head.m() * head.dv());
-    BatchResult result;
-    result.log_sum_exp.resize(head.m());
-    result.log_sum_exp_residual.resize(head.m());
-    std::fill_n(result.log_sum_exp_residual.data(), head.m(), 0.0);
+    Buffer<double> log_sums;
+    log_sums.zeros(2 * head.m());
     head.output.rows = {output.data(), ScalarType::float64, head.m(), head.dv(), head.dv(), 1};
-    head.output.log_sum_exp = result.log_sum_exp.data();
-    head.output.log_sum_residual = result.log_sum_exp_residual.data();
-    TiledJob job;
-    job.head = &head;
-    job.count = head.m();
+    head.output.log_sum_exp = log_sums.data();
+    head.output.log_sum_residual = log_sums.data() + head.m();
+    TiledJob job = TiledJob::of(head);
     job.surveyed = &survey.tokens;
     job.weight_norm = survey.weights.absolute;
-    TiledRun run;
-    run.compute(&job, 1, in_double, context_);
-    run.write(0, context_);
+    const TiledRun run(&job, 1, in_double, context_);
+
     backward.output = {output.data(), ScalarType::float64, head.m(), head.dv(), head.dv(), 1};
-    backward.forward_error =
-        DirectRounding(head, survey, longest_chain(head), run.findings(0).top_logit)
-            .bound({in_double ? Precision::in_double : Precision::in_float});
+    backward.forward_error = DirectRounding(head, survey, run.findings(0).top_logit)
+                                 .bound(in_double ? Precision::in_double : Precision::in_float);
     summaries_[at] = {};
-    measure({at, at + 1}, result, first_rows_[at]);
+    const std::vector<Report> no_reports;
+    measure({at, at + 1},
+            {no_reports, head.m(), head.output.log_sum_exp, head.output.log_sum_residual},
+            first_rows_[at]);
     backward.output = {};
   }
 
@@ -123,7 +101,7 @@ class ForwardRows {
   }
 
   /// `forward` starts at row `first_row` of the call.
-  void measure(Span heads, const BatchResult& forward, Index first_row) {
+  void measure(Span heads, const OutcomesView& forward, Index first_row) {
     Buffer<Index> first_tasks(heads.size() + 1);
     double cycles = 0;
     first_tasks[0] = 0;
@@ -134,13 +112,14 @@ class ForwardRows {
     }
     const Index* const starts = first_tasks.data();
     const auto head_of_task = [&](Index task) {
+      if (task < heads.size() && starts[task] == task && starts[task + 1] > task) return task;
       return std::upper_bound(starts, starts + heads.size(), task) - starts - 1;
     };
     Buffer<RowSummary> found(starts[heads.size()]);
     context_.parallel_for(context_.threads_for(cycles), found.size(), [&](Index task, int) {
       const Index number = head_of_task(task);
       const Index at = heads.begin + number;
-      const Span rows = Span{0, heads_[at].head->m()}.piece(task - starts[number], rows_per_task);
+      const Span rows = Span{0, heads_[at].head->m()}.nth(task - starts[number], rows_per_task);
       found[task] = measure_rows(at, rows, forward, first_rows_[at] - first_row);
     });
     for (Index task = 0; task < found.size(); ++task) {
@@ -151,43 +130,55 @@ class ForwardRows {
     }
   }
 
+  /// Measures some rows of dO and of the output: in place if both are in float, and else as copies.
+  void measure_upstream(const BackwardHead& backward, Span span, Buffer<double>& copies,
+                        UpstreamRow* found) const {
+    const Index dv = backward.head->dv();
+    const Rows upstream = backward.upstream.rows(span);
+    const Rows output = backward.output.rows(span);
+    if (upstream.type == ScalarType::float32 && output.type == ScalarType::float32 &&
+        upstream.is_contiguous() && output.is_contiguous()) {
+      return gradient_kernels<float>(context_).measure_upstream(
+          {upstream.data, upstream.row_stride, span.size(), dv},
+          {output.data, output.row_stride, span.size(), dv}, found);
+    }
+    double* const first = copies.resize(2 * span.size() * dv);
+    double* const second = first + span.size() * dv;
+    read_rows(context_, upstream, first, dv);
+    read_rows(context_, output, second, dv);
+    gradient_kernels<double>(context_).measure_upstream({first, dv, span.size(), dv},
+                                                        {second, dv, span.size(), dv}, found);
+  }
+
   /// Row 0 of the head is `first_row` of `forward`.
-  RowSummary measure_rows(Index at, Span span, const BatchResult& forward, Index first_row) {
+  RowSummary measure_rows(Index at, Span span, const OutcomesView& forward, Index first_row) {
     constexpr Index step = 16;
     const BackwardHead& backward = heads_[at];
     const Head& head = *backward.head;
-    const Index dv = head.dv();
-    Buffer<double> upstream(step * dv);
-    Buffer<double> output(step * dv);
+    BackwardRow* const rows = rows_.data() + (backward.rows - rows_.data());
+    Buffer<double> copies;
+    UpstreamRow measured[step];
     RowSummary summary;
     for (Index i = span.begin; i < span.end; ++i) {
       const Index r = (i - span.begin) % step;
-      if (r == 0) {
-        const Span rows{i, std::min(i + step, span.end)};
-        read_rows(context_, backward.upstream.rows(rows), upstream.data(), dv);
-        read_rows(context_, backward.output.rows(rows), output.data(), dv);
-      }
+      if (r == 0) measure_upstream(backward, {i, std::min(i + step, span.end)}, copies, measured);
       BackwardRow row;
       if (head.sees_keys(i)) {
-        double largest = 0;
-        for (Index c = r * dv; c < (r + 1) * dv; ++c) {
-          row.mean += upstream[c] * output[c];
-          row.size += std::abs(upstream[c]);
-          largest = std::max(largest, std::abs(output[c]));
-        }
+        row.mean = measured[r].product;
+        row.size = measured[r].size;
         if (!d_log_sums_.empty()) row.d_log_sum = d_log_sums_[to_size(first_rows_[at] + i)];
         row.mean -= row.d_log_sum;
         row.size += std::abs(row.d_log_sum);
         summary.has_d_log_sum = summary.has_d_log_sum || row.d_log_sum != 0;
-        const RowLogSum stored = RowLogSum::of(forward, first_row + i);
-        if (!std::isfinite(row.mean + row.size * row.size) || !std::isfinite(stored.rounded)) {
+        const LogSum log_sum = stored_log_sum(forward.log_sums, forward.residuals, first_row + i);
+        if (!std::isfinite(row.mean + row.size * row.size) || !std::isfinite(log_sum.rounded)) {
           summary.bad_row = i;
           break;
         }
-        const PreciseSum<double> log_sum{stored.rounded, stored.residual};
+
         row.log_sum = log_sum.lead_over(shift_of(head, i, 0));
         summary.size = std::max(summary.size, row.size);
-        summary.output = std::max(summary.output, largest);
+        summary.output = std::max(summary.output, measured[r].largest_output);
         // A mask and a bias whose sum overflows leave no number here, and need long double.
         if (head.has_terms() && !(-row.log_sum <= summary.top_logit))
           summary.top_logit = std::isnan(row.log_sum) ? infinity : -row.log_sum;
@@ -195,17 +186,17 @@ class ForwardRows {
           row.d_sink = -std::exp(-log_sum.lead_over({head.logits.sink})) * row.mean;
         summary.d_sink += row.d_sink;
       }
-      rows_[first_rows_[at] + i] = row;
+      rows[i] = row;
     }
     return summary;
   }
 
   /// Row i of the head is `row` of `forward`.
   [[noreturn, gnu::cold]] static void refuse(const BackwardHead& backward, Index i,
-                                             const BatchResult& forward, Index row) {
+                                             const OutcomesView& forward, Index row) {
     const HeadId& id = backward.head->id;
-    if (!std::isfinite(forward.log_sum_exp[row])) {
-      fail("forward.log_sum_exp[", row, "] is ", forward.log_sum_exp[row],
+    if (!std::isfinite(forward.log_sums[row])) {
+      fail("forward.log_sum_exp[", row, "] is ", forward.log_sums[row],
            "; it must be finite, as that row sees a key");
     }
     for (const Rows* rows : {&backward.upstream, &backward.output}) {

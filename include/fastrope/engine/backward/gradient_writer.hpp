@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fastrope/engine/staged_output.hpp"
-#include "fastrope/methods/tiled/rounding.hpp"
+#include "fastrope/core/staged_output.hpp"
+#include "fastrope/methods/backward_plan.hpp"
 
 namespace fastrope::detail {
 
@@ -20,20 +20,6 @@ struct GradientRows {
   bool allow_overflow = false;
 };
 
-/// Negates the second coordinate of each rotating pair. A rotation between two such reflections is
-/// its transpose, which takes a gradient back through it.
-inline void reflect_pairs(const TokenPositions& positions, double* rows, Index count, Index width) {
-  if (!positions.rotates()) return;
-  const Rotary& rope = *positions.rope;
-  const Index pairs = rope.size() / 2;
-  const Index first = pair_coordinates(rope, 0).second;
-  const Index step = rope.pairing() == Pairing::interleaved ? 2 : 1;
-  for (Index r = 0; r < count; ++r) {
-    double* const seconds = rows + r * width + first;
-    for (Index pair = 0; pair < pairs; ++pair) seconds[pair * step] = -seconds[pair * step];
-  }
-}
-
 [[noreturn, gnu::cold]] inline void refuse_gradient(const GradientRows& to, Index first_row,
                                                     const double* rows) {
   Index at = 0;
@@ -47,8 +33,8 @@ inline void reflect_pairs(const TokenPositions& positions, double* rows, Index c
 /// Destroys `sums`, which has a row for each of to.rows. Returns a bound on the error that this
 /// step adds. Throws InvalidArgument for an entry that the view's type cannot hold, unless that is
 /// allowed.
-template <class Deferred>
-double write_gradient(double* sums, const GradientRows& to, const Context& context, int threads) {
+inline double write_gradient(double* sums, const GradientRows& to, const Context& context,
+                             int threads) {
   constexpr Index rows_per_task = 1024;
   constexpr Index step = 32;
   const Index count = to.rows.count;
@@ -58,11 +44,11 @@ double write_gradient(double* sums, const GradientRows& to, const Context& conte
   largest.zeros(ceil_div(count, rows_per_task));
   const int team = std::min(threads, context.threads_for(static_cast<double>(count * width)));
   context.parallel_for(team, largest.size(), [&](Index task, int) {
-    const Span own = Span{0, count}.piece(task, rows_per_task);
+    const Span own = Span{0, count}.nth(task, rows_per_task);
     Rotator<double> rotator;
     Buffer<double> turned(step * width);
     for (Index piece = 0; piece < ceil_div(own.size(), step); ++piece) {
-      const Span rows = own.piece(piece, step);
+      const Span rows = own.nth(piece, step);
       reflect_pairs(to.positions, sums + rows.begin * width, rows.size(), width);
       rotator.read(context, all, to.positions, rows, turned.data(), width);
       reflect_pairs(to.positions, turned.data(), rows.size(), width);
@@ -79,13 +65,6 @@ double write_gradient(double* sums, const GradientRows& to, const Context& conte
   const ScalarTraits type = traits_of(to.rows.type);
   return (1.01 * type.unit_roundoff + 2 * rotation_roundings<double> * unit_roundoff<double>)*size +
          type.smallest;
-}
-
-/// Writes zeros to some tokens of one head of a view.
-inline void write_zeros(const OutputRows& rows, Span tokens, const Context& context) {
-  if (tokens.size() == 0) return;
-  Buffer<float> zeros;
-  write_rows(context, zeros.zeros(rows.width), 0, rows.rows(tokens));
 }
 
 }  // namespace fastrope::detail

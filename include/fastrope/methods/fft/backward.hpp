@@ -18,7 +18,7 @@ class FftProduct : protected BlockVectors<Real> {
 
   /// Adds Σ_c columns[c] ∘ the piece's column c, over those of the first dv + 1 that it has, to
   /// `out`.
-  void add_products(const ProductPiece<Real>& piece, LaneRows<Real> columns, Real* out) const {
+  void add_products(const ProductAddend<Real>& piece, LaneRows<Real> columns, Real* out) const {
     for (Index c = piece.columns.begin; c < std::min(piece.columns.end, head_.dv() + 1); ++c)
       terms_.add_product({columns[c] + piece.rows.begin, piece.values_of(c)}, piece.rows.size(),
                          out);
@@ -86,19 +86,19 @@ class FftQueryPass final : FftProduct<Real> {
     return terms_.write_keys(beta, column, keys, out);
   }
 
-  void add_output(const ProductPiece<Real>& piece) override {
+  void add_output(const ProductAddend<Real>& piece) override {
     const Index first = piece.rows.begin;
     const Index count = piece.rows.size();
     const Coordinates alpha = terms_.alpha(piece.block_row);
     if (alpha.count > 0) {
-      Real by_monomial[rows_per_piece] = {};
+      Real by_monomial[rows_per_addend] = {};
       this->add_products(piece, terms_.query_columns, by_monomial);
       terms_.add_gradient(alpha, terms_.query_points.from(first), {by_monomial, row(slope) + first},
                           count, rows_.from(first));
     }
     const Index ones = head_.dv();
     if (piece.columns.end <= ones) return;
-    Real powers[rows_per_piece];
+    Real powers[rows_per_addend];
     terms_.monomial(alpha, terms_.query_points.from(first), {piece.values_of(ones)})
         .evaluate({0, count}, 1, powers, false);
     terms_.add_product({powers, row(u) + first}, count, row(excess) + first);
@@ -160,7 +160,7 @@ class FftKeyPass final : FftProduct<Real> {
         .evaluate(rows, 1, out, false);
   }
 
-  void add_output(const ProductPiece<Real>& piece) override {
+  void add_output(const ProductAddend<Real>& piece) override {
     const Index first = piece.rows.begin;
     const Index count = piece.rows.size();
     const Coordinates beta = terms_.beta(piece.block_row);
@@ -170,7 +170,7 @@ class FftKeyPass final : FftProduct<Real> {
           .evaluate({0, count}, 1, totals_[c] + first, true);
     }
     if (beta.count > 0) {
-      Real by_monomial[rows_per_piece] = {};
+      Real by_monomial[rows_per_addend] = {};
       this->add_products(piece, terms_.key_columns, by_monomial);
       terms_.add_gradient(beta, points, {by_monomial}, count, gradient_.from(first));
     }
@@ -180,7 +180,7 @@ class FftKeyPass final : FftProduct<Real> {
 
   /// How far an error of the piece's magnitudes moves dK, dV or their bound, for a key of weight 1.
   /// No coordinate of κ exceeds 1, and two entries of dK mix when it is turned back.
-  double magnitude_of(const ProductPiece<Real>& piece, Index degree) const {
+  double magnitude_of(const ProductAddend<Real>& piece, Index degree) const {
     const GradientExpansion& expansion = terms_.expansion;
     const double into_keys =
         1.42 * head_.weights.keys.gain() *
@@ -259,7 +259,7 @@ class FftTablePass final : FftProduct<Real> {
     return norm;
   }
 
-  void add_output(const ProductPiece<Real>& piece) override {
+  void add_output(const ProductAddend<Real>& piece) override {
     const Index first = piece.rows.begin;
     const Buffer<Real>& lag_factors = terms_.operands.lag_factors;
     for (Index beta = piece.columns.begin; beta < piece.columns.end; ++beta) {

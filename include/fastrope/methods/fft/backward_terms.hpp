@@ -45,7 +45,7 @@ class BackwardTerms {
   void for_each_piece(Index count, const Body& body) const {
     context_.parallel_for(threads_, ceil_div(count, operands_per_task),
                           [&](Index task, int worker) {
-                            body(Span{0, count}.piece(task, operands_per_task), worker);
+                            body(Span{0, count}.nth(task, operands_per_task), worker);
                           });
   }
 

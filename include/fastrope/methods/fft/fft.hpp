@@ -140,14 +140,14 @@ class GroupedFft final : BlockVectors<Real> {
   }
 
   /// Adds diag(q^α) times the piece, under each row's own coefficients of that degree.
-  void add_output(const ProductPiece<Real>& piece) override {
+  void add_output(const ProductAddend<Real>& piece) override {
     const FactorList entries = factors_of(group_.alphas[to_size(piece.block_row)]);
     HadamardProduct<double> product(job_.context);
     for (const Index entry : entries) {
       product.include(queries_.coordinates.data() +
                       head_.weights.support->entries[entry].query * head_.m());
     }
-    double powers[rows_per_piece];
+    double powers[rows_per_addend];
     product.evaluate(piece.rows, 1, powers, false);
 
     const Index ones = head_.dv();
@@ -155,8 +155,8 @@ class GroupedFft final : BlockVectors<Real> {
     // No value exceeds its unit, so the column of ones has the largest magnitude.
     const double magnitude = has_ones ? piece.magnitude(ones) : 0;
     constexpr double underflow = 2 * double{std::numeric_limits<Real>::min()};
-    Real p[rows_per_piece];
-    Real u[rows_per_piece];
+    Real p[rows_per_addend];
+    Real u[rows_per_addend];
     for (Index r = 0, i = piece.rows.begin; i < piece.rows.end; ++r, ++i) {
       const Envelope* const envelope = queries_.rows[i].envelope;
       const double own_p = envelope != nullptr ? envelope->p[entries.size()] * powers[r] : 0;
@@ -189,7 +189,7 @@ class GroupedFft final : BlockVectors<Real> {
     const FixedArray<RowFinisher> finishers(threads_);
     job_.context.parallel_for(
         threads_, ceil_div(head_.m(), rows_per_finish), [&](Index task, int worker) {
-          const Span rows = Span{0, head_.m()}.piece(task, rows_per_finish);
+          const Span rows = Span{0, head_.m()}.nth(task, rows_per_finish);
           double* const sums = row_sums.data() + worker * (width + 16);
           finishers[worker].start(job_, finished, rows);
           for (Index i = rows.begin; i < rows.end; ++i) {
@@ -223,9 +223,10 @@ class GroupedFft final : BlockVectors<Real> {
 };
 
 /// Returns the largest bound of a row that passed.
-inline double run_fft(const ExpansionJob& job, FinishedRows& finished) {
-  return job.plan.in_double ? GroupedFft<double>(job).run(finished)
-                            : GroupedFft<float>(job).run(finished);
+template <class Float = float, class Double = double>
+double run_fft(const ExpansionJob& job, FinishedRows& finished) {
+  return job.plan.in_double ? GroupedFft<Double>(job).run(finished)
+                            : GroupedFft<Float>(job).run(finished);
 }
 
 }  // namespace fastrope::detail

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "fastrope/detail/simd/spectrum_kernels.hpp"
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 #include "fastrope/operators/block_layout.hpp"
 
@@ -60,7 +61,7 @@ struct FftQueries {
     resize_on_huge_pages(rows, m);
     const FixedArray<CentredReader> readers(threads);
     job.context.parallel_for(threads, ceil_div(m, operands_per_task), [&](Index task, int worker) {
-      const Span span = Span{0, m}.piece(task, operands_per_task);
+      const Span span = Span{0, m}.nth(task, operands_per_task);
       CentredReader& reader = readers[worker];
       reader.read_queries(head, job.plan.centring, job.context, span);
       for (Index r = 0, i = span.begin; i < span.end; ++r, ++i) {
@@ -95,7 +96,7 @@ struct FftOperands {
     resize_on_huge_pages(columns, (head.dv() + 1) * n);
     const FixedArray<KeyColumns> readers(threads);
     job.context.parallel_for(threads, ceil_div(n, operands_per_task), [&](Index task, int worker) {
-      const Span span = Span{0, n}.piece(task, operands_per_task);
+      const Span span = Span{0, n}.nth(task, operands_per_task);
       double moments[limits::degree + 1] = {};
       readers[worker].read(job, span, keys.data() + span.begin, columns.data() + span.begin, n,
                            moments);
@@ -109,7 +110,7 @@ struct FftOperands {
     resize_on_huge_pages(weights, table.width * table.count);
     const Index tasks = ceil_div(table.count, operands_per_task);
     job.context.parallel_for(threads, tasks, [&](Index task, int) {
-      const Span lags = Span{0, table.count}.piece(task, operands_per_task);
+      const Span lags = Span{0, table.count}.nth(task, operands_per_task);
       double entries[operands_per_task] = {};
       for (Index entry = 0; entry < table.width; ++entry) {
         read_rows(job.context, table.rows(lags).columns({entry, entry + 1}).transposed(), entries,
@@ -126,8 +127,7 @@ struct FftOperands {
 template <class Real>
 class HadamardProduct {
  public:
-  explicit HadamardProduct(const Context& context)
-      : kernels_(spectrum_kernels<Real>(context.instruction_set())) {}
+  explicit HadamardProduct(const Context& context) : kernels_(*context.kernels<Real>().spectrum) {}
 
   void include(const Real* factor) { factors_[count_++] = factor; }
 

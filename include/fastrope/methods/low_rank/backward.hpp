@@ -1,7 +1,6 @@
-// The backward pass of low_rank: the keys' sums give dQ, and sums of the same size over the queries
-// give dK and dV.
-//
-// Cost model: five products of the features with the columns, where the forward pass has two.
+// The backward pass of low_rank. The keys' sums give dQ, and sums of the same size over the queries
+// give dK and dV. It costs five products of the features with the columns, where the forward pass
+// costs two.
 #pragma once
 
 #include <algorithm>
@@ -11,10 +10,10 @@
 
 namespace fastrope::detail {
 
-/// What a worker of either pass has: a piece of tokens in rows that are key_stride apart, as a
-/// KeySummer takes them.
+/// A block of tokens, as a worker of either pass holds it. Its rows are key_stride apart, which is
+/// how a KeySummer takes them.
 template <class Real>
-struct TokenPiece {
+struct TokenBlock {
   static constexpr Index stride = key_stride<Real>;
 
   Buffer<Real> table;
@@ -28,15 +27,15 @@ struct TokenPiece {
   LaneRows<Real> columns() { return {own_columns.data(), stride}; }
 };
 
-/// The first pass: sums over the keys, and from them each query's gradient and bound.
+/// The first pass forms the sums over the keys, and gets each query's gradient and bound from them.
 template <class Real>
 class QueryPass final : public SweepSides<Real> {
  public:
-  /// `share` is of the call's work, for each token.
+  /// Each token counts as this `share` of the call's work.
   QueryPass(GradientExpansion& expansion, const FeatureMap& map, int threads, double share)
       : expansion_(expansion), job_(expansion.job()), map_(map), share_(share), workers_(threads) {
     for (int at = 0; at < threads; ++at) {
-      workers_[at].piece.prepare(job_.head.d() + 1, map.columns);
+      workers_[at].block.prepare(job_.head.d() + 1, map.columns);
       workers_[at].gradient.prepare(map, map.columns, job_.context);
       workers_[at].slopes.zeros((expansion.degree() + 1) * group_size);
     }
@@ -49,11 +48,11 @@ class QueryPass final : public SweepSides<Real> {
 
   void apply(Span rows, const Real* sums, int worker) override {
     Worker& own = workers_[worker];
-    for (Index at = 0; at < ceil_div(rows.size(), tokens_per_piece); ++at) {
-      const Span piece = rows.piece(at, tokens_per_piece);
-      own.queries.read(expansion_, piece, own.piece.points(), own.piece.columns());
-      for (Index group = 0; group < ceil_div(piece.size(), group_size); ++group)
-        apply_group(own, piece.begin, Span{0, piece.size()}.piece(group, group_size), sums);
+    for (Index at = 0; at < ceil_div(rows.size(), tokens_per_block); ++at) {
+      const Span block = rows.nth(at, tokens_per_block);
+      own.queries.read(expansion_, block, own.block.points(), own.block.columns());
+      for (Index group = 0; group < ceil_div(block.size(), group_size); ++group)
+        apply_group(own, block.begin, Span{0, block.size()}.nth(group, group_size), sums);
     }
     job_.context.advance(share_ * static_cast<double>(rows.size()));
   }
@@ -64,23 +63,24 @@ class QueryPass final : public SweepSides<Real> {
   struct Worker {
     KeySummer<Real> summer;
     QueryColumns queries;
-    TokenPiece<Real> piece;
+    TokenBlock<Real> block;
     PointGradient<Real> gradient;
     Buffer<Real> slopes;
   };
 
-  /// `part` counts from `first_row`.
-  void apply_group(Worker& own, Index first_row, Span part, const Real* sums) {
-    own.gradient.load(own.piece.points().from(part.begin), own.piece.columns().from(part.begin),
-                      part.size());
+  /// Finishes one group. `members` are its rows, numbered from `first_row`, the start of their
+  /// block.
+  void apply_group(Worker& own, Index first_row, Span members, const Real* sums) {
+    own.gradient.load(own.block.points().from(members.begin),
+                      own.block.columns().from(members.begin), members.size());
     const LaneRows<Real> slopes{own.slopes.data(), group_size};
     double excess[group_size] = {};
     double forward_excess[group_size] = {};
     for (int k = 0; k <= expansion_.degree(); ++k) {
       Real powers[group_size];
       own.gradient.power_sums(sums, k, powers);
-      for (Index lane = 0; lane < part.size(); ++lane) {
-        const GradientPolynomial* const polynomial = own.queries[part.begin + lane].polynomial;
+      for (Index lane = 0; lane < members.size(); ++lane) {
+        const GradientPolynomial* const polynomial = own.queries[members.begin + lane].polynomial;
         if (polynomial == nullptr) continue;
         slopes[k][lane] = static_cast<Real>(polynomial->slope(k));
         excess[lane] += polynomial->u[to_size(k)] * double{powers[lane]};
@@ -88,9 +88,9 @@ class QueryPass final : public SweepSides<Real> {
       }
     }
     const LaneRows<Real> gradient = own.gradient.compute(sums, slopes);
-    for (Index lane = 0; lane < part.size(); ++lane) {
-      const QueryColumns::Query& query = own.queries[part.begin + lane];
-      const Index i = first_row + part.begin + lane;
+    for (Index lane = 0; lane < members.size(); ++lane) {
+      const QueryColumns::Query& query = own.queries[members.begin + lane];
+      const Index i = first_row + members.begin + lane;
       if (query.polynomial == nullptr) {
         expansion_.miss(i);
         continue;
@@ -107,8 +107,8 @@ class QueryPass final : public SweepSides<Real> {
   FixedArray<Worker> workers_;
 };
 
-/// The second pass: sums over the queries, and from them each key's gradients and bound. The map
-/// has one more column than g̃, for the bound.
+/// The second pass forms sums over the queries, and gets each key's gradients and bound from them.
+/// A query's columns come from its row of dO, and the map has one more column, for the bound.
 template <class Real>
 class KeyPass final : public SweepSides<Real> {
  public:
@@ -126,9 +126,9 @@ class KeyPass final : public SweepSides<Real> {
     std::fill_n(ones_, group_size, Real{1});
     for (int at = 0; at < threads; ++at) {
       Worker& own = workers_[at];
-      own.piece.prepare(map.table_rows() + 1, map.columns - 1);
+      own.block.prepare(map.table_rows() + 1, map.columns - 1);
       own.scaled.zeros(map.columns * stride);
-      own.sums.resize(map.size() + feature_step * widest_strip);
+      own.sums.resize(map.size() + feature_step * widest_submatrix);
       own.gradient.prepare(map, map.columns - 1, job_.context);
     }
   }
@@ -136,21 +136,22 @@ class KeyPass final : public SweepSides<Real> {
   void sum(Span rows, Real* sums, int worker) override {
     Worker& own = workers_[worker];
     own.sums.zeros(own.sums.size());
-    const Index step = rows.size() % keys_per_sum == 0 ? keys_per_sum : tokens_per_piece;
-    for (Index at = 0; at < ceil_div(rows.size(), step); ++at) add_piece(own, rows.piece(at, step));
+    const Index length = rows.size() % keys_per_sum == 0 ? keys_per_sum : tokens_per_block;
+    for (Index at = 0; at < ceil_div(rows.size(), length); ++at)
+      add_block(own, rows.nth(at, length));
     std::copy_n(own.sums.data(), map_.size(), sums);
     job_.context.advance(share_ * static_cast<double>(rows.size()));
   }
 
   void apply(Span keys, const Real* sums, int worker) override {
     Worker& own = workers_[worker];
-    const LaneRows<Real> points = own.piece.points();
-    const LaneRows<Real> columns = own.piece.columns();
-    for (Index at = 0; at < ceil_div(keys.size(), tokens_per_piece); ++at) {
-      const Span piece = keys.piece(at, tokens_per_piece);
-      own.keys.read(job_, piece, points.data, columns.data, stride, nullptr);
-      for (Index first = 0; first < piece.size(); first += group_size) {
-        const Span group = piece.piece(first / group_size, group_size);
+    const LaneRows<Real> points = own.block.points();
+    const LaneRows<Real> columns = own.block.columns();
+    for (Index at = 0; at < ceil_div(keys.size(), tokens_per_block); ++at) {
+      const Span block = keys.nth(at, tokens_per_block);
+      own.keys.read(job_, block, points.data, columns.data, stride, nullptr);
+      for (Index first = 0; first < block.size(); first += group_size) {
+        const Span group = block.nth(first / group_size, group_size);
         own.gradient.load(points.from(first), columns.from(first), group.size());
         expansion_.finish_keys(group, own.gradient.compute(sums, {ones_, 0}), columns.from(first),
                                own.gradient.totals(sums, ones_));
@@ -166,8 +167,8 @@ class KeyPass final : public SweepSides<Real> {
   struct Worker {
     QueryColumns queries;
     KeyColumns keys;
-    TokenPiece<Real> piece;
-    Buffer<Real> scaled;  // the queries' columns, times their coefficients of one degree
+    TokenBlock<Real> block;
+    Buffer<Real> scaled;  // Each query's columns are times its coefficient of one degree here.
     Buffer<Real> sums;
     PointGradient<Real> gradient;
   };
@@ -177,13 +178,14 @@ class KeyPass final : public SweepSides<Real> {
   }
   Halves* halves_of(int k) { return halves_.data() + monomials_of(k).begin + k * feature_step; }
 
-  /// Each query has a polynomial of its own, so its columns differ from degree to degree.
-  void add_piece(Worker& own, Span rows) {
+  /// Adds a block of queries to the sums. Each query has a polynomial of its own, so its columns
+  /// differ from degree to degree.
+  void add_block(Worker& own, Span rows) {
     const Kernels<Real>& kernels = job_.context.template kernels<Real>();
     const Index last = map_.columns - 1;
     const Index tokens = round_up(rows.size(), kernels.lanes);
-    own.queries.read(expansion_, rows, own.piece.points(), own.piece.columns());
-    map_.complete_table(kernels, own.piece.table.data(), expansion_.degree(), tokens, stride);
+    own.queries.read(expansion_, rows, own.block.points(), own.block.columns());
+    map_.complete_table(kernels, own.block.table.data(), expansion_.degree(), tokens, stride);
     for (int k = 0; k <= expansion_.degree(); ++k) {
       Real coefficients[keys_per_sum] = {};  // 0 cancels whatever the padding holds
       Real* const errors = own.scaled.data() + last * stride;
@@ -195,18 +197,18 @@ class KeyPass final : public SweepSides<Real> {
         errors[r] = static_cast<Real>(query.size * expansion_.key_error(*query.polynomial, k));
       }
       gradient_kernels<Real>(job_.context)
-          .multiply_rows({own.piece.own_columns.data(), stride, last, tokens}, coefficients,
+          .multiply_rows({own.block.own_columns.data(), stride, last, tokens}, coefficients,
                          own.scaled.data());
       const Span all = monomials_of(k);
-      for (const FeatureMap::Strip& strip : map_) {
-        if (strip.monomials.within(all).size() == 0) continue;
+      for (const FeatureMap::Submatrix& submatrix : map_) {
+        if (submatrix.monomials.within(all).size() == 0) continue;
         KeyProduct<Real> product;
-        product.features = {own.piece.table.data(), halves_of(k),
+        product.features = {own.block.table.data(), halves_of(k),
                             round_up(all.size(), feature_step)};
-        product.columns = own.scaled.data() + strip.columns.begin * stride;
+        product.columns = own.scaled.data() + submatrix.columns.begin * stride;
         product.keys = tokens;
-        product.sums = own.sums.data() + strip.at(all.begin);
-        kernels.features.strips[to_size(strip.columns.size())].sum_keys(product);
+        product.sums = own.sums.data() + submatrix.at(all.begin);
+        kernels.features.by_width[to_size(submatrix.columns.size())].sum_keys(product);
       }
     }
   }
@@ -220,7 +222,8 @@ class KeyPass final : public SweepSides<Real> {
   FixedArray<Worker> workers_;
 };
 
-/// Adds the pairs of the chunks that meet, but for the rows that it leaves as missed.
+/// Adds to the gradients what the chunks that meet contribute. Rows that have no polynomial are
+/// marked as missed, and contribute nothing here.
 template <class Real>
 void run_low_rank_backward(GradientExpansion& expansion, ChunkPairs& chunks, int threads,
                            double work_share) {

@@ -1,4 +1,9 @@
-// The features of low_rank, and where the sum of each times each column of [v, 1] is kept.
+// The features of low_rank, and where their sums are kept.
+//
+// A token's features φ are the monomials of its coordinates. A key j has centred coordinates κ_j, a
+// weight w_j and a value v_j, and its columns are w_j · [v_j, 1]. The sums over some keys are the
+// matrix Σ_j φ(κ_j) · w_j · [v_j, 1]ᵀ. They are called plain until each entry has been multiplied
+// by the multinomial coefficient of its monomial.
 #pragma once
 
 #include <algorithm>
@@ -10,13 +15,14 @@
 
 namespace fastrope::detail {
 
-/// The sums are one flat array, so that sums over different keys add entry by entry. Each monomial
-/// has dv + 1 of them, in strips as wide as the register tiles of one instruction set. Then comes
-/// Σ w ‖κ‖ᵏ for each degree k.
+/// Lays the sums out as one flat array, so that sums over different keys add entry by entry. The
+/// matrix is cut into submatrices, each as wide as a register tile of the instruction set in use.
+/// After them come the moments Σ w ‖κ‖ᵏ, one for each degree k, which bound the rounding.
 class FeatureMap {
  public:
-  /// Some monomials times some columns, stored monomial after monomial.
-  struct Strip {
+  /// The sums of some monomials times some columns. They are stored from `offset` on, one monomial
+  /// after another.
+  struct Submatrix {
     Span monomials;
     Span columns;
     Index offset;
@@ -27,54 +33,54 @@ class FeatureMap {
     Index padded_monomials() const { return round_up(monomials.size(), feature_step); }
   };
 
-  /// If `lean`, the monomials of the top degree meet only the last column.
+  /// In a `lean` map, the monomials of the top degree have sums only for the last column.
   [[gnu::noinline]] FeatureMap(const Context& context, Index d, Index dv, int degree,
                                bool lean = false)
-      : monomials(d, degree), columns(dv + 1), strips_(columns + 1) {
+      : monomials(d, degree), columns(dv + 1), submatrices_(columns + 1) {
     const Index full = monomials.first_of_degree(lean ? degree : degree + 1);
     for (Index first = 0, width = 0; first < columns; first += width) {
-      width = strip_width(context, columns - first);
-      add_strip({0, full}, {first, first + width});
+      width = submatrix_width(context, columns - first);
+      add_submatrix({0, full}, {first, first + width});
     }
-    if (full < monomials.size()) add_strip({full, monomials.size()}, {dv, columns});
+    if (full < monomials.size()) add_submatrix({full, monomials.size()}, {dv, columns});
     std::copy_n(MonomialAccess::halves(monomials), monomials.size(),
                 halves_.zeros(monomials.size() + feature_step));
     weights_.zeros(size());
     const double* const multinomials = MonomialAccess::multinomials(monomials);
-    for (const Strip& strip : *this) {
-      for (Index f = strip.monomials.begin; f < strip.monomials.end; ++f)
-        std::fill_n(weights_.data() + strip.at(f), strip.columns.size(), multinomials[f]);
+    for (const Submatrix& submatrix : *this) {
+      for (Index f = submatrix.monomials.begin; f < submatrix.monomials.end; ++f)
+        std::fill_n(weights_.data() + submatrix.at(f), submatrix.columns.size(), multinomials[f]);
     }
     std::fill_n(weights_.data() + moments_at_, degree + 1, 1.0);
   }
 
-  /// Of the next strip, with so many columns left.
-  static Index strip_width(const Context& context, Index columns) {
-    Index width = std::min(columns, widest_strip);
-    while (context.kernels<float>().features.strips[to_size(width)].sum_keys == nullptr) --width;
+  /// Returns the width of the next submatrix, when so many columns are left.
+  static Index submatrix_width(const Context& context, Index columns) {
+    Index width = std::min(columns, widest_submatrix);
+    while (context.kernels<float>().features.by_width[to_size(width)].sum_keys == nullptr) --width;
     return width;
   }
 
-  const Strip* begin() const { return strips_.data(); }
-  const Strip* end() const { return strips_.data() + strip_count_; }
+  const Submatrix* begin() const { return submatrices_.data(); }
+  const Submatrix* end() const { return submatrices_.data() + submatrix_count_; }
 
-  /// Where the sum of a monomial times a column is. The map must have it.
+  /// Returns where the sum of a monomial times a column is. The map must have that sum.
   Index at(Index monomial, Index column) const {
-    const Strip* strip = begin();
-    while (column >= strip->columns.end || monomial >= strip->monomials.end) ++strip;
-    return strip->at(monomial) + column - strip->columns.begin;
+    const Submatrix* submatrix = begin();
+    while (column >= submatrix->columns.end || monomial >= submatrix->monomials.end) ++submatrix;
+    return submatrix->at(monomial) + column - submatrix->columns.begin;
   }
 
   Index moments_at() const { return moments_at_; }
-  /// Whole cache lines, with room for a vector past the last strip.
+  /// The array fills whole cache lines, and has room for a vector past the last submatrix.
   Index size() const { return round_up(moments_at_ + monomials.degree() + 16, 16); }
 
-  /// What turns plain sums into those that queries take: for each entry the multinomial coefficient
-  /// of its monomial, 1 for a moment, and 0 for padding.
+  /// Returns the factors that turn plain sums into those that queries take. An entry has the
+  /// multinomial coefficient of its monomial, a moment has 1, and padding has 0.
   const double* weights() const { return weights_.data(); }
 
-  /// A table has a row for each monomial of up to half the degree. Every feature is then one
-  /// multiplication away.
+  /// A table holds some tokens, with a row for each monomial of up to half the degree. Every
+  /// feature is then the product of two of its rows.
   Index table_rows(int degree) const {
     return std::max(monomials.first_of_degree((degree + 1) / 2 + 1), monomials.variables() + 1);
   }
@@ -100,15 +106,16 @@ class FeatureMap {
   Index columns;
 
  private:
-  void add_strip(Span its_monomials, Span its_columns) {
-    const Strip& strip = strips_[strip_count_++] = {its_monomials, its_columns, moments_at_};
-    moments_at_ += strip.padded_monomials() * its_columns.size();
+  void add_submatrix(Span its_monomials, Span its_columns) {
+    const Submatrix& submatrix =
+        submatrices_[submatrix_count_++] = {its_monomials, its_columns, moments_at_};
+    moments_at_ += submatrix.padded_monomials() * its_columns.size();
   }
 
-  Buffer<Strip> strips_;
-  Index strip_count_ = 0;
+  Buffer<Submatrix> submatrices_;
+  Index submatrix_count_ = 0;
   Index moments_at_ = 0;
-  Buffer<Halves> halves_;  // padded to whole register tiles
+  Buffer<Halves> halves_;  // These are padded to whole register tiles.
   Buffer<double> weights_;
 };
 

@@ -1,8 +1,9 @@
 // The expansion for rotary weights, where each monomial is an outer product and needs no FFT.
 //
-// A row takes whole chunks of keys from their sums, and the rest of the keys it sees as edges. Step
-// s answers the rows whose keys end in chunk s, and then adds that chunk. Without a causal mask or
-// a window there is one sum, of all keys, and no rest.
+// Without a causal mask or a window, all keys are summed, and then every row is answered from those
+// sums. Otherwise the keys are cut into chunks. A row takes the chunks that it sees whole from
+// their sums, and the rest of its keys as edges. So for each chunk in turn, we answer the rows
+// whose keys end in it, and then add it to the sums.
 #pragma once
 
 #include <algorithm>
@@ -14,52 +15,56 @@
 
 namespace fastrope::detail {
 
-/// Sums over keys, in the layout of a FeatureMap and times its weights, and what their bound needs
-/// to know of them.
+/// The sums over some keys, in the layout of a FeatureMap and multiplied by its weights, together
+/// with what is needed to bound their rounding.
 struct KeySums {
   std::vector<double> entries;
   double keys = 0;
-  double additions = 0;   // the longest chain of additions behind an entry
-  double recentring = 1;  // how much moving the values' centre may have magnified rounding
+  double additions = 0;   // No entry has a longer chain of additions behind it.
+  double recentring = 1;  // Moving the values' centre magnified rounding by at most this.
 };
 
 /// The sums of each chunk of some keys, kept by a pass over the keys alone so that a later pass
 /// with the queries need not form them again.
 struct ChunkSums {
-  Buffer<double> entries;  // the sums of one chunk after those of another
-  bool complete = false;   // false while they are written, true while they are read
-  Index next = 0;          // the chunk to write or read
+  Buffer<double> entries;  // The sums of the chunks follow one another.
+  bool complete = false;   // This is false while they are written, and true afterwards.
+  Index next = 0;          // This chunk is the next to be written or read.
 };
 
-/// A wave is the chunks whose sums are formed at once.
-inline Index chunks_per_wave(Index sums_size, int threads) {
+/// Returns how many chunks have their sums formed in one parallel loop. Each thread gets several if
+/// the sums are small.
+inline Index chunks_at_once(Index sums_size, int threads) {
   return threads * std::clamp<Index>((Index{1} << 17) / sums_size, 1, 8);
 }
 
-/// The chunks, from the first on, of which a left window hides some key from a query.
+/// Returns how many chunks, from the first on, hold a key that a left window hides from some query.
 inline Index leaving_chunks(const Head& head, Index chunk) {
   return ceil_div(std::min(head.keys_of(head.m() - 1).begin, head.n()), chunk);
 }
 
-/// How many of them are held at once.
+/// Returns how many of those chunks have their sums kept at one time.
 inline Index window_chunks(const Head& head, Index chunk) {
   return std::min(leaving_chunks(head, chunk), head.lags() / chunk + 2);
 }
 
-/// Bounds the working memory without a left window: the sums, a wave of their parts and prefixes,
-/// and the workers' tables.
+/// Bounds the working memory without a left window. It counts the sums, the partial sums and the
+/// prefixes of the chunks that are worked on at once, and each worker's tables.
 inline double low_rank_bytes(Index d, Index dv, int degree, int threads) {
   const auto terms = static_cast<double>(monomial_count(d, degree));
   const double sums = (terms + 2 * feature_step) * static_cast<double>(dv + 1) + degree + 32;
-  const auto wave =
-      static_cast<double>(chunks_per_wave(static_cast<Index>(std::min(sums, 0x1p40)), threads));
+  const auto at_once =
+      static_cast<double>(chunks_at_once(static_cast<Index>(std::min(sums, 0x1p40)), threads));
   const double table =
       static_cast<double>(monomial_count(d, (degree + 1) / 2)) + static_cast<double>(d + dv + 2);
   const double worker = 8 * (key_stride<double> + query_group<double>)*table +
                         static_cast<double>(64 * keys_per_sum * (d + dv + 8)) + 3e5;
-  return sums * (16 + 16 * wave) + 24 * terms + threads * worker;
+  return sums * (16 + 16 * at_once) + 24 * terms + threads * worker;
 }
 
+/// Runs low_rank on one head, with Real as the working precision. A chunk's partial sums are the
+/// plain sums of its own keys. Its prefix is the total of the earlier chunks that its rows see
+/// whole.
 template <class Real>
 class LowRank {
  public:
@@ -90,17 +95,19 @@ class LowRank {
   /// that passed.
   double run(Index folded) {
     folded_ = folded;
-    const Index chunks = ceil_div(folded, chunk_);
+    const Index count = ceil_div(folded, chunk_);
     const Index seen = std::max<Index>(head_.keys_of(0).end, 0);
-    Span steps{head_.m() == 0 || seen >= folded ? chunks : seen / chunk_, chunks};
+    // Every row sees the chunks before these, so they can be added without answering any.
+    Span chunks{head_.m() == 0 || seen >= folded ? count : seen / chunk_, count};
     if (leaving_ > 0) {
       window_.reserve(context_, map_, window_chunks(head_, chunk_));
-      steps = {0, (head_.m() - head_.band.lowest) / chunk_ + 1};
+      chunks = {0, (head_.m() - head_.band.lowest) / chunk_ + 1};
     }
-    add_keys(keys_of({0, steps.begin}));
-    const Index wave = chunks_per_wave(map_.size(), threads_);
-    for (Index at = 0; at < ceil_div(steps.size(), wave); ++at) run_wave(steps.piece(at, wave));
-    answer_from_all({steps.size() > 0 ? first_row_of(steps.end) : 0, head_.m()});
+    add_keys(keys_of({0, chunks.begin}));
+    const Index at_once = chunks_at_once(map_.size(), threads_);
+    for (Index at = 0; at < ceil_div(chunks.size(), at_once); ++at)
+      run_chunks(chunks.nth(at, at_once));
+    answer_from_all({chunks.size() > 0 ? first_row_of(chunks.end) : 0, head_.m()});
     double bound = 0;
     for (Index worker = 0; worker < threads_; ++worker)
       bound = std::max(bound, appliers_[worker].finisher.largest_bound);
@@ -112,102 +119,108 @@ class LowRank {
     return {std::min(chunks.begin * chunk_, folded_), std::min(chunks.end * chunk_, folded_)};
   }
 
-  /// Row i sees the keys before i − lowest + 1.
-  Index first_row_of(Index step) const {
-    return step == 0 ? 0 : std::clamp<Index>(step * chunk_ + head_.band.lowest - 1, 0, head_.m());
+  /// Returns the first row whose keys end in this chunk or a later one. Row i sees the keys before
+  /// i − lowest + 1.
+  Index first_row_of(Index chunk) const {
+    return chunk == 0 ? 0 : std::clamp<Index>(chunk * chunk_ + head_.band.lowest - 1, 0, head_.m());
   }
 
-  Span rows_of(Index step) const { return {first_row_of(step), first_row_of(step + 1)}; }
+  Span rows_ending_in(Index chunk) const { return {first_row_of(chunk), first_row_of(chunk + 1)}; }
 
-  /// The chunks that every row of a step sees whole.
-  Span chunks_of(Index step) const {
-    const Index first_key = head_.keys_of(first_row_of(step + 1) - 1).begin;
-    return {std::min(ceil_div(first_key, chunk_), step), step};
+  /// Returns the chunks that are seen whole by every row whose keys end in this chunk.
+  Span seen_whole_from(Index chunk) const {
+    const Index first_key = head_.keys_of(first_row_of(chunk + 1) - 1).begin;
+    return {std::min(ceil_div(first_key, chunk_), chunk), chunk};
   }
 
-  /// Writes the plain sums of each `length` of the keys to parts_, one after another.
-  void sum_parts(Span keys, Index length) {
+  /// Cuts the keys into chunks of this length, and writes their partial sums one after another.
+  void form_partial_sums(Span keys, Index length) {
     const Index count = ceil_div(keys.size(), length);
     const Index size = map_.size();
-    parts_.resize(count * size);
+    partial_sums_.resize(count * size);
     context_.parallel_for(threads_, count, [&](Index at, int worker) {
-      Real* const part = parts_.data() + at * size;
+      Real* const partial = partial_sums_.data() + at * size;
       double* const kept = kept_ ? kept_->entries.data() + (kept_->next + at) * size : nullptr;
-      if (kept != nullptr && kept_->complete) return narrow_sums(context_, kept, size, part);
-      summers_[worker].sum(job_, map_, keys.piece(at, length), part);
-      if (kept != nullptr) std::copy_n(part, size, kept);
-      context_.advance(share_ * static_cast<double>(keys.piece(at, length).size()));
+      if (kept != nullptr && kept_->complete) return narrow_sums(context_, kept, size, partial);
+      summers_[worker].sum(job_, map_, keys.nth(at, length), partial);
+      if (kept != nullptr) std::copy_n(partial, size, kept);
+      context_.advance(share_ * static_cast<double>(keys.nth(at, length).size()));
     });
     if (kept_ != nullptr) kept_->next += count;
     sums_.keys += static_cast<double>(keys.size());
     sums_.additions += static_cast<double>(count);
   }
 
-  void for_each_slice(TaskRef body) const {
+  /// Calls `body` in parallel with the number of each range of the entries of the sums.
+  void for_each_range(TaskRef body) const {
     const int threads =
-        std::min(threads_, context_.threads_for(static_cast<double>(parts_.size())));
-    context_.parallel_for(threads, ceil_div(map_.size(), entries_per_slice), body);
+        std::min(threads_, context_.threads_for(static_cast<double>(partial_sums_.size())));
+    context_.parallel_for(threads, ceil_div(map_.size(), entries_per_range), body);
   }
 
-  Span slice_at(Index at) const { return Span{0, map_.size()}.piece(at, entries_per_slice); }
+  Span range_at(Index at) const { return Span{0, map_.size()}.nth(at, entries_per_range); }
 
-  void add_part(Index part, Span slice) {
+  void add_partial_sums(Index at, Span range) {
     context_.kernels<Real>().features.add_weighted(
-        sums_.entries.data() + slice.begin, map_.weights() + slice.begin,
-        parts_.data() + part * map_.size() + slice.begin, slice.size());
+        sums_.entries.data() + range.begin, map_.weights() + range.begin,
+        partial_sums_.data() + at * map_.size() + range.begin, range.size());
   }
 
   /// Adds keys that every row sees.
   void add_keys(Span keys) {
     const Index even_share = round_up(ceil_div(keys.size() + 1, threads_), query_group<float>);
     const Index length =
-        kept_ != nullptr ? chunk_ : std::min(pieces_per_part * tokens_per_piece, even_share);
-    const Index wave = chunks_per_wave(map_.size(), threads_) * length;
-    for (Index at = 0; at < ceil_div(keys.size(), wave); ++at) {
-      sum_parts(keys.piece(at, wave), length);
-      for_each_slice([&](Index slice, int) {
-        for (Index part = 0; part < parts_.size() / map_.size(); ++part)
-          add_part(part, slice_at(slice));
+        kept_ != nullptr ? chunk_ : std::min(most_blocks_per_chunk * tokens_per_block, even_share);
+    const Index keys_at_once = chunks_at_once(map_.size(), threads_) * length;
+    for (Index at = 0; at < ceil_div(keys.size(), keys_at_once); ++at) {
+      form_partial_sums(keys.nth(at, keys_at_once), length);
+      for_each_range([&](Index number, int) {
+        for (Index chunk = 0; chunk < partial_sums_.size() / map_.size(); ++chunk)
+          add_partial_sums(chunk, range_at(number));
       });
     }
   }
 
-  /// Writes a slice of the sums that the rows of a step take.
-  void write_prefix(Index step, Span slice, Real* out) {
-    const double* sums = sums_.entries.data() + slice.begin;
-    alignas(64) double with_window[entries_per_slice];
+  /// Writes one range of the entries of a chunk's prefix.
+  void write_prefix(Index chunk, Span range, Real* out) {
+    const double* sums = sums_.entries.data() + range.begin;
+    alignas(64) double with_window[entries_per_range];
     if (leaving_ > 0) {
-      std::copy_n(sums, slice.size(), with_window);
-      window_.add_from(chunks_of(step).begin, slice, with_window);
+      std::copy_n(sums, range.size(), with_window);
+      window_.add_from(seen_whole_from(chunk).begin, range, with_window);
       sums = with_window;
     }
-    narrow_sums(context_, sums, slice.size(), out + slice.begin);
+    narrow_sums(context_, sums, range.size(), out + range.begin);
   }
 
-  void run_wave(Span steps) {
+  /// Sums these chunks in parallel, adds them up in order, and then answers in parallel the rows
+  /// whose keys end in them.
+  void run_chunks(Span chunks) {
     const Index size = map_.size();
-    sum_parts(keys_of(steps), chunk_);
-    prefixes_.resize(steps.size() * size);
-    for_each_slice([&](Index number, int) {
-      const Span slice = slice_at(number);
-      for (Index at = 0, step = steps.begin; step < steps.end; ++at, ++step) {
-        if (rows_of(step).size() > 0) write_prefix(step, slice, prefixes_.data() + at * size);
-        if (step < leaving_) {
-          window_.push(slice, parts_.data() + at * size + slice.begin);
-        } else if (at * size < parts_.size()) {
-          add_part(at, slice);
+    form_partial_sums(keys_of(chunks), chunk_);
+    prefixes_.resize(chunks.size() * size);
+    for_each_range([&](Index number, int) {
+      const Span range = range_at(number);
+      for (Index at = 0, chunk = chunks.begin; chunk < chunks.end; ++at, ++chunk) {
+        if (rows_ending_in(chunk).size() > 0)
+          write_prefix(chunk, range, prefixes_.data() + at * size);
+        if (chunk < leaving_) {
+          window_.push(range, partial_sums_.data() + at * size + range.begin);
+        } else if (at * size < partial_sums_.size()) {
+          add_partial_sums(at, range);
         }
       }
     });
-    context_.parallel_for(threads_, steps.size(), [&](Index at, int worker) {
-      const Span rows = rows_of(steps.begin + at);
-      const Span summed = keys_of(chunks_of(steps.begin + at));
-      const Index length = rows.size() <= keys_per_sum ? keys_per_sum : tokens_per_piece;
-      for (Index part = 0; part < ceil_div(rows.size(), length); ++part)
-        answer(prefixes_.data() + at * size, summed, rows.piece(part, length), worker);
+    context_.parallel_for(threads_, chunks.size(), [&](Index at, int worker) {
+      const Span rows = rows_ending_in(chunks.begin + at);
+      const Span summed = keys_of(seen_whole_from(chunks.begin + at));
+      const Index length = rows.size() <= keys_per_sum ? keys_per_sum : tokens_per_block;
+      for (Index block = 0; block < ceil_div(rows.size(), length); ++block)
+        answer(prefixes_.data() + at * size, summed, rows.nth(block, length), worker);
     });
   }
 
+  /// Answers rows that see all the keys that have been summed.
   void answer_from_all(Span rows) {
     const Real* data = nullptr;
     if constexpr (std::is_same_v<Real, double>) {
@@ -216,14 +229,15 @@ class LowRank {
       narrow_sums(context_, sums_.entries.data(), map_.size(), prefixes_.resize(map_.size()));
       data = prefixes_.data();
     }
-    const Index tasks = round_up(ceil_div(rows.size() + 1, tokens_per_piece), threads_);
+    const Index tasks = round_up(ceil_div(rows.size() + 1, tokens_per_block), threads_);
     const Index length = round_up(ceil_div(rows.size() + 1, tasks), query_group<float>);
     context_.parallel_for(threads_, ceil_div(rows.size(), length), [&](Index at, int worker) {
-      answer(data, {0, folded_}, rows.piece(at, length), worker);
+      answer(data, {0, folded_}, rows.nth(at, length), worker);
     });
   }
 
-  /// `data` has the sums of the earlier keys and of the `summed` ones.
+  /// Answers one block of rows. `data` holds the sums of the keys that come before the head's own,
+  /// and of the `summed` ones.
   void answer(const Real* data, Span summed, Span rows, int worker) {
     SumsView<Real> sums;
     sums.data = data;
@@ -243,27 +257,28 @@ class LowRank {
   FinishedRows& finished_;
   ChunkSums* kept_;
   Index chunk_;
-  Index leaving_;  // so many chunks go to window_, and the rest to sums_
+  Index leaving_;  // This many chunks go to window_, and the later ones to sums_.
   Index folded_ = 0;
   double earlier_keys_;
   int threads_;
   FixedArray<KeySummer<Real>> summers_;
   FixedArray<QueryApplier<Real>> appliers_;
-  double share_;  // of the call's work, for each token of each pass
-  Buffer<Real> parts_;
+  double share_;  // Each token of each pass is this share of the call's work.
+  Buffer<Real> partial_sums_;
   Buffer<Real> prefixes_;
   WindowSums<Real> window_;
 };
 
-/// Returns the largest bound of a row that passed.
-inline double run_low_rank(const ExpansionJob& job, FinishedRows& finished) {
+/// Runs low_rank on a whole head, and returns the largest bound of a row that met the tolerance.
+template <class Float = float, class Double = double>
+double run_low_rank(const ExpansionJob& job, FinishedRows& finished) {
   const Head& head = job.head;
   const ExpansionPlan& plan = job.plan;
   const FeatureMap map(job.context, head.d(), head.dv(), plan.degree, plan.lean);
   KeySums sums;
   sums.entries = std::vector<double>(to_size(map.size()));
-  if (plan.in_double) return LowRank<double>(job, map, sums, finished).run(head.n());
-  return LowRank<float>(job, map, sums, finished).run(head.n());
+  if (plan.in_double) return LowRank<Double>(job, map, sums, finished).run(head.n());
+  return LowRank<Float>(job, map, sums, finished).run(head.n());
 }
 
 }  // namespace fastrope::detail

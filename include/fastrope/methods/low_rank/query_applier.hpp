@@ -1,7 +1,8 @@
-// Answers a block of rows from the key sums and the edges.
+// Answers a block of rows from the keys' sums and the edges.
 //
-// The longest queries set the degree, and most need less. So all rows try the plan's lower degree,
-// and only those whose bound is then too large are gathered for the full one.
+// The longest queries set the degree, and most queries need less. So every row has a first try at a
+// lower degree. Only the rows whose bound is then too large are gathered into new groups, and
+// retried at the full degree.
 #pragma once
 
 #include <algorithm>
@@ -17,12 +18,13 @@ namespace fastrope::detail {
 /// finisher adds to its bound.
 inline constexpr double first_try_share = 0.88;
 
-/// One worker's state, for one head.
+/// Answers blocks of rows of one head. Each worker thread has its own.
 template <class Real>
 class QueryApplier {
  public:
-  /// Finishes at most keys_per_sum `rows`. They all see the keys in `sums`, which of the head's own
-  /// are the `summed` ones.
+  /// Finishes one block of at most keys_per_sum `rows`. Each of them must see every key in `sums`.
+  /// `summed` says which of the head's own keys those are, and the other keys that a row sees are
+  /// its edges.
   [[gnu::noinline]] void apply(const ExpansionJob& job, const FeatureMap& map, FinishedRows& shared,
                                const SumsView<Real>& sums, Span summed, Span rows) {
     job_ = &job;
@@ -35,9 +37,9 @@ class QueryApplier {
     add_edges(job.head.keys_of(rows.begin, rows.end - 1), summed);
     retries_ = 0;
     for (Index group = 0; group < ceil_div(rows.size(), size); ++group)
-      try_group(group, Span{0, rows.size()}.piece(group, size));
+      try_group(group, Span{0, rows.size()}.nth(group, size));
     for (Index group = 0; group < ceil_div(retries_, size); ++group)
-      retry(Span{0, retries_}.piece(group, size));
+      retry(Span{0, retries_}.nth(group, size));
     finisher.write(job.context);
   }
 
@@ -46,14 +48,15 @@ class QueryApplier {
  private:
   static constexpr Index size = query_group<Real>;
 
-  /// Gives each row the envelope of its first try, and scales it to that.
+  /// Gives each row the envelope of its first try, and divides its query by the radius of that
+  /// envelope.
   void read_queries(Span rows) {
     const ExpansionPlan& plan = job_->plan;
     reader_.read_queries(job_->head, plan.centring, job_->context, rows);
     for (Index group = 0; group < ceil_div(rows.size(), size); ++group) {
-      const Span part = Span{0, rows.size()}.piece(group, size);
+      const Span members = Span{0, rows.size()}.nth(group, size);
       double inverse_radii[size] = {};
-      for (Index lane = 0, r = part.begin; r < part.end; ++lane, ++r) {
+      for (Index lane = 0, r = members.begin; r < members.end; ++lane, ++r) {
         const CentredReader::Token query = reader_.token(r);
         const Envelope* envelope =
             query.norm <= plan.radius() ? covering(plan.first_tries, query.norm) : nullptr;
@@ -65,9 +68,9 @@ class QueryApplier {
       }
       TokenScaling scaling;
       scaling.factors = inverse_radii;
-      scaling.tokens = round_up(part.size(), token_step);
+      scaling.tokens = round_up(members.size(), token_step);
       for (Index c = 0; c < job_->head.d(); ++c) {
-        scaling.in = reader_.coordinate(c) + part.begin;
+        scaling.in = reader_.coordinate(c) + members.begin;
         kernels().features.scale_tokens(scaling, edges_.queries(group) + c * size);
       }
     }
@@ -85,29 +88,31 @@ class QueryApplier {
         2 * least_weight<Real> * static_cast<double>(edges_.keys()) * std::exp(logit_bound);
   }
 
-  void try_group(Index group, Span part) {
+  /// Gives one group its first try, and lists the rows that need another. `members` are its rows,
+  /// numbered within the block.
+  void try_group(Index group, Span members) {
     const ExpansionPlan& plan = job_->plan;
     const int most = plan.first_tries.size() > 0 ? plan.first_tries[0].degree() : plan.degree;
     group_.reset(*map_);
     std::copy_n(edges_.queries(group), job_->head.d() * size, group_.coordinate(0));
     std::copy_n(edges_.totals(group), map_->columns * size, group_.totals(0));
-    for (Index r = part.begin; r < part.end; ++r) {
+    for (Index r = members.begin; r < members.end; ++r) {
       const ExpandedRow& row = finisher.row(r);
       if (row.envelope != nullptr && row.envelope->degree() <= most)
-        group_.take(r - part.begin, *row.envelope, row.query.norm / row.envelope->radius);
+        group_.take(r - members.begin, *row.envelope, row.query.norm / row.envelope->radius);
     }
     group_.apply(kernels(), *map_, sums_);
     const auto widen =
         storage_of(job_->context.template kernels<double>(), scalar_type_of<Real>()).convert;
-    const Index padded = round_up(part.size(), token_step);
-    widen({group_.totals(0), size, map_->columns, padded}, finisher.sums(0) + part.begin,
+    const Index padded = round_up(members.size(), token_step);
+    widen({group_.totals(0), size, map_->columns, padded}, finisher.sums(0) + members.begin,
           finisher.stride());
     if (!plan.lean)
       widen({group_.excess_totals(0), size, map_->columns - 1, padded},
-            finisher.excess_sums(0) + part.begin, finisher.stride());
-    for (Index r = part.begin; r < part.end; ++r) {
+            finisher.excess_sums(0) + members.begin, finisher.stride());
+    for (Index r = members.begin; r < members.end; ++r) {
       ExpandedRow& row = finisher.row(r);
-      take_errors(r, r - part.begin);
+      take_errors(r, r - members.begin);
       if (plan.first_tries.size() == 0 || row.envelope == nullptr) continue;
       if (row.envelope->degree() <= most && suffices(r)) continue;
       row.envelope = plan.envelope_for(row.query.norm);
@@ -115,15 +120,15 @@ class QueryApplier {
     }
   }
 
-  /// `part` is of retried_.
-  void retry(Span part) {
+  /// Runs one group at the full degree. `members` are its places in retried_.
+  void retry(Span members) {
     const Index d = job_->head.d();
     group_.reset(*map_);
     Real* const coordinates = group_.coordinate(0);
     Real* const totals = group_.totals(0);
     std::fill_n(coordinates, d * size, Real{0});
-    for (Index lane = 0; lane < part.size(); ++lane) {
-      const Index r = retried_[part.begin + lane];
+    for (Index lane = 0; lane < members.size(); ++lane) {
+      const Index r = retried_[members.begin + lane];
       const ExpandedRow& row = finisher.row(r);
       const double inverse = 1 / row.envelope->radius;
       for (Index c = 0; c < d; ++c)
@@ -132,8 +137,8 @@ class QueryApplier {
       group_.take(lane, *row.envelope, row.query.norm * inverse);
     }
     group_.apply(kernels(), *map_, sums_);
-    for (Index lane = 0; lane < part.size(); ++lane) {
-      const Index r = retried_[part.begin + lane];
+    for (Index lane = 0; lane < members.size(); ++lane) {
+      const Index r = retried_[members.begin + lane];
       for (Index c = 0; c < map_->columns; ++c)
         finisher.sums(c)[r] = static_cast<double>(totals[c * size + lane]);
       for (Index c = 0; c < map_->columns - 1 && !job_->plan.lean; ++c)
@@ -153,7 +158,8 @@ class QueryApplier {
     row.rounding = group_.rounding(lane) + edge_rounding_ * edge_sum + edge_loss_;
   }
 
-  /// Whether a row will pass with the sums that it has. The bound is RowBound's, a little wider.
+  /// Whether a row will meet the tolerance with the sums that it has. This uses a slightly wider
+  /// bound than RowBound's.
   bool suffices(Index r) {
     const Head& head = job_->head;
     const ExpandedRow& row = finisher.row(r);
@@ -184,8 +190,8 @@ class QueryApplier {
   SumsView<Real> sums_{};
   CentredReader reader_;
   EdgeSums<Real> edges_;
-  double edge_rounding_ = 0;  // relative to their sum
-  double edge_loss_ = 0;      // in dropped weights
+  double edge_rounding_ = 0;  // This is relative to the edges' sum.
+  double edge_loss_ = 0;      // This bounds the edges' weights that were dropped.
   QueryGroup<Real> group_;
   Index retried_[keys_per_sum] = {};
   Index retries_ = 0;

@@ -1,7 +1,8 @@
-// The second pass of low_rank: applies φ(a_i) to the key sums, with one query in each SIMD lane.
+// The second pass of low_rank, which multiplies the features of each query by the keys' sums. Each
+// SIMD lane has one query.
 //
-// Cost model: for each feature and vector of queries, one operation for each column and one for
-// each strip.
+// For each feature and vector of queries, it costs one operation for each column and one for each
+// submatrix.
 #pragma once
 
 #include <algorithm>
@@ -11,13 +12,13 @@
 
 namespace fastrope::detail {
 
-/// The relative error of each product of a query's and a key's monomial, by the time it has been
-/// through both passes. `additions` is the longest chain of sums in double. Counted in
-/// docs/bound.md.
+/// Bounds the relative error of each product of a query's monomial and a key's, by the time it has
+/// been through both passes. `additions` is the longest chain of additions in double. The roundings
+/// are counted in docs/bound.md.
 inline double feature_rounding(bool in_double, Index lanes, int degree, Index terms,
                                double additions) {
   const Index forming = 4 * Index{degree} + 16;
-  const Index over_keys = keys_per_sum / lanes + pieces_per_part;
+  const Index over_keys = keys_per_sum / lanes + most_blocks_per_chunk;
   const Index over_terms =
       std::min(terms, features_per_product) + terms / features_per_product + degree + 1;
   const double roundoff = in_double ? unit_roundoff<double> : unit_roundoff<float>;
@@ -25,15 +26,17 @@ inline double feature_rounding(bool in_double, Index lanes, int degree, Index te
                                unit_roundoff<double> * (additions + 4 * degree + 16));
 }
 
-/// The key sums as a block of rows sees them.
+/// The sums of the keys that a block of rows takes.
 template <class Real>
 struct SumsView {
   const Real* data;
-  double keys;      // how many went into them
-  double rounding;  // feature_rounding()
+  double keys;      // This many keys went into the sums.
+  double rounding;  // This comes from feature_rounding().
 };
 
-/// A group of queries against the sums. Every array is in rows of query_group entries.
+/// Multiplies one group of queries by the sums. Each query has its own Envelope, which is a
+/// polynomial p for exp and a polynomial u that bounds the error of p. Every array here is in rows
+/// of query_group entries.
 template <class Real>
 class QueryGroup {
  public:
@@ -49,10 +52,10 @@ class QueryGroup {
     std::fill_n(norms_, size, Real{0});
   }
 
-  /// The caller writes these, in every lane.
+  /// Returns the row for coordinate c of the queries. The caller must fill every lane of it.
   Real* coordinate(Index c) { return table_.data() + (c + 1) * size; }
 
-  /// Gives a lane its polynomials. `norm` bounds that of its coordinates.
+  /// Gives the query in a lane its polynomials. `norm` bounds the norm of its coordinates.
   void take(Index lane, const Envelope& envelope, double norm) {
     const Index count = length(envelope.p);
     const double* const from_p = envelope.p.data();
@@ -67,25 +70,26 @@ class QueryGroup {
     degree_ = std::max(degree_, envelope.degree());
   }
 
-  /// Adds Σ_j p(y_j) · w_j · [v_j, 1] to the totals, and bounds its errors.
+  /// Adds Σ_j p(y_j) · w_j · [v_j, 1] to the totals, where y_j is the dot product of the query with
+  /// key j, and bounds the errors of that.
   [[gnu::noinline]] void apply(const Kernels<Real>& kernels, const FeatureMap& map,
                                const SumsView<Real>& sums) {
     if (sums.keys == 0) degree_ = -1;
     map.complete_table(kernels, table_.data(), std::max(degree_, 0), size, size);
     for (int k = 0; k <= degree_; ++k) {
       const Span all{map.monomials.first_of_degree(k), map.monomials.first_of_degree(k + 1)};
-      for (Index piece = 0; piece < ceil_div(all.size(), features_per_product); ++piece) {
-        const Span span = all.piece(piece, features_per_product);
+      for (Index at = 0; at < ceil_div(all.size(), features_per_product); ++at) {
+        const Span span = all.nth(at, features_per_product);
         QueryProduct<Real> product;
         product.features = map.features(table_.data(), span.begin, span.size());
         product.p = p(k);
-        for (const FeatureMap::Strip& strip : map) {
-          if (strip.monomials.within(span).size() == 0) continue;
-          product.sums = sums.data + strip.at(span.begin);
+        for (const FeatureMap::Submatrix& submatrix : map) {
+          if (submatrix.monomials.within(span).size() == 0) continue;
+          product.sums = sums.data + submatrix.at(span.begin);
           product.u = u(k);
-          product.totals = totals(strip.columns.begin);
-          product.excess = excess_totals(strip.columns.begin);
-          kernels.features.strips[to_size(strip.columns.size())].apply_queries(product);
+          product.totals = totals(submatrix.columns.begin);
+          product.excess = excess_totals(submatrix.columns.begin);
+          kernels.features.by_width[to_size(submatrix.columns.size())].apply_queries(product);
         }
       }
     }
@@ -93,9 +97,11 @@ class QueryGroup {
   }
 
   Real* totals(Index column) { return u(degrees_ + column); }
-  /// The same sums with u in place of p. A lean map completes only the last column.
+  /// Returns the same totals with u in place of p. With a lean map, only the last column is
+  /// complete.
   Real* excess_totals(Index column) { return totals(columns_ + column); }
-  /// As in RowErrors. The rounding is that of the sums with p and with u.
+  /// These two are the members of RowErrors. The rounding covers the totals with p and those with
+  /// u.
   double excess(Index lane) {
     return static_cast<double>(excess_totals(columns_ - 1)[lane]) +
            static_cast<double>(rounding_of_u_[lane]);
@@ -105,11 +111,12 @@ class QueryGroup {
   }
 
  private:
-  /// Each query's coefficients of yᵏ.
+  /// These rows hold each query's coefficient of yᵏ.
   Real* p(Index k) { return rows_.data() + k * size; }
   Real* u(Index k) { return p(degrees_ + k); }
 
-  /// Without signs, the monomials of degree k sum to at most (‖a‖ ‖κ‖)ᵏ.
+  /// Even without their signs, the terms of degree k for a query a and a key κ add up to at most
+  /// (‖a‖ ‖κ‖)ᵏ. So the moments bound all that was rounded.
   void bound_rounding(const FeatureMap& map, const SumsView<Real>& sums) {
     const auto lost = static_cast<Real>(2 * least_weight<Real> * sums.keys);
     // Locals, which nothing can alias, let the compiler use vectors.
@@ -138,7 +145,7 @@ class QueryGroup {
   Buffer<Real> rows_;
   Index degrees_ = 0;
   Index columns_ = 0;
-  int degree_ = -1;  // the highest of a lane
+  int degree_ = -1;  // This is the highest degree that any lane has.
   Real norms_[size] = {};
   Real rounding_of_p_[size] = {};
   Real rounding_of_u_[size] = {};

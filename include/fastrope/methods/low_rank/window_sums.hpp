@@ -1,8 +1,9 @@
-// The sum over a run of chunks that gains at one end and loses at the other, without subtracting.
+// The sums over a run of chunks that gains at one end and loses at the other, as under a window.
 //
-// The run is cut in two. Each chunk of the older part holds the sum from itself to the cut, and one
-// running total covers the newer part. When the older part is used up, the cut moves to the newest
-// chunk. So each chunk is added twice, and a key that has left the window leaves no rounding.
+// Subtracting a chunk that leaves would keep its rounding, so nothing is subtracted. The run is cut
+// in two. For each chunk before the cut we keep the total from that chunk up to the cut, and one
+// running total covers the newer chunks after it. When the older chunks have all left, the cut
+// moves to the end of the run. So each chunk is added twice in all.
 #pragma once
 
 #include <algorithm>
@@ -12,53 +13,56 @@
 
 namespace fastrope::detail {
 
-/// The sums are worked on in slices of this many entries, which stay in the first cache.
-inline constexpr Index entries_per_slice = 1024;
+/// Sums are added up in ranges of this many entries. One range is one task, and stays in the first
+/// cache.
+inline constexpr Index entries_per_range = 1024;
 
-/// out = in, in another precision.
+/// Copies sums from double to the working precision.
 template <class Real>
 void narrow_sums(const Context& context, const double* in, Index count, Real* out) {
   storage_of(context.kernels<Real>(), ScalarType::float64).convert({in, 0, 1, count}, out, 0);
 }
 
-/// Each slice has a run of its own, so that different threads may work on different slices.
+/// Each range of entries has a run and a cut of its own, so that different threads may work on
+/// different ranges.
 template <class Real>
 class WindowSums {
  public:
-  /// For runs of at most `longest` chunks.
+  /// Makes room for runs of at most `longest` chunks.
   void reserve(const Context& context, const FeatureMap& map, Index longest) {
     context_ = &context;
     map_ = &map;
-    slots_ = longest;
+    capacity_ = longest;
     chunks_.resize(longest * map.size());
     newer_.zeros(map.size());
-    runs_.zeros(ceil_div(map.size(), entries_per_slice));
+    runs_.zeros(ceil_div(map.size(), entries_per_range));
   }
 
-  /// Appends the next chunk. `sums` are the slice's entries of its plain sums.
-  void push(Span slice, const Real* sums) {
-    Run& run = runs_[slice.begin / entries_per_slice];
-    std::copy_n(sums, slice.size(), slot(run.end++, slice));
-    add(slice, sums, newer_.data() + slice.begin);
+  /// Appends the next chunk to the run. `sums` are its plain sums in this range of entries.
+  void push(Span range, const Real* sums) {
+    Run& run = runs_[range.begin / entries_per_range];
+    std::copy_n(sums, range.size(), stored_at(run.end++, range));
+    add(range, sums, newer_.data() + range.begin);
   }
 
-  /// Adds the chunks from `first` on to the slice's entries in `out`. `first` must never fall.
-  void add_from(Index first, Span slice, double* out) {
-    Run& run = runs_[slice.begin / entries_per_slice];
-    double* const newer = newer_.data() + slice.begin;
+  /// Adds this range of the sums of the chunks from `first` on to `out`. From one call to the next,
+  /// `first` must never fall.
+  void add_from(Index first, Span range, double* out) {
+    Run& run = runs_[range.begin / entries_per_range];
+    double* const newer = newer_.data() + range.begin;
     if (first >= run.end) return;
     if (first > run.cut) {
-      std::fill_n(newer, slice.size(), 0.0);
+      std::fill_n(newer, range.size(), 0.0);
       for (Index chunk = run.end; chunk-- > first;) {
-        add(slice, slot(chunk, slice), newer);
-        narrow_sums(*context_, newer, slice.size(), slot(chunk, slice));
+        add(range, stored_at(chunk, range), newer);
+        narrow_sums(*context_, newer, range.size(), stored_at(chunk, range));
       }
-      std::fill_n(newer, slice.size(), 0.0);
+      std::fill_n(newer, range.size(), 0.0);
       run.cut = run.end;
     }
-    context_->kernels<double>().blend(out, 1, newer, 1, slice.size());
+    context_->kernels<double>().blend(out, 1, newer, 1, range.size());
     if (first < run.cut)
-      context_->kernels<Real>().blend(out, 1, slot(first, slice), 1, slice.size());
+      context_->kernels<Real>().blend(out, 1, stored_at(first, range), 1, range.size());
   }
 
  private:
@@ -67,19 +71,19 @@ class WindowSums {
     Index end;
   };
 
-  Real* slot(Index chunk, Span slice) {
-    return chunks_.data() + slice.begin * slots_ + chunk % slots_ * slice.size();
+  Real* stored_at(Index chunk, Span range) {
+    return chunks_.data() + range.begin * capacity_ + chunk % capacity_ * range.size();
   }
 
-  void add(Span slice, const Real* sums, double* total) const {
-    context_->kernels<Real>().features.add_weighted(total, map_->weights() + slice.begin, sums,
-                                                    slice.size());
+  void add(Span range, const Real* sums, double* total) const {
+    context_->kernels<Real>().features.add_weighted(total, map_->weights() + range.begin, sums,
+                                                    range.size());
   }
 
   const Context* context_ = nullptr;
   const FeatureMap* map_ = nullptr;
-  Index slots_ = 0;
-  Buffer<Real> chunks_;  // for each slice, a ring of chunks
+  Index capacity_ = 0;
+  Buffer<Real> chunks_;  // Each range has a ring of capacity_ chunks here.
   Buffer<double> newer_;
   Buffer<Run> runs_;
 };

@@ -4,7 +4,7 @@
 
 #include <cmath>
 
-#include "fastrope/methods/backward_head.hpp"
+#include "fastrope/methods/backward_plan.hpp"
 #include "fastrope/methods/naive/naive.hpp"
 
 namespace fastrope::detail {
@@ -129,5 +129,18 @@ class NaiveBackward {
   Buffer<Real> dk_;
   Buffer<Real> dv_;
 };
+
+template <class Real = long double>
+HeadErrors differentiate_naive(const BackwardWork& work) {
+  const GradientBound bound(work.backward, work.plan.sizes, true);
+  work.d_sink = NaiveBackward<Real>(work.backward, work.context).run();
+  HeadErrors errors = HeadErrors::of_exact(bound, work.plan);
+  errors.any_key += bound.key_error_per_weight() * work.plan.sizes.upstream *
+                    static_cast<double>(work.backward.head->m());
+  return errors;
+}
+
+template <class Deferred = void>
+inline constexpr BackwardMethod naive_backward{differentiate_naive<>};
 
 }  // namespace fastrope::detail

@@ -210,7 +210,7 @@ class QueryColumns {
       const BackwardRow& row = expansion.backward.rows[i];
       const CentredReader::Token token = reader_.token(r);
       // The offset of a bias is in the factors of the lags.
-      const double row_factor = std::exp(token.term - head.masks.offset(i) - row.log_sum);
+      const double row_factor = std::exp(token.term - row_term(head, i) - row.log_sum);
       const GradientPolynomial* const polynomial =
           expansion.polynomial_for(i, token.norm, row_factor);
       if (polynomial == nullptr) continue;

@@ -62,8 +62,7 @@ struct FinishedRows {
     }
     if (!plan.exact_keys.empty()) weights.cover(head);
     weights.pack(context);
-    every_row.head = &head;
-    every_row.count = head.m();
+    every_row = TiledJob::of(head);
     every_row.centre = centre.data();
   }
 
@@ -183,7 +182,7 @@ class RowFinisher {
         reach * (job_->plan.mild_outlier_norm > 0 ? centring.outlier_norm : centring.inlier_norm);
     const double all = reach * centring.outlier_norm + job_->plan.largest_bias;
     const double terms = head.masks.additive.data != nullptr
-                             ? 4 * (std::abs(centring.weight_shift) + 400)
+                             ? 5 * (std::abs(centring.weight_shift) + 400)
                              : (head.logits.bias != nullptr ? 400 : 4);
     Roundings found;
     found.centring = 2.1 * unit_roundoff<double> * (centring_roundings(head) * inliers + terms);
@@ -209,7 +208,7 @@ class RowFinisher {
     if (has_exact_ && exact_[r].sum > 0) {
       const RowSums& exact = exact_[r];
       const double lead =
-          exact.reference * ln_2 + head.logits.bias_offset + head.masks.offset(i) - term;
+          exact.reference * ln_2 + head.logits.bias_offset + row_term(head, i) - term;
       const double ratio = std::exp(-std::abs(lead));
       own_gain = lead > 0 ? ratio : 1;
       exact_gain = lead > 0 ? 1 : ratio;
@@ -234,7 +233,9 @@ class RowFinisher {
     factors(share)[r] = 1;
     factors(log_sum_error)[r] = row_bound.of_log_sum();
     if (head.output.log_sum_exp == nullptr && head.logits.sink == -infinity) return;
-    factors(share)[r] = close_row(head, i, {term}, errors.sum);
+    LogSum unit{term};
+    unit.add(head.masks.summary.shared_term);
+    factors(share)[r] = close_row(head, i, unit, errors.sum);
     const double size = std::abs(term) + std::abs(std::ilogb(errors.sum)) + 2;
     factors(log_sum_error)[r] += 4 * unit_roundoff<double> * size;
   }

@@ -2,14 +2,23 @@
 #pragma once
 
 #include <algorithm>
+#include <limits>
 
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::detail {
 
-/// What masks that are the same for every query add to the logits of a key; −∞ if they hide it.
+/// What masks that are the same for every query add to the logits of a key, less the term that all
+/// keys share. It is −∞ only if they hide the key.
 inline double key_term(const Head& head, Index key) {
-  return head.masks.any() ? head.masks.term(0, key) : 0;
+  const double term = head.masks.any() ? head.masks.term(0, key) : 0;
+  if (term == -infinity) return term;
+  return std::max(term - head.masks.summary.shared_term, std::numeric_limits<double>::lowest());
+}
+
+/// The largest term of a query, counted in the same way.
+inline double row_term(const Head& head, Index row) {
+  return head.masks.offset(row) - head.masks.summary.shared_term;
 }
 
 /// Q, K or V of a head whose masks, if it has any, are the same for every query.

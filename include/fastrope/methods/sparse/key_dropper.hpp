@@ -11,41 +11,41 @@
 #include <cmath>
 #include <limits>
 
-#include "fastrope/methods/sparse/bound.hpp"
-#include "fastrope/methods/tiled/running_sums.hpp"
-#include "fastrope/methods/tiled/value_block.hpp"
+#include "fastrope/methods/tiled/query_block.hpp"
 
 namespace fastrope::detail {
 
+/// What a row may spend on dropped keys, per unit of its sum of weights. Not positive if rounding
+/// takes the whole tolerance. The margin is for the rounding of a row's account.
+inline double sparse_allowance(double tolerance, double rounding) {
+  return std::clamp(0.99 * (tolerance - rounding), -1.0, 1e12);  // so that it fits a float account
+}
+
 /// One worker's state.
 template <class Real>
-class KeyDropper {
+class KeyDropper final : public KeyFilter<Real> {
  public:
-  void start(const TiledTask& task, const Context& context) {
+  void start(const TiledTask& task, const Context& context) override {
     job_ = task.job;
     context_ = &context;
     kernels_ = &context.kernels<Real>();
     pause_ = 0;
     next_pause_ = 1;
-    boosts_.assign(ceil_div(task.slots(), quad) * boosts_per_tile, first_boost);
+    boosts_.assign(ceil_div(task.task_rows(), quad) * boosts_per_tile, first_boost);
     choice_.reaches = reaches_;
     choice_.picks = picks_;
     choice_.allowance = 0;
   }
 
-  /// Whether to look for keys to drop in the next block. Where blocks keep nearly all theirs, it
-  /// looks ever more rarely.
-  bool wants_block() { return pause_-- <= 0; }
+  /// Where blocks keep nearly all their keys, it looks ever more rarely.
+  bool wants_block() override { return pause_-- <= 0; }
 
-  /// What a row may spend, per unit of its sum of weights.
-  Real allowance() const { return std::max(choice_.allowance, Real{0}); }
+  Real allowance() const override { return std::max(choice_.allowance, Real{0}); }
 
-  /// For ValueBlock::load to fill.
-  Real* reaches() { return reaches_; }
+  Real* reaches() override { return reaches_; }
 
-  /// Returns whether keys can be dropped from the block that `values` holds.
   bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
-                   const TiledFindings& findings) {
+                   const TiledFindings& findings) override {
     const Head& head = *job_->head;
     if (values.is_in_place()) head.value_bounds.read(*context_, block, head.masks.live, reaches_);
     choice_.allowance = static_cast<Real>(
@@ -59,9 +59,8 @@ class KeyDropper {
     return choice_.allowance > 0;
   }
 
-  /// Adds to a group's sums the values of the keys that it keeps.
   void add_kept(Span group, const WeightedRows<Real>& all, RunningSums<Real>& sums,
-                const ValueBlock<Real>& values, Prefetch& ahead, TiledFindings& findings) {
+                const ValueBlock<Real>& values, Prefetch& ahead, TiledFindings& findings) override {
     const Index height = values.is_in_place() ? quad : Strips::wide;
     for (Index first = 0; first < group.size(); first += height) {
       WeightedRows<Real> tile = all;
@@ -81,7 +80,7 @@ class KeyDropper {
     }
   }
 
-  void end_block(const TiledFindings& findings) {
+  void end_block(const TiledFindings& findings) override {
     const bool paid =
         findings.dropped_pairs - dropped_before_ > 0.12 * (findings.pairs - pairs_before_);
     pause_ = paid ? 0 : next_pause_ - 1;
@@ -111,13 +110,13 @@ class KeyDropper {
   }
 
   /// Fills in the picks of a tile, and charges its rows for the other keys.
-  Index choose(const WeightedRows<Real>& tile, Index slot, RunningSums<Real>& sums) {
+  Index choose(const WeightedRows<Real>& tile, Index task_row, RunningSums<Real>& sums) {
     choice_.weights = tile.weights;
     choice_.rows = tile.rows;
     choice_.first = tile.part.begin & -kernels_->lanes;
     choice_.end = (tile.part.end + kernels_->lanes - 1) & -kernels_->lanes;
-    choice_.boosts = boosts_.data() + slot / quad * boosts_per_tile;
-    sums.open_accounts(slot, choice_);
+    choice_.boosts = boosts_.data() + task_row / quad * boosts_per_tile;
+    sums.open_accounts(task_row, choice_);
     const Index picked = kernels_->choose_keys(choice_);
     if (picked >= 0) return picked;
     std::copy_n(every_key.data() + tile.part.begin, tile.part.size(), picks_);

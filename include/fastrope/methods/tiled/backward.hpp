@@ -9,12 +9,13 @@
 #include <algorithm>
 
 #include "fastrope/methods/tiled/backward_block.hpp"
+#include "fastrope/methods/tiled/short_backward.hpp"
 
 namespace fastrope::detail {
 
 /// The most rows in a task. Each task packs the keys and adds its sums to theirs, so it should
 /// have many.
-inline constexpr Index most_backward_slots = 16 * slots_per_batch;
+inline constexpr Index most_backward_rows = 16 * rows_per_batch;
 
 /// Roughly the cycles of a head's backward pass.
 inline double backward_work(const Head& head) {
@@ -24,7 +25,7 @@ inline double backward_work(const Head& head) {
 
 /// Keeps its workers' buffers from one job to the next.
 template <class Real>
-class TiledBackward {
+class TiledBackward : public MethodData {
  public:
   TiledBackward(const Context& context, int threads)
       : context_(context), threads_(threads), workers_(threads) {}
@@ -38,14 +39,14 @@ class TiledBackward {
     const Index step = listed != nullptr ? 1 : keys_per_step(head);
     const Blocks blocks{
         {0, head.n()}, step, listed, listed != nullptr ? count : ceil_div(head.n(), step)};
-    const Index groups = ceil_div(job.count, slots_per_group);
+    const Index groups = ceil_div(job.count, rows_per_group);
     const int threads = std::min(threads_, context_.threads_for(backward_work(head) * rows_share));
     const Index hands = std::min({Index{threads}, ceil_div(groups, 2), blocks.count});
-    const Index least_parts = ceil_div(job.count, most_backward_slots);
+    const Index least_parts = ceil_div(job.count, most_backward_rows);
     const bool even = head.keys_of(0).size() == head.keys_of(head.m() - 1).size();
     const Index parts = round_up(least_parts, even || hands == 1 ? hands : 2 * hands);
     const auto row_at = [&](Index part) {
-      return std::min(part * groups / parts * slots_per_group, job.count);
+      return std::min(part * groups / parts * rows_per_group, job.count);
     };
     const double share_per_pair = job.work_share / (rows_share * head.pairs());
 
@@ -88,9 +89,7 @@ class TiledBackward {
     const Index* listed;
     Index count;
 
-    Span operator[](Index at) const {
-      return keys.piece(listed != nullptr ? listed[at] : at, step);
-    }
+    Span operator[](Index at) const { return keys.nth(listed != nullptr ? listed[at] : at, step); }
     Span covering(Span seen) const {
       return listed != nullptr ? Span{0, count} : Span{seen.begin / step, ceil_div(seen.end, step)};
     }
@@ -116,5 +115,44 @@ class TiledBackward {
   int threads_;
   FixedArray<BackwardBlock<Real>> workers_;
 };
+
+/// The kernel that these threads keep from one head to the next.
+template <class Real>
+TiledBackward<Real>& exact_backward(const BackwardWork& work) {
+  return work.notes.get<TiledBackward<Real>>(work.context, work.threads);
+}
+
+/// Every row of a head, with no share of the progress yet.
+inline BackwardJob every_row_of(const BackwardWork& work, const GradientBound& bound) {
+  BackwardJob all;
+  all.backward = &work.backward;
+  all.count = work.backward.head->m();
+  all.surveyed = &work.own.survey.tokens;
+  all.weight_norm = work.own.survey.weights.absolute;
+  all.key_error_per_weight = bound.key_error_per_weight();
+  return all;
+}
+
+template <class Float = float, class Double = double>
+HeadErrors differentiate_tiled(const BackwardWork& work) {
+  const bool in_double = work.plan.precision != Precision::in_float;
+  const GradientBound bound(work.backward, work.plan.sizes, in_double);
+  BackwardJob job = every_row_of(work, bound);
+  job.work_share = work.backward.head->work_share;
+  in_double ? exact_backward<Double>(work).run(job) : exact_backward<Float>(work).run(job);
+  return HeadErrors::of_exact(bound, work.plan);
+}
+
+inline bool write_short_key_head(const KeyHeadWork& work) {
+  const Head& head = *work.heads[0].head;
+  // The scale over weight_gain must be a normal float.
+  const bool suits = work.precision == Precision::in_float && head.weights.is_rotary &&
+                     head.logits.soft_cap == 0 && std::abs(head.logits.scale) > 1e-20 &&
+                     is_short(head.m(), head.n());
+  return suits && work.notes.get<ShortBackward>().run(work);
+}
+
+template <class Deferred = void>
+inline constexpr BackwardMethod tiled_backward{differentiate_tiled<>, write_short_key_head};
 
 }  // namespace fastrope::detail

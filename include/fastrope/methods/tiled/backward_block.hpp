@@ -26,17 +26,18 @@ class BackwardBlock {
     context_ = &context;
     kernels_ = &context.kernels<Real>();
     table_part_ = job.backward->sums.first_part + table_part;
-    slots_ = part.size();
+    task_rows_ = part.size();
     pairs_.start(job, part, context);
-    key_sums_.start(*kernels_, slots_, head_->d());
-    value_sums_.start(*kernels_, slots_, head_->dv() + (bounds_keys() ? 1 : 0));
+    key_sums_.start(*kernels_, task_rows_, head_->d());
+    value_sums_.start(*kernels_, task_rows_, head_->dv() + (bounds_keys() ? 1 : 0));
     stride_ = round_up(key_sums_.padded_width(), kernels_->lanes);
-    query_sums_.zeros((slots_ + Strips::wide) * stride_);  // Register tiles may pass the last slot.
+    query_sums_.zeros((task_rows_ + Strips::wide) *
+                      stride_);  // Register tiles may pass the last task row.
     centre_.zeros(stride_);
     for (Index c = 0; c < head_->d() && job.key_centre != nullptr; ++c)
       centre_[c] = static_cast<Real>(job.key_centre[c]);
     // Only general weights need the queries again as rows.
-    queries_.resize((head_->weights.is_rotary ? slots_per_batch : slots_) * stride_);
+    queries_.resize((head_->weights.is_rotary ? rows_per_batch : task_rows_) * stride_);
     for (Index batch = 0; batch < batches(); ++batch) read_batch(batch);
   }
 
@@ -51,7 +52,7 @@ class BackwardBlock {
     for (Index batch = 0; batch < batches(); ++batch) {
       // Fetched any earlier, they would be pushed out of the cache again by the queries.
       const bool fetches = batch == std::max<Index>(batches() - 2, 0);
-      if (fetches) pairs_.fetch(*head_, next, slots_ - slots_of(batch).begin);
+      if (fetches) pairs_.fetch(*head_, next, task_rows_ - rows_of_batch(batch).begin);
       computed += add_batch(batch, fetches);
     }
 
@@ -72,9 +73,9 @@ class BackwardBlock {
 
   /// Moves the queries' sums to double.
   void finish() {
-    for (Index slot = 0; slot < slots_ && blocks_summed_ > 0; ++slot) {
-      Real* const own = query_sums_.data() + slot * stride_;
-      kernels_->blend(job_->backward->sums.queries + row_of(slot) * head_->d(), 1, own,
+    for (Index task_row = 0; task_row < task_rows_ && blocks_summed_ > 0; ++task_row) {
+      Real* const own = query_sums_.data() + task_row * stride_;
+      kernels_->blend(job_->backward->sums.queries + row_of(task_row) * head_->d(), 1, own,
                       logit_unit(), head_->d());
       std::fill_n(own, stride_, Real{0});
     }
@@ -86,36 +87,37 @@ class BackwardBlock {
   double logit_unit() const { return head_->logits.scale * weight_unit; }
 
   bool bounds_keys() const { return job_->backward->sums.key_errors != nullptr; }
-  Index batches() const { return ceil_div(slots_, slots_per_batch); }
-  Span slots_of(Index batch) const { return Span{0, slots_}.piece(batch, slots_per_batch); }
-  Index row_of(Index slot) const { return pairs_.visible().slot(slot).row; }
+  Index batches() const { return ceil_div(task_rows_, rows_per_batch); }
+  Span rows_of_batch(Index batch) const { return Span{0, task_rows_}.nth(batch, rows_per_batch); }
+  Index row_of(Index task_row) const { return pairs_.visible().task_row(task_row).row; }
 
   /// A query that sees no key may hold anything, so zeros stand in for it.
-  void read_slots(const Rows& tokens, const TokenPositions& at, Span slots, Real* out,
-                  Index stride) {
+  void read_task_rows(const Rows& tokens, const TokenPositions& at, Span task_rows, Real* out,
+                      Index stride) {
     if (stride != tokens.width || head_->masks.any())
-      std::fill_n(out, slots.size() * stride, Real{0});
-    for (Index slot = slots.begin, run = 1; slot < slots.end; slot += run) {
-      const Index i = row_of(slot);
-      if (job_->rows == nullptr && !head_->masks.any()) run = slots.size();
+      std::fill_n(out, task_rows.size() * stride, Real{0});
+    for (Index task_row = task_rows.begin, run = 1; task_row < task_rows.end; task_row += run) {
+      const Index i = row_of(task_row);
+      if (job_->rows == nullptr && !head_->masks.any()) run = task_rows.size();
       if (head_->sees_keys(i))
-        rotator_.read(*context_, tokens, at, {i, i + run}, out + (slot - slots.begin) * stride,
-                      stride);
+        rotator_.read(*context_, tokens, at, {i, i + run},
+                      out + (task_row - task_rows.begin) * stride, stride);
     }
   }
 
   void read_batch(Index batch) {
-    const Span slots = slots_of(batch);
-    Real* const queries = queries_.data() + (head_->weights.is_rotary ? 0 : slots.begin * stride_);
-    read_slots(head_->q, head_->weights.queries, slots, queries, stride_);
-    key_sums_.set_rows(batch, queries, stride_, slots.size());
+    const Span task_rows = rows_of_batch(batch);
+    Real* const queries =
+        queries_.data() + (head_->weights.is_rotary ? 0 : task_rows.begin * stride_);
+    read_task_rows(head_->q, head_->weights.queries, task_rows, queries, stride_);
+    key_sums_.set_rows(batch, queries, stride_, task_rows.size());
     const Index width = value_sums_.padded_width();
-    Real* const upstream = scratch_.resize(slots.size() * width);
-    read_slots(job_->backward->upstream, {}, slots, upstream, width);
-    for (Index r = 0; r < slots.size() && bounds_keys(); ++r)
+    Real* const upstream = scratch_.resize(task_rows.size() * width);
+    read_task_rows(job_->backward->upstream, {}, task_rows, upstream, width);
+    for (Index r = 0; r < task_rows.size() && bounds_keys(); ++r)
       upstream[r * width + head_->dv()] =
-          static_cast<Real>(job_->backward->rows[row_of(slots.begin + r)].size);
-    value_sums_.set_rows(batch, upstream, width, slots.size());
+          static_cast<Real>(job_->backward->rows[row_of(task_rows.begin + r)].size);
+    value_sums_.set_rows(batch, upstream, width, task_rows.size());
   }
 
   /// Rotary keys are packed as the forward pass packs values, and others with a key in each lane.
@@ -125,7 +127,7 @@ class BackwardBlock {
     keys_.resize(round_up(stride_, panel) * score_stride);
     if (!head_->weights.is_rotary) keys_.zeros(head_->d() * score_stride);
     for (Index first = 0; first < block_.size(); first += step) {
-      const Span keys = block_.piece(first / step, step);
+      const Span keys = block_.nth(first / step, step);
       Real* const rows = scratch_.resize(keys.size() * stride_);
       if (stride_ != head_->d()) std::fill_n(rows, keys.size() * stride_, Real{0});
       rotator_.read(*context_, head_->k, head_->weights.keys, keys, rows, stride_);
@@ -152,7 +154,7 @@ class BackwardBlock {
   /// If it `fetches`, it does so for the sums that the block is about to be added to.
   Index add_batch(Index batch, bool fetches) {
     const VisibleKeys& visible = pairs_.visible();
-    const Span groups = Span{0, visible.groups()}.piece(batch, groups_per_batch);
+    const Span groups = Span{0, visible.groups()}.nth(batch, groups_per_batch);
     Span seen[groups_per_batch];  // from the start of the block
     Span by_any;
     for (Index at = 0; at < groups.size(); ++at) {
@@ -166,7 +168,7 @@ class BackwardBlock {
     Index computed = 0;
     for (Index at = 0; at < groups.size(); ++at) {
       const Span group = visible.group(groups.begin + at);
-      const Span in_batch{at * slots_per_group, at * slots_per_group + group.size()};
+      const Span in_batch{at * rows_per_group, at * rows_per_group + group.size()};
       const Span panels =
           seen[at].size() > 0 ? whole_panels(seen[at]) : Span{by_any.end, by_any.end};
       for (const Span hidden : {Span{by_any.begin, panels.begin}, Span{panels.end, by_any.end}}) {
@@ -183,7 +185,7 @@ class BackwardBlock {
                                : add_general(group, seen[at], gradients);
       computed += group.size() * seen[at].size();
     }
-    const Index count = slots_of(batch).size();
+    const Index count = rows_of_batch(batch).size();
     const auto ahead = [&](const double* sums, Index width) {
       if (!fetches) return Prefetch{};
       return Prefetch::of_stretch(sums + block_.begin * width, 8 * block_.size() * width,
@@ -220,19 +222,19 @@ class BackwardBlock {
     product.entries = support.size();
     product.weight_stride = job_->weights.stride();
     if (table != nullptr) product.by_entry = scratch_.resize(support.size() * score_stride);
-    for (Index slot = group.begin; slot < group.end; ++slot) {
-      const Index i = row_of(slot);
-      const Span keys = pairs_.visible().slot(slot).keys.within(
+    for (Index task_row = group.begin; task_row < group.end; ++task_row) {
+      const Index i = row_of(task_row);
+      const Span keys = pairs_.visible().task_row(task_row).keys.within(
           {block_.begin + seen.begin, block_.begin + seen.end});
       if (keys.size() == 0) continue;
       const Index skipped = (keys.begin - block_.begin) % kernels_->lanes;
       const Index first = keys.begin - block_.begin - skipped;
       product.width = round_up(skipped + keys.size(), kernels_->lanes);
-      product.logit_gradients = gradients + (slot - group.begin) * score_stride + first;
+      product.logit_gradients = gradients + (task_row - group.begin) * score_stride + first;
       product.weights = job_->weights.at(*head_, i, block_.begin + first);
-      product.query = queries_.data() + slot * stride_;
+      product.query = queries_.data() + task_row * stride_;
       product.keys = keys_.data() + first;
-      product.query_sums = query_sums_.data() + slot * stride_;
+      product.query_sums = query_sums_.data() + task_row * stride_;
       product.key_sums = key_sums_.sums() + first;
       gradient_kernels<Real>(*context_).lagged_gradient(product);
       for (Index s = 0; s < support.size() && table != nullptr; ++s) {
@@ -248,7 +250,7 @@ class BackwardBlock {
   const Context* context_ = nullptr;
   const Kernels<Real>* kernels_ = nullptr;
   Index table_part_ = 0;
-  Index slots_ = 0;
+  Index task_rows_ = 0;
   Index stride_ = 0;         // of a query or a key, in whole vectors
   Index blocks_summed_ = 0;  // since the queries' sums last moved to double
   Span block_;

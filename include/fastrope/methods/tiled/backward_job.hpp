@@ -1,6 +1,9 @@
 // What the tiled kernel's backward pass is asked to do.
 #pragma once
 
+#include <algorithm>
+#include <limits>
+
 #include "fastrope/methods/backward_head.hpp"
 #include "fastrope/methods/tiled/job.hpp"
 #include "fastrope/methods/tiled/packed_weights.hpp"
@@ -21,6 +24,15 @@ struct BackwardJob {
   double key_error_per_weight = 0;  // of a GradientBound, if the sums have key_errors
   double work_share = 0;            // of the whole call, for reporting progress
 };
+
+/// What the kernels take of a row. A row that is left out gets weights of 0.
+template <class Real>
+SoftmaxRow<Real> softmax_row(const BackwardRow& row, bool is_left_out = false) {
+  constexpr double largest = 0.25 * static_cast<double>(std::numeric_limits<Real>::max());
+  const double log_sum = is_left_out ? largest : std::min(row.log_sum * log2_e, largest);
+  const auto rounded = static_cast<Real>(log_sum);
+  return {rounded, static_cast<Real>(log_sum - rounded), static_cast<Real>(row.mean)};
+}
 
 /// A job as its workers share it.
 template <class Real>

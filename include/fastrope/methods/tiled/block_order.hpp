@@ -50,7 +50,7 @@ class BlockOrder {
     if (at < anchor_count_) return anchors_[at];
     const Index block = (at - anchor_count_) * splits_ + split_;
     if (block >= blocks_before_)
-      return Span{origin_, after_.end}.piece(block - blocks_before_, keys_per_block).within(after_);
+      return Span{origin_, after_.end}.nth(block - blocks_before_, keys_per_block).within(after_);
     return Span{before_.end - (block + 1) * keys_per_block, before_.end - block * keys_per_block}
         .within(before_);
   }

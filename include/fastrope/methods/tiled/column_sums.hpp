@@ -11,20 +11,20 @@
 
 namespace fastrope::detail {
 
-/// The slots that one such product sums over: as many as keep a panel of x in the first cache.
-inline constexpr Index groups_per_batch = 72 / slots_per_group;
-inline constexpr Index slots_per_batch = groups_per_batch * slots_per_group;
+/// The task rows that one such product sums over: as many as keep a panel of x in the first cache.
+inline constexpr Index groups_per_batch = 72 / rows_per_group;
+inline constexpr Index rows_per_batch = groups_per_batch * rows_per_group;
 
 /// One worker's state. The sums have a key in each lane, and a row for each coordinate.
 template <class Real>
 class ColumnSums {
  public:
-  /// For a task of this many slots, each with a row of this width.
-  void start(const Kernels<Real>& kernels, Index slots, Index width) {
+  /// For a task of this many task rows, each with a row of this width.
+  void start(const Kernels<Real>& kernels, Index task_rows, Index width) {
     kernels_ = &kernels;
     strips_ = Strips(width);
-    rows_.resize(ceil_div(slots, slots_per_batch) * strips_.rows * slots_per_batch);
-    factors_.resize(slots_per_batch * keys_per_block);
+    rows_.resize(ceil_div(task_rows, rows_per_batch) * strips_.rows * rows_per_batch);
+    factors_.resize(rows_per_batch * keys_per_block);
     sums_.zeros(strips_.rows * score_stride);
   }
 
@@ -40,24 +40,24 @@ class ColumnSums {
       out = copy_strip<Strips::narrow>(rows + c, stride, count, out);
   }
 
-  /// Where the x of a batch go: the panel that starts at this key of the block, for this slot.
-  Real* factors(Index slot, Index key) {
-    return factors_.data() + key * slots_per_batch + slot * kernels_->panel;
+  /// Where the x of a batch go: the panel that starts at this key of the block, for this task row.
+  Real* factors(Index task_row, Index key) {
+    return factors_.data() + key * rows_per_batch + task_row * kernels_->panel;
   }
-  Index panel_stride() const { return slots_per_batch * kernels_->panel; }
+  Index panel_stride() const { return rows_per_batch * kernels_->panel; }
 
-  /// Sets the x of some slots of the batch to 0, over whole panels of keys.
-  void clear_factors(Span slots, Span keys) {
+  /// Sets the x of some task rows of the batch to 0, over whole panels of keys.
+  void clear_factors(Span task_rows, Span keys) {
     for (Index key = keys.begin; key < keys.end; key += kernels_->panel)
-      std::fill_n(factors(slots.begin, key), slots.size() * kernels_->panel, Real{0});
+      std::fill_n(factors(task_rows.begin, key), task_rows.size() * kernels_->panel, Real{0});
   }
 
-  /// Adds the products of the first `count` slots of a batch, over whole panels of keys.
+  /// Adds the products of the first `count` task rows of a batch, over whole panels of keys.
   void add(Index batch, Index count, Span keys, Prefetch ahead) {
     PanelProduct<Real> product;
     product.a = rows_of(batch);
     product.strips = strips_;
-    product.columns = slots_per_batch;
+    product.columns = rows_per_batch;
     product.depth = count;
     product.c_stride = score_stride;
     product.accumulate = true;
@@ -94,13 +94,13 @@ class ColumnSums {
   }
 
  private:
-  Real* rows_of(Index batch) { return rows_.data() + batch * strips_.rows * slots_per_batch; }
+  Real* rows_of(Index batch) { return rows_.data() + batch * strips_.rows * rows_per_batch; }
 
   template <Index Height>
   static Real* copy_strip(const Real* rows, Index stride, Index count, Real* out) {
     for (Index r = 0; r < count; ++r)
       std::memcpy(out + r * Height, rows + r * stride, Height * sizeof(Real));
-    return out + slots_per_batch * Height;
+    return out + rows_per_batch * Height;
   }
 
   const Kernels<Real>* kernels_ = nullptr;

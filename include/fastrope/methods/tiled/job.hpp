@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <memory>
 
 #include "fastrope/methods/head.hpp"
 
@@ -46,13 +47,23 @@ struct TiledFindings {
     read.cover(other.read);
     top_logit = std::max(top_logit, other.top_logit);
     TokenBounds::raise(dropped, other.dropped);
+    TokenBounds::raise(largest_output, other.largest_output);
     pairs += other.pairs;
     dropped_pairs += other.dropped_pairs;
   }
 };
 
 /// So few rows do not repay packing the keys and values, which are then read as they are stored.
-inline constexpr Index most_slots_in_place = 2 * quad;
+inline constexpr Index most_rows_in_place = 2 * quad;
+
+template <class Real>
+class KeyFilter;
+
+/// Makes the KeyFilter of one worker.
+struct KeyFilters {
+  std::unique_ptr<KeyFilter<float>> (*in_float)();
+  std::unique_ptr<KeyFilter<double>> (*in_double)();
+};
 
 /// The same rows of neighbouring heads that share their keys and values.
 struct TiledJob {
@@ -65,13 +76,24 @@ struct TiledJob {
   /// If the tokens have been surveyed. Without that, every key that a query sees is read.
   const TokenBounds* surveyed = nullptr;
   double weight_norm = 1;       // bounds the 2-norm of |W_t|
-  double sparse_tolerance = 0;  // > 0 lets keys be dropped
+  double sparse_tolerance = 0;  // > 0 lets keys be dropped, by one of the filters
+  const KeyFilters* filters = nullptr;
+  bool is_short = false;  // a ShortBlock computes it, not a QueryBlock
+
+  /// Every row of one head.
+  static TiledJob of(const Head& head) {
+    TiledJob job;
+    job.head = &head;
+    job.count = head.m();
+    return job;
+  }
 
   Index row(Index at) const { return rows != nullptr ? rows[at] : at; }
   Span keys_of(Span part) const { return head->keys_of(row(part.begin), row(part.end - 1)); }
 
   bool reads_in_place() const {
-    return heads * count <= most_slots_in_place && head->weights.is_rotary && centre == nullptr;
+    return heads * count <= most_rows_in_place && head->weights.is_rotary && centre == nullptr &&
+           !is_short;
   }
   /// Whether values may be left unread, on the caller's word about their size.
   bool trusts_value_bounds() const {
@@ -92,10 +114,26 @@ struct TiledTask {
   Index split = 0;
   Index splits = 1;
 
-  /// A slot is one row of one head; the rows of a head are adjacent.
-  Index slots() const { return job->heads * part.size(); }
-  const Head& head_of(Index slot) const { return job->head[slot / part.size()]; }
-  Index row_of(Index slot) const { return job->row(part.begin + slot % part.size()); }
+  /// A task row is one row of one head; the rows of a head are adjacent.
+  Index task_rows() const { return job->heads * part.size(); }
+  const Head& head_of(Index task_row) const {
+    return job->head[job->heads == 1 ? 0 : task_row / part.size()];
+  }
+  Index row_of(Index task_row) const {
+    return job->row(part.begin + (job->heads == 1 ? task_row : task_row % part.size()));
+  }
+
+  /// Calls visit(head, its rows, the task rows before them) for each head that has some of these
+  /// task rows. The job must have all rows, not a list of them.
+  template <class Visit>
+  void for_each_run(Span rows, const Visit& visit) const {
+    const Head* head = &head_of(rows.begin);
+    for (Index done = 0, i = row_of(rows.begin); done < rows.size(); ++head, i = part.begin) {
+      const Span run{i, std::min(part.end, i + rows.size() - done)};
+      visit(*head, run, done);
+      done += run.size();
+    }
+  }
 };
 
 }  // namespace fastrope::detail

@@ -17,7 +17,6 @@ class LogitGradients {
  public:
   /// `part` is of the job's rows.
   void start(const PreparedBackwardJob<Real>& job, Span part, const Context& context) {
-    constexpr double largest = 0.25 * static_cast<double>(std::numeric_limits<Real>::max());
     kernels_ = &context.kernels<Real>();
     gradient_kernels_ = &gradient_kernels<Real>(context);
     const TiledTask task{&job.logits, part};
@@ -25,22 +24,17 @@ class LogitGradients {
     logit_scorer_.start(task, context, job.weights, measured_);
     product_scorer_.start({&job.products, part}, context, job.weights, measured_);
     terms_.start(context, job.rows == nullptr ? part.size() : 1);
-    const double cap = job.head.logits.soft_cap;
-    inverse_cap_ = cap > 0 ? static_cast<Real>(1 / std::clamp(cap * log2_e, 1e-30, largest)) : 0;
+    inverse_cap_ = job.head.logits.soft_cap > 0 ? 1 / cap_in_base_2<Real>(job.head) : 0;
     rows_.resize(part.size());
-    for (Index slot = 0; slot < part.size(); ++slot) {
-      const Index i = task.row_of(slot);
-      const BackwardRow& row = job.backward->rows[i];
-      const bool skipped = job.skipped != nullptr && job.skipped[i];
-      const double log_sum = skipped ? largest : std::min(row.log_sum * log2_e, largest);
-      rows_[slot].log_sum = static_cast<Real>(log_sum);
-      rows_[slot].log_sum_rest = static_cast<Real>(log_sum - rows_[slot].log_sum);
-      rows_[slot].mean = static_cast<Real>(row.mean);
+    for (Index task_row = 0; task_row < part.size(); ++task_row) {
+      const Index i = task.row_of(task_row);
+      rows_[task_row] =
+          softmax_row<Real>(job.backward->rows[i], job.skipped != nullptr && job.skipped[i]);
     }
     // What a Scorer leaves unwritten gets the weight 0, and must be finite.
-    scores_.zeros(slots_per_group * score_stride);
-    products_.zeros(slots_per_group * score_stride);
-    capped_.resize(slots_per_group * score_stride);
+    scores_.zeros(rows_per_group * score_stride);
+    products_.zeros(rows_per_group * score_stride);
+    capped_.resize(rows_per_group * score_stride);
   }
 
   const VisibleKeys& visible() const { return visible_; }
@@ -52,9 +46,9 @@ class LogitGradients {
     keys_ahead_ = values_ahead_ = {};
   }
 
-  /// Fetches the keys and values of the next block while so many more slots are computed.
-  void fetch(const Head& head, Span next, Index slots) {
-    const Index pairs = slots * block_.size() / kernels_->lanes;
+  /// Fetches the keys and values of the next block while so many more task rows are computed.
+  void fetch(const Head& head, Span next, Index task_rows) {
+    const Index pairs = task_rows * block_.size() / kernels_->lanes;
     keys_ahead_ = next_keys_.fetch(head, head.k, next, pairs * head.d());
     values_ahead_ = next_values_.fetch(head, head.v, next, pairs * head.dv());
   }
@@ -71,9 +65,9 @@ class LogitGradients {
     const Span keys{block_.begin + seen.begin, block_.begin + seen.end};
     if (panels.size() != seen.size() || !visible_.is_plain(number, keys)) {
       for (Index r = 0; r < group.size(); ++r) {
-        Slot slot = visible_.slot(group.begin + r);
-        slot.keys = slot.keys.within(keys);
-        terms_.apply(slot, {block_.begin + panels.begin, keys.end}, panels.size(),
+        TaskRow task_row = visible_.task_row(group.begin + r);
+        task_row.keys = task_row.keys.within(keys);
+        terms_.apply(task_row, {block_.begin + panels.begin, keys.end}, panels.size(),
                      scores + r * score_stride);
       }
     }

@@ -6,9 +6,10 @@
 #pragma once
 
 #include <algorithm>
+#include <limits>
+#include <memory>
 #include <utility>
 
-#include "fastrope/methods/sparse/key_dropper.hpp"
 #include "fastrope/methods/tiled/block_order.hpp"
 #include "fastrope/methods/tiled/rounding.hpp"
 #include "fastrope/methods/tiled/running_sums.hpp"
@@ -18,6 +19,31 @@
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
 namespace fastrope::detail {
+
+/// Lets a method leave out the values of some keys. A QueryBlock calls start() for each task. For
+/// each block it calls wants_block(), and as long as the answers are true, start_block(),
+/// add_kept() for each group of rows, and end_block().
+template <class Real>
+class KeyFilter {
+ public:
+  virtual ~KeyFilter() = default;
+
+  virtual void start(const TiledTask& task, const Context& context) = 0;
+  /// Whether to look for keys to drop in the next block.
+  virtual bool wants_block() = 0;
+  /// Where ValueBlock::load is to write the largest magnitude of each value.
+  virtual Real* reaches() = 0;
+  /// Whether keys can be dropped from the block that `values` holds.
+  virtual bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
+                           const TiledFindings& findings) = 0;
+  /// Adds to a group's sums the values of the keys that it keeps.
+  virtual void add_kept(Span group, const WeightedRows<Real>& all, RunningSums<Real>& sums,
+                        const ValueBlock<Real>& values, Prefetch& ahead,
+                        TiledFindings& findings) = 0;
+  virtual void end_block(const TiledFindings& findings) = 0;
+  /// The error that a row may take on, per unit of its sum of weights.
+  virtual Real allowance() const = 0;
+};
 
 /// One worker's state. Call start(), then attend() on any keys, and then finish() or write().
 template <class Real>
@@ -40,8 +66,8 @@ class QueryBlock {
     terms_.start(context, job.rows == nullptr ? task.part.size() : 1);
     values_.start(job, context);
     sums_.start(task, *kernels_, values_.width_of(*job.head, kernels_->lanes));
-    if (job.sparse_tolerance > 0) dropper_.start(task, context);
-    const Index score_rows = std::min(task.slots() + Strips::wide - 1, slots_per_group);
+    if (job.filters != nullptr) start_filter(*job.filters);
+    const Index score_rows = std::min(task.task_rows() + Strips::wide - 1, rows_per_group);
     if (scores_.size() < score_rows * score_stride) scores_.zeros(score_rows * score_stride);
   }
 
@@ -70,6 +96,10 @@ class QueryBlock {
     if (!has_totals_ && !values_.is_lifted() && job.centre == nullptr && job.rows == nullptr &&
         job.sparse_tolerance == 0) {
       findings_.top_logit = sums_.top_logit();
+      // Values that are read in place are not searched for a NaN, which shows in the sums instead.
+      const bool has_nan = job.reads_in_place() && sums_.has_nan();
+      findings_.largest_output =
+          has_nan ? std::numeric_limits<double>::quiet_NaN() : findings_.read.value;
       return sums_.write(task_, *context_);
     }
     finish();
@@ -80,9 +110,18 @@ class QueryBlock {
   const TiledFindings& findings() const { return findings_; }
 
  private:
+  void start_filter(const KeyFilters& filters) {
+    if constexpr (sizeof(Real) == 4) {
+      if (!filter_) filter_ = filters.in_float();
+    } else {
+      if (!filter_) filter_ = filters.in_double();
+    }
+    filter_->start(task_, *context_);
+  }
+
   void move_sums(bool lifted) {
-    if (!std::exchange(has_totals_, true)) totals_->reset(task_.slots(), task_.job->head->dv());
-    sums_.move_to(*totals_, lifted, dropper_.allowance());
+    if (!std::exchange(has_totals_, true)) totals_->reset(task_.task_rows(), task_.job->head->dv());
+    sums_.move_to(*totals_, lifted, filter_ ? filter_->allowance() : 0);
     blocks_summed_ = 0;
   }
 
@@ -103,19 +142,19 @@ class QueryBlock {
 
   void attend_block(Span block, Span next, bool may_drop, Index keys_left) {
     const Head& head = *task_.job->head;
-    const bool drops = may_drop && dropper_.wants_block();
+    const bool drops = may_drop && filter_->wants_block();
     const bool was_lifted = values_.is_lifted();
     scorer_.load(block, findings_.read);
-    values_.load(block, drops ? dropper_.reaches() : nullptr, findings_.read);
+    values_.load(block, drops ? filter_->reaches() : nullptr, findings_.read);
     if (blocks_summed_ == blocks_per_total ||
         (blocks_summed_ > 0 && was_lifted != values_.is_lifted()))
       move_sums(was_lifted);
     ++blocks_summed_;
-    const bool choosing = drops && dropper_.start_block(block, keys_left, values_, findings_);
+    const bool choosing = drops && filter_->start_block(block, keys_left, values_, findings_);
 
     Prefetch keys_ahead = fetch(head.k, next, scorer_.work(), next_keys_);
     Prefetch values_ahead;
-    const Index value_work = task_.slots() * values_.work(block.size()) / (choosing ? 4 : 1);
+    const Index value_work = task_.task_rows() * values_.work(block.size()) / (choosing ? 4 : 1);
     if (!choosing || !values_.is_in_place())
       values_ahead = fetch(head.v, next, value_work, next_values_);
     for (Index number = 0; number < visible_.groups(); ++number) {
@@ -132,12 +171,12 @@ class QueryBlock {
       turn_into_weights(number, block, rows.part);
       findings_.pairs += static_cast<double>(group.size() * seen.size());
       if (choosing) {
-        dropper_.add_kept(group, rows, sums_, values_, values_ahead, findings_);
+        filter_->add_kept(group, rows, sums_, values_, values_ahead, findings_);
       } else {
         values_.add(rows, values_ahead, findings_.read);
       }
     }
-    if (choosing) dropper_.end_block(findings_);
+    if (choosing) filter_->end_block(findings_);
   }
 
   /// Works on whole runs of vectors; what they hold beyond `part` of the block gets weight 0.
@@ -150,9 +189,9 @@ class QueryBlock {
     const Span keys{block.begin + part.begin, block.begin + part.end};
     if (width != keys.size() || !visible_.is_plain(number, keys)) {
       for (Index r = 0; r < group.size(); ++r) {
-        Slot slot = visible_.slot(group.begin + r);
-        slot.keys = slot.keys.within(keys);
-        terms_.apply(slot, {block.begin + first, keys.end}, width, scores + r * score_stride);
+        TaskRow task_row = visible_.task_row(group.begin + r);
+        task_row.keys = task_row.keys.within(keys);
+        terms_.apply(task_row, {block.begin + first, keys.end}, width, scores + r * score_stride);
       }
     }
     sums_.exponentiate(group, scores, width);
@@ -165,7 +204,7 @@ class QueryBlock {
   Scorer<Real> scorer_;
   ScoreTerms<Real> terms_;
   ValueBlock<Real> values_;
-  KeyDropper<Real> dropper_;
+  std::unique_ptr<KeyFilter<Real>> filter_;
   RunningSums<Real> sums_;
   Buffer<Real> scores_;
   RowAddresses next_keys_;

@@ -84,13 +84,13 @@ class RowTotals {
 inline void inspect_totals(const TiledTask& task, const RowTotals& totals, const Context& context,
                            TiledFindings& findings) {
   const Index dv = task.job->head->dv();
-  for (Index slot = 0; slot < task.slots(); ++slot) {
-    const RowSums& sums = totals[slot];
+  for (Index task_row = 0; task_row < task.task_rows(); ++task_row) {
+    const RowSums& sums = totals[task_row];
     if (sums.sum == 0) continue;
     findings.top_logit = std::max(findings.top_logit, std::abs(sums.reference) * ln_2);
     TokenBounds::raise(findings.dropped, sums.dropped / sums.sum);
     const double largest =
-        context.kernels<double>().largest_entry({totals.values(slot), dv, 1, dv}, nullptr);
+        context.kernels<double>().largest_entry({totals.values(task_row), dv, 1, dv}, nullptr);
     double largest_centre = 0;
     if (task.job->centre != nullptr)
       largest_centre =
@@ -100,8 +100,9 @@ inline void inspect_totals(const TiledTask& task, const RowTotals& totals, const
 }
 
 inline void write_totals(const TiledTask& task, RowTotals& totals, const Context& context) {
-  for (Index slot = 0; slot < task.slots(); ++slot)
-    totals.write(slot, task.head_of(slot), context, task.row_of(slot), task.job->centre);
+  for (Index task_row = 0; task_row < task.task_rows(); ++task_row)
+    totals.write(task_row, task.head_of(task_row), context, task.row_of(task_row),
+                 task.job->centre);
 }
 
 }  // namespace fastrope::detail

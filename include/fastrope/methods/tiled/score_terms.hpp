@@ -10,6 +10,13 @@
 
 namespace fastrope::detail {
 
+/// Logits are far below the largest number, so a cap beyond it changes nothing.
+template <class Real>
+Real cap_in_base_2(const Head& head) {
+  constexpr double largest = 0.25 * static_cast<double>(std::numeric_limits<Real>::max());
+  return static_cast<Real>(std::clamp(head.logits.soft_cap * log2_e, 1e-30, largest));
+}
+
 /// One worker's state.
 template <class Real>
 class ScoreTerms {
@@ -22,18 +29,19 @@ class ScoreTerms {
     biased_head_ = nullptr;
   }
 
-  /// scores[j] is the logit of key keys.begin + j, times log₂e. Those that the slot does not see
-  /// become −∞, and so does whatever follows the last, up to `width`.
-  void apply(const Slot& slot, Span keys, Index width, Real* scores) {
+  /// scores[j] is the logit of key keys.begin + j, times log₂e. Those that the task row does not
+  /// see become −∞, and so does whatever follows the last, up to `width`.
+  void apply(const TaskRow& task_row, Span keys, Index width, Real* scores) {
     constexpr Real hidden = -std::numeric_limits<Real>::infinity();
-    const Head& head = *slot.head;
-    Span seen = slot.keys.within(keys);
+    const Head& head = *task_row.head;
+    Span seen = task_row.keys.within(keys);
     if (seen.size() == 0) seen = {keys.begin, keys.begin};
     Real* const first = scores + (seen.begin - keys.begin);
-    if (seen.size() > 0 && head.logits.soft_cap > 0) cap(head, scores, width);
+    if (seen.size() > 0 && head.logits.soft_cap > 0)
+      kernels_->soft_cap(scores, width, cap_in_base_2<Real>(head));
     if (seen.size() > 0 && head.logits.bias != nullptr)
-      kernels_->add_terms(first, bias_of(slot, seen), seen.size(), 0);
-    if (seen.size() > 0 && head.masks.any()) add_masks(slot, seen, first);
+      kernels_->add_terms(first, bias_of(task_row, seen), seen.size(), 0);
+    if (seen.size() > 0 && head.masks.any()) add_masks(task_row, seen, first);
     std::fill(scores, first, hidden);
     std::fill(first + seen.size(), scores + width, hidden);
   }
@@ -41,20 +49,14 @@ class ScoreTerms {
  private:
   static constexpr double largest = 0.25 * static_cast<double>(std::numeric_limits<Real>::max());
 
-  /// Logits are far below the largest number, so a cap beyond it changes nothing.
-  void cap(const Head& head, Real* scores, Index width) const {
-    const double in_base_2 = std::clamp(head.logits.soft_cap * log2_e, 1e-30, largest);
-    kernels_->soft_cap(scores, width, static_cast<Real>(in_base_2));
-  }
-
   /// The bias less its offset, for each of the keys. A row whose bias had to be clamped shows in
   /// its reference, and is computed again in a wider type.
-  const Real* bias_of(const Slot& slot, Span keys) {
-    const Head& head = *slot.head;
-    const Span needed{keys.begin - slot.row, keys.end - slot.row};
+  const Real* bias_of(const TaskRow& task_row, Span keys) {
+    const Head& head = *task_row.head;
+    const Span needed{keys.begin - task_row.row, keys.end - task_row.row};
     if (&head != biased_head_ || needed.begin < tabulated_.begin || needed.end > tabulated_.end) {
       biased_head_ = &head;
-      const Index reach = std::min(rows_per_table_, head.m() - slot.row) - 1;
+      const Index reach = std::min(rows_per_table_, head.m() - task_row.row) - 1;
       tabulated_ = Span{needed.begin - reach, needed.end + (reach > 0 ? keys_per_block : 0)}.within(
           {-head.band.highest, 1 - head.band.lowest});
       const Index count = tabulated_.size();
@@ -67,10 +69,10 @@ class ScoreTerms {
   }
 
   /// A tile that adds the row's offset throughout is clear, and needs nothing.
-  void add_masks(const Slot& slot, Span keys, Real* scores) {
-    const HeadMasks& masks = slot.head->masks;
-    const MaskTile* const tiles = masks.summary.tiles_of(slot.row);
-    const double offset = masks.offset(slot.row);
+  void add_masks(const TaskRow& task_row, Span keys, Real* scores) {
+    const HeadMasks& masks = task_row.head->masks;
+    const MaskTile* const tiles = masks.summary.tiles_of(task_row.row);
+    const double offset = masks.offset(task_row.row);
     const Index end = ceil_div(keys.end, MaskTile::keys);
     for (Index tile = keys.begin / MaskTile::keys; tile < end; ++tile) {
       if (tiles[tile].term == offset) continue;
@@ -78,12 +80,12 @@ class ScoreTerms {
       while (tile < end && tiles[tile].term != offset) ++tile;
       const Span run = Span{first * MaskTile::keys, tile * MaskTile::keys}.within(keys);
       Real* const to = scores + (run.begin - keys.begin);
-      if (masks.additive.data != nullptr) add_mask(masks.additive, slot.row, run, offset, to);
+      if (masks.additive.data != nullptr) add_mask(masks.additive, task_row.row, run, offset, to);
       if (masks.boolean.data == nullptr) continue;
       // A term that the boolean mask hides may be so far above the offset that it overflowed.
       for (Index j = 0; j < run.size() && masks.additive.data != nullptr; ++j)
         to[j] = std::min(to[j], std::numeric_limits<Real>::max());
-      add_mask(masks.boolean, slot.row, run, 0, to);
+      add_mask(masks.boolean, task_row.row, run, 0, to);
     }
   }
 

@@ -30,11 +30,11 @@ class Scorer {
     const Head& head = *task.job->head;
     depth_ = std::max<Index>(head.d(), 1);
     stride_ = round_up(depth_, kernels_->lanes);
-    const Index slots = task.slots();
+    const Index task_rows = task.task_rows();
     in_strips_ = !in_place_ && head.weights.is_rotary;
-    queries_.resize(round_up(slots, in_place_ ? quad : slots_per_group) * stride_);
-    for (Index first = 0; first < slots; first += slots_per_group)
-      read_queries({first, std::min(first + slots_per_group, slots)}, read);
+    queries_.resize(round_up(task_rows, in_place_ ? quad : rows_per_group) * stride_);
+    for (Index first = 0; first < task_rows; first += rows_per_group)
+      read_queries({first, std::min(first + rows_per_group, task_rows)}, read);
   }
 
   /// Reads and measures a block of keys, unless they are used in place.
@@ -53,10 +53,10 @@ class Scorer {
     rows_ = addresses_.of({copy, scalar_type_of<Real>(), keys.size(), stride_, stride_, 1});
   }
 
-  /// Vector multiply-adds, if every slot sees the whole block.
-  Index work() const { return task_.slots() * keys_.size() * depth_ / kernels_->lanes; }
+  /// Vector multiply-adds, if every task row sees the whole block.
+  Index work() const { return task_.task_rows() * keys_.size() * depth_ / kernels_->lanes; }
 
-  /// Writes a row of scores for each slot of a group. Entry j is of key j of the block, and at
+  /// Writes a row of scores for each task row of a group. Entry j is of key j of the block, and at
   /// least those of `part` are written.
   void score(Span group, Span part, Real* scores, Prefetch& ahead, TokenBounds& read) {
     if (in_place_) return score_in_place(group, scores, ahead, read);
@@ -100,11 +100,11 @@ class Scorer {
     const Index padded = in_place_ ? round_up(group.size(), quad) : Strips(group.size()).rows;
     Real* const rows = in_strips_ ? scratch_.resize(padded * stride_) : out;
     std::memset(rows, 0, to_size(padded * stride_) * sizeof(Real));
-    for (Index slot = group.begin, run = 1; slot < group.end; slot += run) {
-      const Head& head = task_.head_of(slot);
-      const Index i = task_.row_of(slot);
-      if (task_.job->rows == nullptr) run = std::min(group.end - slot, task_.part.end - i);
-      Real* const to = rows + (slot - group.begin) * stride_;
+    for (Index task_row = group.begin, run = 1; task_row < group.end; task_row += run) {
+      const Head& head = task_.head_of(task_row);
+      const Index i = task_.row_of(task_row);
+      if (task_.job->rows == nullptr) run = std::min(group.end - task_row, task_.part.end - i);
+      Real* const to = rows + (task_row - group.begin) * stride_;
       rotator_.read(*context_, head.q, head.weights.queries, {i, i + run}, to, stride_);
       for (Index r = 0; r < run && head.masks.any(); ++r) {  // Such a query may hold anything.
         if (!head.sees_keys(i + r)) std::fill_n(to + r * stride_, stride_, Real{0});

@@ -9,26 +9,20 @@
 
 namespace fastrope::detail {
 
-/// Each task packs the keys for itself, so it should have many slots; but their queries and sums
-/// should stay in the second cache beside a block.
-inline Index most_slots(const Head& head, Index real_bytes) {
-  const Index slots = (Index{640} << 10) / (real_bytes * (head.d() + head.dv() + 32));
-  return std::clamp<Index>(slots / slots_per_group, 4, 48) * slots_per_group;
-}
-
-/// Whether it is the keys, not the rows, that are shared out between threads. The results then
-/// wait in double until all are in, and take no more memory than the values do.
-inline bool has_few_queries(const Head& head, Index rows) {
-  return rows <= 16 || (rows <= 128 && 4 * rows * head.id.heads_per_key <= head.n());
+/// Each task packs the keys for itself, so it should have many task rows; but their queries and
+/// sums should stay in the second cache beside a block.
+inline Index most_task_rows(const Head& head, Index real_bytes) {
+  const Index task_rows = (Index{640} << 10) / (real_bytes * (head.d() + head.dv() + 32));
+  return std::clamp<Index>(task_rows / rows_per_group, 4, 48) * rows_per_group;
 }
 
 /// Heads that share a task share its packed keys, and under a window or a mask fewer rows see fewer
 /// keys. A sparse job with many rows stays alone, so that its report is its own.
 inline bool has_room_for_another_head(const TiledJob& job, Index real_bytes) {
   const bool few = has_few_queries(*job.head, job.count);
-  const Index rows = few ? job.count : std::min(job.count, 2 * slots_per_group);
+  const Index rows = few ? job.count : std::min(job.count, 2 * rows_per_group);
   return (few || job.sparse_tolerance == 0) &&
-         (job.heads + 1) * rows <= most_slots(*job.head, real_bytes);
+         (job.heads + 1) * rows <= most_task_rows(*job.head, real_bytes);
 }
 
 /// Roughly the cycles of a job.
@@ -49,31 +43,34 @@ struct TiledTasks {
   TiledTasks(const TiledJob* jobs, Index count, const Context& context, Index lanes,
              Index real_bytes) {
     double work = 0;
-    for (Index at = 0; at < count; ++at) work += work_of(jobs[at], lanes);
+    for (Index at = 0; at < count && context.threads() > 1; ++at) work += work_of(jobs[at], lanes);
     threads = context.threads_for(work);
     // Several tasks for each thread even out their speeds, if the tasks are still long.
     const double each = threads == 1 ? 1 : std::floor(std::clamp(work / threads / 6e5, 1.0, 6.0));
-    const double longest = 1.001 * work / (threads * each);
-    Buffer<Index> pieces(count);
+    const double longest = threads == 1 ? infinity : 1.001 * work / (threads * each);
+    Buffer<Index> counts(count);
     Index total = 0;
     for (Index at = 0; at < count; ++at)
-      total += pieces[at] =
-          pieces_of(jobs[at], count, work_of(jobs[at], lanes) / longest, real_bytes);
+      total += counts[at] =
+          jobs[at].is_short && (threads == 1 || count >= 4 * Index{threads})
+              ? 1
+              : tasks_of(jobs[at], count, work_of(jobs[at], lanes) / longest, real_bytes);
     TiledTask* task = tasks.resize(total);
     for (Index at = 0; at < count; ++at) {
       const TiledJob& job = jobs[at];
       const bool by_keys = has_few_queries(*job.head, job.count);
-      const Index groups = ceil_div(job.count, slots_per_group);
-      const auto row_at = [&](Index piece) {
-        return std::min(piece * groups / pieces[at] * slots_per_group, job.count);
+      const Index groups = ceil_div(job.count, rows_per_group);
+      const auto row_at = [&](Index number) {
+        return std::min(number * groups / counts[at] * rows_per_group, job.count);
       };
-      for (Index piece = pieces[at]; piece-- > 0; ++task) {
+      for (Index number = counts[at]; number-- > 0; ++task) {
         *task = {&job, {0, job.count}};
+        if (counts[at] == 1) continue;
         if (by_keys) {
-          task->splits = pieces[at];
-          task->split = pieces[at] - 1 - piece;
+          task->splits = counts[at];
+          task->split = counts[at] - 1 - number;
         } else {
-          task->part = {row_at(piece), row_at(piece + 1)};
+          task->part = {row_at(number), row_at(number + 1)};
         }
       }
     }
@@ -81,9 +78,9 @@ struct TiledTasks {
 
  private:
   /// `wanted` is the job's work over that of the longest task that keeps the threads even.
-  Index pieces_of(const TiledJob& job, Index jobs, double wanted, Index real_bytes) const {
+  Index tasks_of(const TiledJob& job, Index jobs, double wanted, Index real_bytes) const {
     const Head& head = *job.head;
-    auto pieces = static_cast<Index>(std::ceil(wanted));
+    auto count = static_cast<Index>(std::ceil(wanted));
     Index most = 0;
     if (has_few_queries(head, job.count)) {
       // Each split of a sparse job repeats the anchors.
@@ -92,12 +89,12 @@ struct TiledTasks {
     } else {
       const bool uneven = head.keys_of(0).size() != head.keys_of(head.m() - 1).size();
       if (uneven && threads > 1 && jobs < 2 * Index{threads})
-        pieces = std::max<Index>(pieces, ceil_div(2 * Index{threads}, jobs));
-      pieces = std::max(pieces, ceil_div(job.heads * job.count, most_slots(head, real_bytes)));
-      most = ceil_div(job.count, slots_per_group);
+        count = std::max<Index>(count, ceil_div(2 * Index{threads}, jobs));
+      count = std::max(count, ceil_div(job.heads * job.count, most_task_rows(head, real_bytes)));
+      most = ceil_div(job.count, rows_per_group);
     }
-    while (pieces * jobs < 16 * Index{threads} && pieces * jobs % threads != 0) ++pieces;
-    return std::clamp<Index>(pieces, 1, most);
+    while (count * jobs < 16 * Index{threads} && count * jobs % threads != 0) ++count;
+    return std::clamp<Index>(count, 1, most);
   }
 };
 

@@ -166,7 +166,7 @@ class ValueBlock {
     if (reaches != nullptr) std::fill_n(reaches, keys_per_block, Real{0});
     double largest = job_->surveyed != nullptr ? job_->surveyed->value : 0;
     for (Index part = 0; part * keys_per_part < all.size(); ++part)
-      pack_part(head, all.piece(part, keys_per_part), reaches, largest);
+      pack_part(head, all.nth(part, keys_per_part), reaches, largest);
     TokenBounds::raise(read.value, largest);
     if (largest < tiny && largest > 0 && lift_ != Lift::over) lift_ = Lift::on;
     if (!(largest < tiny) && lift_ == Lift::on) lift_ = Lift::over;

@@ -1,4 +1,4 @@
-// Which keys the slots of a task see, by causality, the windows and the masks' tiles.
+// Which keys the task rows of a task see, by causality, the windows and the masks' tiles.
 #pragma once
 
 #include <algorithm>
@@ -8,11 +8,11 @@
 
 namespace fastrope::detail {
 
-/// Slots whose scores are computed together: whole strips, and whole quads.
-inline constexpr Index slots_per_group = 24;
+/// Task rows whose scores are computed together: whole strips, and whole quads.
+inline constexpr Index rows_per_group = 24;
 
 /// One query of one head.
-struct Slot {
+struct TaskRow {
   const Head* head;
   Index row;
   Span keys;  // that causality and the windows leave it; none if the masks hide them all
@@ -32,16 +32,16 @@ class VisibleKeys {
     faint_ = job.surveyed != nullptr && first.logits.bias == nullptr
                  ? 2.01 * job.logit_bound(*job.surveyed) + 700
                  : infinity;
-    slots_.resize(task.slots());
-    groups_.resize(ceil_div(task.slots(), slots_per_group));
+    task_rows_.resize(task.task_rows());
+    groups_.resize(ceil_div(task.task_rows(), rows_per_group));
     Index at = 0;
     for (const Head* head = job.head; head != job.head + job.heads; ++head) {
       for (Index part = task.part.begin; part < task.part.end; ++part, ++at) {
         const Index i = job.row(part);
         const Span keys = head->sees_keys(i) ? head->keys_of(i) : Span{};
-        slots_[at] = {head, i, keys};
-        Group& group = groups_[at / slots_per_group];
-        if (at % slots_per_group == 0) group = {{}, keys, infinity};
+        task_rows_[at] = {head, i, keys};
+        Group& group = groups_[at / rows_per_group];
+        if (at % rows_per_group == 0) group = {{}, keys, infinity};
         group.to_any = group.to_any.joined(keys);
         group.to_all = group.to_all.within(keys);
         if (keys.size() > 0)
@@ -52,28 +52,29 @@ class VisibleKeys {
       groups_[number].to_any = to_group(number, groups_[number].to_any);
   }
 
-  const Slot& slot(Index at) const { return slots_[at]; }
+  const TaskRow& task_row(Index at) const { return task_rows_[at]; }
   Index groups() const { return groups_.size(); }
-  Span group(Index number) const { return Span{0, slots_.size()}.piece(number, slots_per_group); }
+  Span group(Index number) const { return Span{0, task_rows_.size()}.nth(number, rows_per_group); }
 
-  /// The part of `keys` from the first to the last that a slot of the group may see.
+  /// The part of `keys` from the first to the last that a task row of the group may see.
   Span to_group(Index number, Span keys) const {
     keys = keys.within(groups_[number].to_any);
     if (!has_masks_ || keys.size() == 0) return keys;
     Span seen;
     const MaskTile* last = nullptr;
-    const Span slots = group(number);
+    const Span task_rows = group(number);
     const double least_term = groups_[number].least_offset - faint_;
-    for (Index at = slots.begin; at < slots.end; ++at) {
-      const MaskSummary& summary = slots_[at].head->masks.summary;
-      const MaskTile* const tiles = summary.tiles_of(slots_[at].row);
-      if (tiles != last) seen = seen.joined(summary.seen_within(slots_[at].row, keys, least_term));
+    for (Index at = task_rows.begin; at < task_rows.end; ++at) {
+      const MaskSummary& summary = task_rows_[at].head->masks.summary;
+      const MaskTile* const tiles = summary.tiles_of(task_rows_[at].row);
+      if (tiles != last)
+        seen = seen.joined(summary.seen_within(task_rows_[at].row, keys, least_term));
       last = tiles;
     }
     return seen;
   }
 
-  /// The same for any slot of the task.
+  /// The same for any task row of the task.
   Span to_any(Span keys) const {
     Span seen;
     for (Index number = groups(); number-- > 0 && seen.size() < keys.size();)
@@ -81,7 +82,7 @@ class VisibleKeys {
     return seen;
   }
 
-  /// Whether every slot of the group sees all these keys, with nothing done to their logits.
+  /// Whether every task row of the group sees all these keys, with nothing done to their logits.
   bool is_plain(Index number, Span keys) const {
     return !changes_logits_ && groups_[number].to_all.within(keys).size() == keys.size();
   }
@@ -93,7 +94,7 @@ class VisibleKeys {
     double least_offset;  // of its masks
   };
 
-  Buffer<Slot> slots_;
+  Buffer<TaskRow> task_rows_;
   Buffer<Group> groups_;
   bool has_masks_ = false;
   bool changes_logits_ = false;

@@ -1,0 +1,165 @@
+// The rest of step one: one Head for each query head of some sequences, with every option resolved.
+#pragma once
+
+#include <algorithm>
+
+#include "fastrope/engine/head_list.hpp"
+#include "fastrope/engine/problem.hpp"
+
+namespace fastrope::detail {
+
+/// Resolves the heads of one sequence. What they have in common is worked out once.
+class SequenceResolver {
+ public:
+  /// Throws InvalidArgument for a page, a position or a table by lag that does not fit the
+  /// sequence.
+  SequenceResolver(const Problem& problem, Index sequence)
+      : problem_(problem),
+        options_(problem.options),
+        queries_(problem.sequences.queries(sequence)),
+        keys_(problem.sequences.keys(sequence)) {
+    const VisibleLags lags(queries_.tokens.size(), keys_.tokens.size(), options_);
+    const Index lowest = lags.first - lags.offset;
+    const Cut cut({0, queries_.tokens.size()}, keys_.tokens.size(),
+                  {lowest, lowest + lags.count - 1, lags.offset});
+    if (options_.keys_rotated) check_rotated_key_positions(sequence);
+    problem.sequences.check_pages(sequence, cut.keys, problem.K.shape());
+    queries_.tokens = queries_.tokens.part(cut.queries);
+    keys_.tokens = keys_.tokens.part(cut.keys);
+
+    shared_.id.batch = sequence;
+    shared_.id.heads_per_key = problem.heads_per_key();
+    shared_.id.first_query = cut.queries.begin;
+    shared_.id.first_key = cut.keys.begin;
+    shared_.band = cut.band;
+    shared_.output.rows.type = type_of(problem.Q);
+    shared_.output.wants_log_sum = options_.log_sum_exp;
+    resolve_weights(lags.offset);
+    resolve_logits();
+    if (options_.value_bound || options_.value_bounds)
+      shared_.value_bounds.largest = options_.value_bound.value_or(0);
+  }
+
+  void write_heads(Head* heads) {
+    const Sequences& sequences = problem_.sequences;
+    for (Index h = 0, key_head = 0; h < problem_.Q.shape().heads; ++h) {
+      if (h == key_head * shared_.id.heads_per_key) {
+        shared_.k =
+            sequences.key_rows(problem_.K, problem_.key_pages, keys_.batch, key_head, keys_.tokens);
+        shared_.v = sequences.key_rows(problem_.V, problem_.value_pages, keys_.batch, key_head,
+                                       keys_.tokens);
+        if (options_.value_bounds)
+          shared_.value_bounds.each = sequences.key_rows(
+              *options_.value_bounds, problem_.bound_pages, keys_.batch, key_head, keys_.tokens);
+        shared_.id.key_head = key_head++;
+      }
+      Head& head = heads[h] = shared_;
+      head.id.query_head = h;
+      head.q = head_of(problem_.Q, queries_.batch, h).rows(queries_.tokens);
+      if (!options_.sink_logits.empty()) head.logits.sink = options_.sink_logits[to_size(h)];
+      if (options_.mask) head.masks.boolean = part_of(*options_.mask, h);
+      if (options_.additive_mask) head.masks.additive = part_of(*options_.additive_mask, h);
+      head.find_bias_offset();
+    }
+  }
+
+ private:
+  Rows part_of(const ConstTensorView& mask, Index head) const {
+    return head_of(mask, queries_.batch, head).rows(queries_.tokens).columns(keys_.tokens);
+  }
+
+  /// Tokens at `first` and on, unless `list` has positions for a batch of this many `tokens`.
+  TokenPositions positions_of(Index first, const std::vector<Index>& list, Index tokens,
+                              const Placement& place) const {
+    const Rotary* const rope = problem_.weights.rotary;
+    if (list.empty()) return {rope, first};
+    const Index per_axis = length(list) / rope->axes();
+    const Index entry = per_axis == tokens ? 0 : place.batch * tokens;
+    return {rope, first, list.data() + entry + place.tokens.begin, per_axis};
+  }
+
+  TokenPositions key_positions(Index first) const {
+    return positions_of(first, options_.key_positions, problem_.sequences.key_shape().tokens,
+                        keys_);
+  }
+
+  /// The positions of rotated keys turn nothing. But by default the queries end at position n − 1,
+  /// and keys that end elsewhere show that this is not what the caller means.
+  void check_rotated_key_positions(Index sequence) const {
+    if (options_.key_positions.empty() || !options_.query_positions.empty() ||
+        options_.query_offset)
+      return;
+    const Index n = keys_.tokens.size();
+    const TokenPositions at = key_positions(0);
+    if (queries_.tokens.size() == 0 || n == 0 || !at.rotates()) return;
+    for (Index axis = 0; axis < at.rope->axes(); ++axis) {
+      const Index* const ids = at.ids + axis * at.axis_stride;
+      const Index newest = *std::max_element(ids, ids + n);
+      if (newest == n - 1) continue;
+      fail("options.key_positions end at ", newest, " in batch entry ", sequence,
+           ", but with options.keys_rotated they cannot move the keys, and the queries end at ",
+           n - 1, " by default; pass options.query_positions too");
+    }
+  }
+
+  void resolve_weights(Index query_offset) {
+    HeadWeights& weights = shared_.weights;
+    weights.is_rotary = problem_.weights.rotary != nullptr;
+    weights.queries = positions_of(query_offset + shared_.id.first_query, options_.query_positions,
+                                   problem_.Q.shape().tokens, queries_);
+    weights.keys = key_positions(shared_.id.first_key);
+    if (options_.keys_rotated) weights.keys.rope = nullptr;
+    if (!weights.is_rotary)
+      require_lags("the weights' table", problem_.weights.lags, shared_.lag_range());
+  }
+
+  void resolve_logits() {
+    LogitTerms& logits = shared_.logits;
+    logits.scale = options_.scale ? *options_.scale : default_scale(problem_.Q.shape().coordinates);
+    logits.soft_cap = options_.soft_cap.value_or(0);
+    if (!options_.lag_bias) return;
+    logits.bias = &*options_.lag_bias;
+    require_lags("options.lag_bias", {logits.bias->first_lag(), logits.bias->last_lag()},
+                 shared_.lag_range());
+  }
+
+  const Problem& problem_;
+  const Options& options_;
+  Placement queries_;  // these two are cut to what is visible
+  Placement keys_;
+  Head shared_;
+};
+
+/// Finds the largest of each key head's bounds on its values. Only the keys that are seen count.
+inline void check_value_bounds(HeadList& heads, const Context& context) {
+  for (Index at = 0; at < heads.size(); ++at) {
+    Head& head = heads[at];
+    ValueBounds& bounds = head.value_bounds;
+    if (at % head.id.heads_per_key != 0) {
+      bounds = heads[at - 1].value_bounds;
+      continue;
+    }
+    const Index bad = bounds.find_largest(context, head.n(), head.masks.live);
+    if (bad < 0) continue;
+    fail(describe_place("options.value_bounds", head.id.batch, head.id.key_head,
+                        head.id.first_key + bad, 0),
+         " is ", element(bounds.each, bad, 0), "; it must be finite and >= 0");
+  }
+}
+
+/// Fills a list that has room for the heads of these sequences. They have no output yet, and
+/// general weights have no table. Throws InvalidArgument for what does not fit a sequence.
+inline void resolve_heads(const Problem& problem, SequenceList sequences, const Context& context,
+                          HeadList& heads) {
+  if (heads.size() == 0) return;
+  Head* next = heads.begin();
+  for (const Index sequence : sequences) {
+    SequenceResolver(problem, sequence).write_heads(next);
+    next += problem.Q.shape().heads;
+  }
+  if (problem.weights.rotary == nullptr) heads.resolve_support();
+  if (problem.features.has(feature::masks)) heads.scan_masks(context);
+  if (problem.options.value_bounds) check_value_bounds(heads, context);
+}
+
+}  // namespace fastrope::detail

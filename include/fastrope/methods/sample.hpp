@@ -1,0 +1,136 @@
+// A few tokens of a head, and their moments. They steer choices; no bound rests on them.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <optional>
+
+#include "fastrope/methods/method.hpp"
+#include "fastrope/methods/polynomial/token_columns.hpp"
+
+namespace fastrope::detail {
+
+/// Draws spread over [0, count) by the golden ratio, so that no period in the data biases them.
+inline Index scattered(Index draw, Index count) {
+  const double place = 0.6180339887498949 * static_cast<double>(draw + 1);
+  return static_cast<Index>((place - std::floor(place)) * static_cast<double>(count));
+}
+
+/// How many of a head's tokens are sampled to fit their centre.
+inline Index tokens_for_centring(Index tokens) {
+  return std::clamp<Index>(tokens / 16, 64, 2048);
+}
+
+struct Moments {
+  struct Column {
+    double mean = 0;
+    double variance = 0;
+    double low = infinity;
+    double high = -infinity;
+
+    double square() const { return variance + mean * mean; }
+  };
+
+  Buffer<Column> columns;
+  double count = 0;
+
+  Moments() = default;
+
+  /// Of about `wanted` rotated tokens, in runs of four. Those much longer than the typical one are
+  /// left out, as the methods leave them out, and so are those that masks hide.
+  [[gnu::noinline]] Moments(const Context& context, const HeadTokens& source, Index wanted) {
+    const Index all = source.rows().count;
+    const Index d = source.rows().width;
+    const Index run = all <= wanted ? all : 4;
+    Buffer<double> tokens(wanted * d);
+    Rotator<double> rotator;
+    Index size = 0;
+    for (Index draw = 0; run > 0 && draw < std::min(all, wanted) / run; ++draw) {
+      const Index first = scattered(draw, all - run + 1);
+      double* const fresh = tokens.data() + size * d;
+      source.read(context, rotator, {first, first + run}, fresh);
+      for (Index j = 0; j < run; ++j) {
+        if (source.uses(first + j))
+          std::memmove(tokens.data() + size++ * d, fresh + j * d, to_size(d) * sizeof(double));
+      }
+    }
+    columns.assign(d, {});
+    if (size == 0) return;
+    Buffer<double> squares;
+    squares.zeros(size);
+    for (Index j = 0; j < size; ++j) {
+      for (Index c = 0; c < d; ++c) squares[j] += tokens[j * d + c] * tokens[j * d + c];
+    }
+    double limit = infinity;
+    for (int round = 0; round < 3; ++round) {
+      double sum = 0;
+      count = 0;
+      for (Index j = 0; j < size; ++j) {
+        if (squares[j] > limit) continue;
+        sum += squares[j];
+        ++count;
+      }
+      if (round < 2) limit = 9 * sum / count;
+    }
+    for (Index c = 0; c < d; ++c) {
+      Column& column = columns[c];
+      double sum = 0;
+      double sum_of_squares = 0;
+      for (Index j = 0; j < size; ++j) {
+        const double x = tokens[j * d + c];
+        if (squares[j] > limit) continue;
+        sum += x;
+        sum_of_squares += x * x;
+        column.low = std::min(column.low, x);
+        column.high = std::max(column.high, x);
+      }
+      column.mean = sum / count;
+      column.variance = std::max(sum_of_squares / count - column.mean * column.mean, 0.0);
+    }
+  }
+
+  /// The mean of a coordinate, or 0 if it is within three standard errors of 0.
+  double centre(Index c) const {
+    const Column& column = columns[c];
+    return column.mean * column.mean * count > 9 * column.variance ? column.mean : 0;
+  }
+};
+
+/// The standard deviation of the logits after centring, and half the span of V, from a few tokens.
+struct LogitSample {
+  double deviation = 0;
+  double half_span = 0;
+
+  LogitSample(const Head& head, const Context& context) {
+    const Index tokens = std::clamp<Index>(512 / std::max<Index>(head.d(), 1), 16, 64);
+    const Moments q(context, {head, HeadTokens::queries}, tokens);
+    const Moments k(context, {head, HeadTokens::keys}, tokens);
+    const Moments v(context, {head, HeadTokens::values}, 16);
+    for (Index s = 0; s < head.weights.support->size(); ++s) {
+      const Moments::Column& query = q.columns[head.weights.support->entries[s].query];
+      const Moments::Column& key = k.columns[head.weights.support->entries[s].key];
+      if (head.weights.is_rotary) deviation += query.variance * key.variance;
+      for (Index draw = 0; draw < 8 && !head.weights.is_rotary; ++draw) {
+        const double weight = element(head.weights.table, scattered(draw, head.lags()), s);
+        deviation += query.square() * key.square() * weight * weight / 8;
+      }
+    }
+    deviation = std::abs(head.logits.scale) * std::sqrt(deviation);
+    for (Index c = 0; c < head.dv(); ++c)
+      half_span = std::max(half_span, (v.columns[c].high - v.columns[c].low) / 2);
+  }
+};
+
+/// The sample of a head, which is taken once however many methods ask for it.
+inline const LogitSample& sample_logits(const Head& head, const Context& context, Notes& notes) {
+  struct LastSample : MethodData {
+    const Head* head = nullptr;
+    std::optional<LogitSample> sample;
+  };
+  LastSample& last = notes.get<LastSample>();
+  if (last.head != &head) last.sample.emplace(head, context);
+  last.head = &head;
+  return *last.sample;
+}
+
+}  // namespace fastrope::detail

@@ -1,0 +1,119 @@
+// Method::sparse, as the engine sees it: where dropping keys pays, and the tiled kernel with a
+// filter.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+
+#include "fastrope/methods/sample.hpp"
+#include "fastrope/methods/sparse/key_dropper.hpp"
+#include "fastrope/methods/tiled/entry.hpp"
+
+namespace fastrope::detail {
+
+/// Whether dropping keys may pay, as far as a head's shape and options say. The product with V must
+/// be a good part of the work, and the rows long enough for their sums to be known early. A step of
+/// decoding is bound by memory, and gains only if V need not be read.
+inline bool sparse_may_pay(const Head& head) {
+  if (head.dv() < 32 || head.pairs() < 512 * static_cast<double>(head.m())) return false;
+  const Index task_rows = head.m() * head.id.heads_per_key;
+  if (task_rows <= most_rows_in_place) return head.value_bounds.any() && head.v.is_contiguous();
+  return task_rows >= 48;
+}
+
+/// False where the logits look like narrow noise, with no token much longer than the rest, and the
+/// tolerance is small beside the span of V. Every group of rows then wants nearly every key.
+inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, Notes& notes) {
+  const Head& head = *own.head;
+  if (head.m() == 0) return false;
+  if (head.has_terms()) return true;
+  const LogitSample& sample = sample_logits(head, setting.context, notes);
+  const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
+  return sample.deviation > 1.3 || own.survey.logit_bound > bound_of_noise ||
+         setting.options.tolerance >= 0.2 * sample.half_span;
+}
+
+inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& notes) {
+  const Head& head = *own.head;
+  const double tolerance = setting.options.tolerance;
+  const DirectRounding rounding = DirectRounding(head, own.survey).centred();
+  Precision precision = exact_precision(own, setting);
+  const bool leaves_room =
+      precision != Precision::in_long_double && rounding.bound(precision) <= 0.8 * tolerance;
+  if (setting.is_automatic()) {
+    // Smaller logits leave no key faint, unless a term does or the values themselves are small.
+    const bool may_be_faint =
+        own.survey.logit_bound > 3 || head.has_terms() || own.survey.tokens.value < tolerance;
+    if (!leaves_room || !may_be_faint || !sparse_may_pay(head)) return {};
+  } else if (tolerance == 0) {
+    return {"options.tolerance is 0, and dropping keys needs one > 0"};
+  } else if (!leaves_room) {
+    precision = Precision::in_double;
+    if (!(rounding.bound(precision) <= tolerance))
+      return {text("rounding alone may reach ", rounding.bound(precision),
+                   ", above the tolerance of ", tolerance)};
+  }
+
+  choose_tiled(own, setting, precision);
+  if (may_have_faint_keys(own, setting, notes)) {
+    own.choice.method = Method::sparse;
+    describe_direct(own, setting, rounding, setting.is_automatic() ? reason_for_sparse : "");
+  }
+  if (own.report->method == Method::sparse) own.report->error_bound = tolerance;
+  return {};
+}
+
+inline bool sparse_takes_unsurveyed(const Head& head, const Options& options) {
+  return options.tolerance > 0 && has_few_queries(head, head.m()) &&
+         tiled_takes_unsurveyed(head, options) &&
+         (options.method == Method::sparse || sparse_may_pay(head));
+}
+
+/// Writes the centre, which a dropped key counts as having for its value: the mean of a few values.
+/// The bound holds for any centre; one near the true
+/// mean makes the reaches short, and the error unbiased.
+inline void sample_centre(const Head& head, const Context& context, double* centre) {
+  const Index samples = std::min<Index>(head.n(), 48);
+  Buffer<double> value(head.dv());
+  std::fill_n(centre, head.dv(), 0.0);
+  double count = 0;
+  for (Index draw = 0; draw < samples; ++draw) {
+    const Index key = (2 * draw + 1) * head.n() / (2 * samples);
+    if (head.masks.live != nullptr && !head.masks.live[key]) continue;
+    read_rows(context, head.v.rows({key, key + 1}), value.data(), 0);
+    ++count;
+    context.kernels<double>().blend(centre, 1 - 1 / count, value.data(), 1 / count, head.dv());
+  }
+}
+
+template <class Real>
+std::unique_ptr<KeyFilter<Real>> make_key_dropper() {
+  return std::make_unique<KeyDropper<Real>>();
+}
+
+inline void execute_sparse(const Batch& batch, const KeyFilters& droppers) {
+  HeadJobs jobs(batch, batch.options.tolerance);
+  const Index dv = jobs[0].head->dv();
+  Buffer<double> centres(jobs.size() * dv);
+  for (Index at = 0; at < jobs.size(); ++at) {
+    jobs[at].filters = &droppers;
+    if (jobs[at].reads_in_place()) continue;
+    sample_centre(*jobs[at].head, batch.context, centres.data() + at * dv);
+    jobs[at].centre = centres.data() + at * dv;
+  }
+  jobs.run();
+}
+
+/// It has no backward pass of its own.
+template <bool WithBackward>
+constexpr MethodEntry sparse_entry() {
+  MethodEntry entry{Method::sparse, false, direct_features, kernel_part::dropping, propose_sparse};
+  entry.execute = [](const Batch& batch) {
+    execute_sparse(batch, {make_key_dropper<float>, make_key_dropper<double>});
+  };
+  entry.takes_unsurveyed = sparse_takes_unsurveyed;
+  return entry;
+}
+
+}  // namespace fastrope::detail
