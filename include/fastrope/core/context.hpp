@@ -2,15 +2,15 @@
 #pragma once
 
 #include <pthread.h>
+#include <sched.h>
 
 #include <algorithm>
 #include <atomic>
-#include <chrono>
 #include <cstdint>
+#include <ctime>
 #include <exception>
 #include <functional>
 #include <optional>
-#include <thread>
 
 #include "fastrope/core/errors.hpp"
 #include "fastrope/core/limits.hpp"
@@ -139,15 +139,19 @@ class Context {
 
   /// It sleeps for a small part of the time that it has waited, so that it delays no call by much.
   void report_while(const std::atomic<int>& running) const {
-    using Clock = std::chrono::steady_clock;
-    using std::chrono::milliseconds;
-    for (const Clock::time_point start = Clock::now(); running > 0;) {
-      const Clock::duration waited = Clock::now() - start;
-      if (waited < milliseconds(10)) {
-        std::this_thread::yield();
+    const auto seconds = [] {
+      timespec now{};
+      clock_gettime(CLOCK_MONOTONIC, &now);
+      return static_cast<double>(now.tv_sec) + 1e-9 * static_cast<double>(now.tv_nsec);
+    };
+    for (const double start = seconds(); running > 0;) {
+      const double waited = seconds() - start;
+      if (waited < 0.01) {
+        sched_yield();
       } else {
         report_progress();
-        std::this_thread::sleep_for(std::min<Clock::duration>(waited / 16, milliseconds(20)));
+        const timespec pause{0, static_cast<long>(1e9 * std::min(waited / 16, 0.02))};
+        nanosleep(&pause, nullptr);
       }
     }
   }

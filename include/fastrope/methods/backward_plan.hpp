@@ -44,7 +44,7 @@ struct BackwardPlan {
   /// a backward pass. Otherwise it is exact. `wide` says that dO or a gradient is in double.
   BackwardPlan(const Assignment& own, const MethodEntry& forward, const RowSummary& rows, bool wide,
                const Setting& setting)
-      : is_bounded(!forward.is_exact && forward.backward != nullptr) {
+      : is_bounded(!forward.is_exact && forward.backward.add_head != nullptr) {
     const Head& head = *own.head;
     const Survey& surveyed = own.survey;
     sizes.upstream = rows.size;
@@ -126,15 +126,6 @@ struct KeyHeadWork {
   OutputRows dV;
   Notes& notes;
   const Context& context;
-};
-
-struct BackwardMethod {
-  /// Adds one head's gradients to its GradientSums, which are in double.
-  HeadErrors (*add_head)(const BackwardWork& work) = nullptr;
-
-  /// May be null. Writes a key head's gradients on one thread, without those sums and with no
-  /// bound. It returns false if it cannot, and add_head then takes over.
-  bool (*write_key_head)(const KeyHeadWork& work) = nullptr;
 };
 
 /// Negates the second coordinate of each rotating pair. A rotation between two such reflections is

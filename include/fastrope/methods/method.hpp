@@ -84,7 +84,19 @@ struct Batch : Setting {
   Assignment* const* end() const { return first + count; }
 };
 
-struct BackwardMethod;  // in methods/backward_plan.hpp
+// These are in methods/backward_plan.hpp.
+struct BackwardWork;
+struct HeadErrors;
+struct KeyHeadWork;
+
+struct BackwardMethod {
+  /// Adds one head's gradients to its GradientSums, which are in double.
+  HeadErrors (*add_head)(const BackwardWork& work) = nullptr;
+
+  /// May be null. Writes a key head's gradients on one thread, without those sums and with no
+  /// bound. It returns false if it cannot, and add_head then takes over.
+  bool (*write_key_head)(const KeyHeadWork& work) = nullptr;
+};
 
 struct MethodEntry {
   Method method = Method::automatic;
@@ -107,8 +119,8 @@ struct MethodEntry {
   /// be null.
   bool (*takes_unsurveyed)(const Head& head, const Options& options) = nullptr;
 
-  /// Null if the exact backward pass stands in, and in a program that has no backward call.
-  const BackwardMethod* backward = nullptr;
+  /// Empty if the exact backward pass stands in, and in a program that has no backward call.
+  BackwardMethod backward{};
 };
 
 class MethodList {

@@ -54,7 +54,7 @@ class KeyHeadRunner {
 
   const Head& head(Index at) const { return *all_.assignments[at].head; }
   const BackwardMethod& method_of(Index at) const {
-    return *all_.problem.methods.find(all_.plans[at].method)->backward;
+    return all_.problem.methods.find(all_.plans[at].method)->backward;
   }
 
   /// The `count` tokens from `first` on, of those in a sequence's `place`. The others get zeros.

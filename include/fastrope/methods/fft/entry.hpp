@@ -17,9 +17,6 @@ HeadErrors differentiate_fft(const BackwardWork& work) {
   return pass.finish<Float, Double>();
 }
 
-template <class Deferred = void>
-inline constexpr BackwardMethod fft_backward{differentiate_fft<>};
-
 template <bool WithBackward>
 constexpr MethodEntry fft_entry() {
   constexpr FeatureSet supports =
@@ -29,7 +26,7 @@ constexpr MethodEntry fft_entry() {
   entry.execute = [](const Batch& batch) {
     for (Assignment* own : batch) execute_expansion(*own, batch.context, run_fft<>);
   };
-  if constexpr (WithBackward) entry.backward = &fft_backward<>;
+  if constexpr (WithBackward) entry.backward = {differentiate_fft<>};
   return entry;
 }
 

@@ -48,9 +48,6 @@ HeadErrors differentiate_low_rank(const BackwardWork& work) {
   return pass.finish<Float, Double>();
 }
 
-template <class Deferred = void>
-inline constexpr BackwardMethod low_rank_backward{differentiate_low_rank<>};
-
 template <bool WithBackward>
 constexpr MethodEntry low_rank_entry() {
   constexpr FeatureSet supports =
@@ -60,7 +57,7 @@ constexpr MethodEntry low_rank_entry() {
   entry.execute = [](const Batch& batch) {
     for (Assignment* own : batch) execute_expansion(*own, batch.context, run_low_rank<>);
   };
-  if constexpr (WithBackward) entry.backward = &low_rank_backward<>;
+  if constexpr (WithBackward) entry.backward = {differentiate_low_rank<>};
   return entry;
 }
 

@@ -140,7 +140,4 @@ HeadErrors differentiate_naive(const BackwardWork& work) {
   return errors;
 }
 
-template <class Deferred = void>
-inline constexpr BackwardMethod naive_backward{differentiate_naive<>};
-
 }  // namespace fastrope::detail

@@ -31,7 +31,7 @@ template <bool WithBackward>
 constexpr MethodEntry naive_entry() {
   MethodEntry entry{Method::naive,     true,          direct_features,
                     kernel_part::rows, propose_naive, execute_naive};
-  if constexpr (WithBackward) entry.backward = &naive_backward<>;
+  if constexpr (WithBackward) entry.backward = {differentiate_naive<>};
   return entry;
 }
 

@@ -143,16 +143,14 @@ HeadErrors differentiate_tiled(const BackwardWork& work) {
   return HeadErrors::of_exact(bound, work.plan);
 }
 
-inline bool write_short_key_head(const KeyHeadWork& work) {
+template <class Pass = ShortBackward>
+bool write_short_key_head(const KeyHeadWork& work) {
   const Head& head = *work.heads[0].head;
   // The scale over weight_gain must be a normal float.
   const bool suits = work.precision == Precision::in_float && head.weights.is_rotary &&
                      head.logits.soft_cap == 0 && std::abs(head.logits.scale) > 1e-20 &&
                      is_short(head.m(), head.n());
-  return suits && work.notes.get<ShortBackward>().run(work);
+  return suits && work.notes.get<Pass>().run(work);
 }
-
-template <class Deferred = void>
-inline constexpr BackwardMethod tiled_backward{differentiate_tiled<>, write_short_key_head};
 
 }  // namespace fastrope::detail

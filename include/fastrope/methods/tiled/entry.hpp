@@ -45,7 +45,7 @@ constexpr MethodEntry tiled_entry() {
                     propose_tiled};
   entry.execute = [](const Batch& batch) { HeadJobs(batch).run(); };
   entry.takes_unsurveyed = tiled_takes_unsurveyed;
-  if constexpr (WithBackward) entry.backward = &tiled_backward<>;
+  if constexpr (WithBackward) entry.backward = {differentiate_tiled<>, write_short_key_head<>};
   return entry;
 }
 
