@@ -5,7 +5,7 @@ fastrope_add_program(versus_naive versus_naive.cpp)
 check_cxx_compiler_flag(-march=native FASTROPE_HAS_MARCH_NATIVE)
 if(FASTROPE_HAS_MARCH_NATIVE)
   target_compile_options(versus_naive PRIVATE -march=native
-                         $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+                         $<$<CXX_COMPILER_ID:GNU>:-Wno-uninitialized -Wno-maybe-uninitialized>)
 endif()
 
 find_package(benchmark QUIET)

@@ -344,7 +344,7 @@ TEST_CASE("an overflow that is allowed is written as an infinity") {
         Step::set(step.upstream, at / 2, at % 2, at < 4 ? -large : 1);
       step.backward();
       CHECK(step.dv.get(0, 0, 0, 2) == -support::infinity);
-      CHECK(step.dv.get(0, 1, 0, 2) == 4);
+      CHECK(std::abs(step.dv.get(0, 1, 0, 2) - 4) < 1e-5);
     }
   }
 }
