@@ -2,12 +2,12 @@
 #pragma once
 
 #include <iosfwd>
-#include <memory>
 
 #include "fastrope/attention/toolkit.hpp"
 #include "fastrope/core/report.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/core/view.hpp"
+#include "fastrope/detail/buffer.hpp"
 #include "fastrope/detail/eigen.hpp"
 #include "fastrope/position/rotary.hpp"
 
@@ -110,7 +110,7 @@ class StreamingAttention {
   FASTROPE_ENTRY Report attend_views(const ConstTensorView& Q, const TensorView& output,
                                      Index first_position) const;
 
-  std::unique_ptr<detail::Stream> stream_;
+  detail::Owned<detail::Stream> stream_;
 };
 
 }  // namespace FASTROPE_RELEASE

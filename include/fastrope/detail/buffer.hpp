@@ -1,7 +1,8 @@
 // Working memory: arrays with signed indices that start on a cache line.
 //
-// These types stand in for std::vector, and gnu::noinline marks helpers that many places call, to
-// keep compiling short. docs/performance.md has the measurements, under "Compile time".
+// These types stand in for std::vector and std::unique_ptr, and gnu::noinline marks helpers that
+// many places call, to keep compiling short. docs/performance.md has the measurements, under
+// "Compile time".
 #pragma once
 
 #include <cstring>
@@ -120,6 +121,33 @@ class FixedArray {
  private:
   T* items_ = nullptr;
   Index size_ = 0;
+};
+
+/// One object from `new`, or none.
+template <class T>
+class Owned {
+ public:
+  Owned() = default;
+  explicit Owned(T* object) : object_(object) {}
+  Owned(const Owned&) = delete;
+  Owned(Owned&& other) noexcept : object_(other.release()) {}
+  Owned& operator=(const Owned&) = delete;
+  Owned& operator=(Owned&& other) noexcept {
+    reset(other.release());
+    return *this;
+  }
+  ~Owned() { delete object_; }
+
+  [[gnu::noinline]] void reset(T* object = nullptr) { delete std::exchange(object_, object); }
+  T* release() { return std::exchange(object_, nullptr); }
+
+  explicit operator bool() const { return object_ != nullptr; }
+  T* get() const { return object_; }
+  T* operator->() const { return object_; }
+  T& operator*() const { return *object_; }
+
+ private:
+  T* object_ = nullptr;
 };
 
 }  // namespace fastrope::detail

@@ -2,7 +2,6 @@
 // MethodEntry.
 #pragma once
 
-#include <memory>
 #include <string>
 
 #include "fastrope/core/features.hpp"
@@ -25,19 +24,19 @@ class Notes {
   template <class Note, class... Arguments>
   Note& get(const Arguments&... arguments) {
     static const char identity = 0;
-    std::unique_ptr<Page>* page = &first_;
+    Owned<Page>* page = &first_;
     while (*page && (*page)->identity != &identity) page = &(*page)->next;
-    if (!*page) page->reset(new Page{&identity, std::make_unique<Note>(arguments...), nullptr});
+    if (!*page) page->reset(new Page{&identity, Owned<MethodData>(new Note(arguments...)), {}});
     return static_cast<Note&>(*(*page)->note);
   }
 
  private:
   struct Page {
     const void* identity;
-    std::unique_ptr<MethodData> note;
-    std::unique_ptr<Page> next;
+    Owned<MethodData> note;
+    Owned<Page> next;
   };
-  std::unique_ptr<Page> first_;
+  Owned<Page> first_;
 };
 
 /// How one head is to be computed.
@@ -46,7 +45,7 @@ struct Choice {
   Precision precision = Precision::in_float;
   double cycles = 0;  // what it is expected to take, in the units of methods/tiled/costs.hpp
   double bytes = 0;   // of working memory
-  std::unique_ptr<MethodData> data;
+  Owned<MethodData> data;
 };
 
 /// One head on its way through the engine.
@@ -96,6 +95,11 @@ struct BackwardMethod {
   /// May be null. Writes a key head's gradients on one thread, without those sums and with no
   /// bound. It returns false if it cannot, and add_head then takes over.
   bool (*write_key_head)(const KeyHeadWork& work) = nullptr;
+
+  /// Only `tiled` has this. Computes the forward pass of a surveyed head exactly, and returns the
+  /// bound on its rounding.
+  double (*attend_again)(const Head& head, const Survey& survey, bool in_double,
+                         const Context& context) = nullptr;
 };
 
 struct MethodEntry {

@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
 
 #include "fastrope/methods/method.hpp"
 #include "fastrope/methods/polynomial/token_columns.hpp"
@@ -125,10 +124,10 @@ struct LogitSample {
 inline const LogitSample& sample_logits(const Head& head, const Context& context, Notes& notes) {
   struct LastSample : MethodData {
     const Head* head = nullptr;
-    std::optional<LogitSample> sample;
+    Owned<LogitSample> sample;
   };
   LastSample& last = notes.get<LastSample>();
-  if (last.head != &head) last.sample.emplace(head, context);
+  if (last.head != &head) last.sample.reset(new LogitSample(head, context));
   last.head = &head;
   return *last.sample;
 }

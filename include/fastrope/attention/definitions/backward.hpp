@@ -26,14 +26,15 @@ FASTROPE_ENTRY GradientOutcomes attend_and_differentiate(
   constexpr double forward_share = 0.3;
   Options part = options;
   part.log_sum_exp = true;
-  if (options.progress)
-    part.progress = [&](double done) { return options.progress(forward_share * done); };
-  const Outcomes forward = attend_batch(tools, Q, K, V, output, true, weights, part);
+  bool is_forward = true;
   if (options.progress) {
     part.progress = [&](double done) {
+      if (is_forward) return options.progress(forward_share * done);
       return options.progress(done < 1 ? forward_share + (1 - forward_share) * done : 1);
     };
   }
+  const Outcomes forward = attend_batch(tools, Q, K, V, output, true, weights, part);
+  is_forward = false;
   const OutcomesView results{forward.reports, forward.log_sums.size(), forward.log_sums.data(),
                              forward.residuals.data()};
   return differentiate_batch(tools, Q, K, V, output, results, dO, gradients, true, weights, part,

@@ -24,18 +24,18 @@ FASTROPE_ENTRY StreamingAttention::StreamingAttention(const detail::Tools& tools
                                                       const Rotary& rope,
                                                       const StreamOptions& options) {
   const detail::DefaultArithmetic arithmetic;
-  stream_ = std::make_unique<detail::Stream>(
-      std::make_shared<const detail::StreamModel>(tools, d, dv, rope, options));
+  stream_.reset(
+      new detail::Stream(std::make_shared<const detail::StreamModel>(tools, d, dv, rope, options)));
 }
 
 FASTROPE_ENTRY StreamingAttention::StreamingAttention(const StreamingAttention& other)
-    : stream_(std::make_unique<detail::Stream>(other.stream())) {}
+    : stream_(new detail::Stream(other.stream())) {}
 
 FASTROPE_ENTRY StreamingAttention::StreamingAttention(StreamingAttention&& other) noexcept =
     default;
 
 FASTROPE_ENTRY StreamingAttention& StreamingAttention::operator=(const StreamingAttention& other) {
-  if (this != &other) stream_ = std::make_unique<detail::Stream>(other.stream());
+  if (this != &other) stream_.reset(new detail::Stream(other.stream()));
   return *this;
 }
 

@@ -15,14 +15,9 @@
 #include "fastrope/detail/scalar_type.hpp"
 #include "fastrope/detail/simd/gradient_kernels.hpp"
 #include "fastrope/detail/simd/instruction_set.hpp"
+#include "fastrope/detail/simd/intrinsics.hpp"
 #include "fastrope/detail/simd/kernels.hpp"
 #include "fastrope/detail/simd/spectrum_kernels.hpp"
-
-#ifdef __x86_64__
-#include <immintrin.h>
-#elif defined(__aarch64__)
-#include <arm_neon.h>
-#endif
 
 // nvcc reads a file twice. Its pass for the device has no use for the kernels, and crashes on them.
 #ifndef __CUDA_ARCH__

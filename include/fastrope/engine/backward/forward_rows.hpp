@@ -10,7 +10,6 @@
 #include "fastrope/engine/backward/arguments.hpp"
 #include "fastrope/engine/head_list.hpp"
 #include "fastrope/methods/backward_plan.hpp"
-#include "fastrope/methods/tiled/tiled.hpp"
 
 namespace fastrope::detail {
 
@@ -21,6 +20,7 @@ class ForwardRows {
   ForwardRows(const Problem& problem, const BackwardArguments& arguments, const HeadList& heads,
               const Context& context)
       : context_(context),
+        exact_(problem.methods.find(Method::tiled)->backward),
         d_log_sums_(arguments.request.d_log_sum_exp),
         heads_(heads.size()),
         first_rows_(heads_.size()),
@@ -63,14 +63,8 @@ class ForwardRows {
     head.output.rows = {output.data(), ScalarType::float64, head.m(), head.dv(), head.dv(), 1};
     head.output.log_sum_exp = log_sums.data();
     head.output.log_sum_residual = log_sums.data() + head.m();
-    TiledJob job = TiledJob::of(head);
-    job.surveyed = &survey.tokens;
-    job.weight_norm = survey.weights.absolute;
-    const TiledRun run(&job, 1, in_double, context_);
-
+    backward.forward_error = exact_.attend_again(head, survey, in_double, context_);
     backward.output = {output.data(), ScalarType::float64, head.m(), head.dv(), head.dv(), 1};
-    backward.forward_error = DirectRounding(head, survey, run.findings(0).top_logit)
-                                 .bound(in_double ? Precision::in_double : Precision::in_float);
     summaries_[at] = {};
     const std::vector<Report> no_reports;
     measure({at, at + 1},
@@ -213,6 +207,7 @@ class ForwardRows {
   }
 
   const Context& context_;
+  BackwardMethod exact_;
   const std::vector<double>& d_log_sums_;
   Buffer<BackwardHead> heads_;
   Buffer<Index> first_rows_;  // of each head, laid out as the log-sum-exps are

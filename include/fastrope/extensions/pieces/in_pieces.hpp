@@ -7,7 +7,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <memory>
 
 #include "fastrope/engine/execute.hpp"
 #include "fastrope/extensions/pieces/merged_report.hpp"
@@ -33,7 +32,7 @@ class InPieces {
     for (const std::optional<RotaryPiece>& piece : pieces.pieces) {
       if (!piece) continue;
       Piece& own = pieces_[count_];
-      own.parts = std::make_unique<PieceHeads>(whole_, pieces, *piece, context_);
+      own.parts.reset(new PieceHeads(whole_, pieces, *piece, context_));
       for (const Head& part : *own.parts) own.share += part.pairs();
       pairs += own.share;
       if (own.share > 0) ++count_;
@@ -99,7 +98,7 @@ class InPieces {
 
  private:
   struct Piece {
-    std::unique_ptr<PieceHeads> parts;
+    Owned<PieceHeads> parts;
     FixedArray<Report> reports;
     double share = 0;  // of the pairs of a query and a key
   };

@@ -2,12 +2,12 @@
 #pragma once
 
 #include <iosfwd>
-#include <memory>
 
 #include "fastrope/core/report.hpp"
 #include "fastrope/core/stream_options.hpp"
 #include "fastrope/core/tools.hpp"
 #include "fastrope/core/view.hpp"
+#include "fastrope/detail/buffer.hpp"
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope::detail {
@@ -52,7 +52,7 @@ class SliceStream {
 
  private:
   struct States;
-  std::unique_ptr<States> states_;
+  Owned<States> states_;
 };
 
 }  // namespace fastrope::detail

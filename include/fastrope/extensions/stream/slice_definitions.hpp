@@ -28,8 +28,7 @@ struct SliceStream::States {
 
 FASTROPE_ENTRY SliceStream::SliceStream(const Tools& tools, Index d, Index dv, const Rotary& rope,
                                         const StreamOptions& options)
-    : states_(std::make_unique<States>(
-          std::make_shared<const StreamModel>(tools, d, dv, rope, options))) {}
+    : states_(new States(std::make_shared<const StreamModel>(tools, d, dv, rope, options))) {}
 
 FASTROPE_ENTRY SliceStream::~SliceStream() = default;
 

@@ -10,9 +10,11 @@ inline Objection propose_naive(Assignment& own, const Setting& setting, Notes&) 
   if (own.choice.method != Method::automatic) return {};
   const Head& head = *own.head;
   constexpr double cycles_per_product = 4;
-  own.choice = {Method::naive, Precision::in_long_double,
+  own.choice = {Method::naive,
+                Precision::in_long_double,
                 cycles_per_product * head.pairs() * static_cast<double>(head.d() + head.dv() + 32),
-                naive_bytes(head, setting.context.threads()), nullptr};
+                naive_bytes(head, setting.context.threads()),
+                {}};
   describe_direct(own, setting, DirectRounding(head, own.survey));
   return {};
 }

@@ -62,7 +62,8 @@ struct ExpansionChoice : MethodData {
 using RunExpansion = double (*)(const ExpansionJob& job, FinishedRows& finished);
 
 /// The proposal has made sure that an exact row in double is within the tolerance.
-inline void execute_expansion(Assignment& own, const Context& context, RunExpansion run) {
+template <class = void>
+void execute_expansion(Assignment& own, const Context& context, RunExpansion run) {
   Head& head = *own.head;
   Report& report = *own.report;
   ExpansionChoice& choice = ExpansionChoice::of(own);

@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <memory>
 #include <utility>
 #include <vector>
 
@@ -210,13 +209,12 @@ class KeyAnalysis {
 class KeyAnalysisCache {
  public:
   KeyAnalysis& of(const Head& head, const Context& context, int threads) {
-    if (!last_ || !last_->serves(head))
-      last_ = std::make_unique<KeyAnalysis>(head, context, threads);
+    if (!last_ || !last_->serves(head)) last_.reset(new KeyAnalysis(head, context, threads));
     return *last_;
   }
 
  private:
-  std::unique_ptr<KeyAnalysis> last_;
+  Owned<KeyAnalysis> last_;
 };
 
 }  // namespace fastrope::detail

@@ -17,7 +17,7 @@ namespace fastrope::detail {
 struct AnalysisNotes : MethodData {
   KeyAnalysisCache keys;
   const Head* head = nullptr;
-  std::optional<Analysis> analysis;  // of that head
+  Owned<Analysis> analysis;  // of that head
 };
 
 class ExpansionProposal {
@@ -49,7 +49,7 @@ class ExpansionProposal {
     AnalysisNotes& kept = notes_.get<AnalysisNotes>();
     if (kept.head != &head_) {
       if (!rules_.forced && !analysis_may_pay()) return too_slow(own_.survey.logit_bound, "");
-      kept.analysis.emplace(head_, own_.survey, setting_.context, kept.keys);
+      kept.analysis.reset(new Analysis(head_, own_.survey, setting_.context, kept.keys));
       kept.head = &head_;
     }
     return search(*kept.analysis);
@@ -143,7 +143,7 @@ class ExpansionProposal {
     const Context& context = setting_.context;
     const Expansion& way = best.expansion;
     own_.choice = {costs_.method, way.in_double ? Precision::in_double : Precision::in_float,
-                   best.cost.cycles, bytes_of(best), std::make_unique<ExpansionChoice>()};
+                   best.cost.cycles, bytes_of(best), Owned<MethodData>(new ExpansionChoice())};
     ExpansionChoice& choice = ExpansionChoice::of(own_);
     choice.exact_logits = own_.survey.absolute_bound + largest_bias_;
     std::copy_n(analysis.values->columns.data(), head_.dv(), choice.values.resize(head_.dv()));

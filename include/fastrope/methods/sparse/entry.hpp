@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <memory>
 
 #include "fastrope/methods/sample.hpp"
 #include "fastrope/methods/sparse/key_dropper.hpp"
@@ -88,11 +87,13 @@ inline void sample_centre(const Head& head, const Context& context, double* cent
 }
 
 template <class Real>
-std::unique_ptr<KeyFilter<Real>> make_key_dropper() {
-  return std::make_unique<KeyDropper<Real>>();
+Owned<KeyFilter<Real>> make_key_dropper() {
+  return Owned<KeyFilter<Real>>(new KeyDropper<Real>());
 }
 
-inline void execute_sparse(const Batch& batch, const KeyFilters& droppers) {
+template <class Float = float, class Double = double>
+void execute_sparse(const Batch& batch) {
+  const KeyFilters droppers{make_key_dropper<Float>, make_key_dropper<Double>};
   HeadJobs jobs(batch, batch.options.tolerance);
   const Index dv = jobs[0].head->dv();
   Buffer<double> centres(jobs.size() * dv);
@@ -109,9 +110,7 @@ inline void execute_sparse(const Batch& batch, const KeyFilters& droppers) {
 template <bool WithBackward>
 constexpr MethodEntry sparse_entry() {
   MethodEntry entry{Method::sparse, false, direct_features, kernel_part::dropping, propose_sparse};
-  entry.execute = [](const Batch& batch) {
-    execute_sparse(batch, {make_key_dropper<float>, make_key_dropper<double>});
-  };
+  entry.execute = execute_sparse<>;
   entry.takes_unsurveyed = sparse_takes_unsurveyed;
   return entry;
 }

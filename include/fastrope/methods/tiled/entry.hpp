@@ -14,10 +14,11 @@ inline void choose_tiled(Assignment& own, const Setting& setting, Precision prec
   const bool by_definition = precision == Precision::in_long_double;
   const int threads = setting.context.threads();
   own.choice = {
-      by_definition ? Method::naive : Method::tiled, precision,
+      by_definition ? Method::naive : Method::tiled,
+      precision,
       TiledCosts(head, setting.context).whole(in_double),
       by_definition ? naive_bytes(head, threads) : tiled_bytes(head, in_double ? 8 : 4, threads),
-      nullptr};
+      {}};
   describe_direct(own, setting, DirectRounding(head, own.survey));
 }
 
@@ -39,13 +40,25 @@ inline bool tiled_takes_unsurveyed(const Head& head, const Options&) {
          (has_few_queries(head, head.m()) || is_short(head.m(), head.n()));
 }
 
+template <class = void>
+double attend_again(const Head& head, const Survey& survey, bool in_double,
+                    const Context& context) {
+  TiledJob job = TiledJob::of(head);
+  job.surveyed = &survey.tokens;
+  job.weight_norm = survey.weights.absolute;
+  const TiledRun run(&job, 1, in_double, context);
+  return DirectRounding(head, survey, run.findings(0).top_logit)
+      .bound(in_double ? Precision::in_double : Precision::in_float);
+}
+
 template <bool WithBackward>
 constexpr MethodEntry tiled_entry() {
   MethodEntry entry{Method::tiled, true, direct_features, kernel_part::rows | kernel_part::exact,
                     propose_tiled};
   entry.execute = [](const Batch& batch) { HeadJobs(batch).run(); };
   entry.takes_unsurveyed = tiled_takes_unsurveyed;
-  if constexpr (WithBackward) entry.backward = {differentiate_tiled<>, write_short_key_head<>};
+  if constexpr (WithBackward)
+    entry.backward = {differentiate_tiled<>, write_short_key_head<>, attend_again<>};
   return entry;
 }
 

@@ -43,6 +43,7 @@ class HeadJobs {
   TiledJob& operator[](Index at) { return jobs_[at]; }
 
   /// Computes the heads, and leaves each one done or with its next choice.
+  template <class = void>
   void run() {
     for (Index at = 0; at < count_; ++at) jobs_[at].is_short = suits_short_block(jobs_[at]);
     const TiledRun run(jobs_.data(), count_, in_double(), batch_.context);

@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <memory>
 
 #include "fastrope/methods/head.hpp"
 
@@ -61,8 +60,8 @@ class KeyFilter;
 
 /// Makes the KeyFilter of one worker.
 struct KeyFilters {
-  std::unique_ptr<KeyFilter<float>> (*in_float)();
-  std::unique_ptr<KeyFilter<double>> (*in_double)();
+  Owned<KeyFilter<float>> (*in_float)();
+  Owned<KeyFilter<double>> (*in_double)();
 };
 
 /// The same rows of neighbouring heads that share their keys and values.

@@ -7,7 +7,6 @@
 
 #include <algorithm>
 #include <limits>
-#include <memory>
 #include <utility>
 
 #include "fastrope/methods/tiled/block_order.hpp"
@@ -204,7 +203,7 @@ class QueryBlock {
   Scorer<Real> scorer_;
   ScoreTerms<Real> terms_;
   ValueBlock<Real> values_;
-  std::unique_ptr<KeyFilter<Real>> filter_;
+  Owned<KeyFilter<Real>> filter_;
   RunningSums<Real> sums_;
   Buffer<Real> scores_;
   RowAddresses next_keys_;

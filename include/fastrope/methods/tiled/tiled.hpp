@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 
 #include "fastrope/methods/tiled/query_block.hpp"
 #include "fastrope/methods/tiled/short_block.hpp"
@@ -13,6 +12,8 @@ namespace fastrope::detail {
 /// Computes jobs of one precision, each with at least one row, and writes their output.
 class TiledRun {
  public:
+  /// A template, as are its callers, so that a file which only includes it compiles no QueryBlock.
+  template <class Float = float, class Double = double>
   TiledRun(const TiledJob* jobs, Index count, bool in_double, const Context& context)
       : jobs_(jobs) {
     if (count == 0) return;
@@ -22,8 +23,8 @@ class TiledRun {
     tasks_ = std::move(planned.tasks);
     totals_ = FixedArray<RowTotals>(tasks_.size() > count ? tasks_.size() : 0);
     findings_.resize(tasks_.size());
-    in_double ? run_tasks<double>(planned.threads, context)
-              : run_tasks<float>(planned.threads, context);
+    in_double ? run_tasks<Double>(planned.threads, context)
+              : run_tasks<Float>(planned.threads, context);
 
     first_tasks_.resize(count);
     for (Index at = tasks_.size(); at-- > 0;) first_tasks_[tasks_[at].job - jobs] = at;
@@ -47,8 +48,8 @@ class TiledRun {
       RowTotals totals;
     };
     struct Worker {
-      std::unique_ptr<LongBlock> long_block;
-      std::unique_ptr<ShortBlock> short_block;
+      Owned<LongBlock> long_block;
+      Owned<ShortBlock> short_block;
     };
     const FixedArray<Worker> workers(threads);
     context.parallel_for(threads, tasks_.size(), [&](Index at, int number) {
@@ -60,7 +61,7 @@ class TiledRun {
         findings_[at] = worker.short_block->run(task, context);
         return context.advance(work_share);
       }
-      if (!worker.long_block) worker.long_block = std::make_unique<LongBlock>();
+      if (!worker.long_block) worker.long_block.reset(new LongBlock);
       LongBlock& block = *worker.long_block;
       block.start(task, context, weights, waits(task) ? totals_[at] : block.totals);
       block.attend({0, task.job->head->n()}, work_share);
