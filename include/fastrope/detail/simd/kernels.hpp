@@ -112,11 +112,12 @@ struct LaggedProduct {
   Real* scores = nullptr;
 };
 
-/// out[r][j] = Σ_c a[r][c] · rows[j][first + c] for c < width, a quad of r, and j < count.
+/// out[r][j] = Σ_c a[r][c] · rows[j][first + c] for c < width, r < a_rows and j < count.
 /// `first` and the width are multiples of the lanes. `out` has room for four more columns.
 template <class Real>
 struct Dots {
   const Real* a = nullptr;
+  Index a_rows = quad;  // at most that, and `a` and `out` have room for a whole quad
   Index a_stride = 0;
   const void* const* rows = nullptr;
   Index count = 0;
@@ -151,13 +152,25 @@ struct WeightedValues {
   const std::int32_t* picks = nullptr;  // null is first, …, first + count − 1
   Index first = 0;                      // 0 if there are picks
   Index count = 0;
-  /// Packed: panel p of value j is at (p · keys_per_block + j) · panel.
+  /// Panel p of value j is at (p · keys_per_block + j) · panel.
   const Real* packed = nullptr;
-  /// In place: the address of each value. These need picks, and have a quad of rows.
-  const void* const* in_place = nullptr;
   Index width = 0;
   Real* sums = nullptr;
   Index sums_stride = 0;
+  Prefetch* ahead = nullptr;  // required
+};
+
+/// The same for j < count, with values that are read where they are stored.
+template <class Real>
+struct StoredValues {
+  const Real* weights = nullptr;        // a vector more than `count` may be read from each row
+  Index rows = 0;                       // at most a quad, and there is room for a whole one
+  const void* const* values = nullptr;  // the address of each
+  Index count = 0;
+  Index width = 0;
+  Real* sums = nullptr;
+  Index sums_stride = 0;
+  Real largest = 0;           // of the magnitudes that were read before
   Prefetch* ahead = nullptr;  // required
 };
 
@@ -252,8 +265,8 @@ struct StorageKernels {
   /// Also measures the rows. Null if the type is not read in place at this precision, as is the
   /// next.
   Magnitudes<Real> (*dots)(const Dots<Real>& dots) = nullptr;
-  /// Returns the largest magnitude in the values read. A NaN among them shows in the sums.
-  Real (*weigh_in_place)(const WeightedValues<Real>& product) = nullptr;
+  /// Returns the largest magnitude of all that have been read. A NaN among them shows in the sums.
+  Real (*weigh_in_place)(const StoredValues<Real>& product) = nullptr;
 };
 
 template <class Real>

@@ -8,30 +8,41 @@
 
 namespace fastrope::detail {
 
-/// Fetches one stretch of memory, or a list of rows; by default nothing. Nothing is dereferenced.
+/// Fetches some runs of bytes, all of one length; by default nothing. Nothing is dereferenced.
 struct Prefetch {
   static constexpr Index never = std::numeric_limits<Index>::max();
-  static constexpr std::uintptr_t line = 64;
-  /// A stretch comes from several places in turn: a core's own prefetcher needs several streams to
-  /// fill its bandwidth.
-  static constexpr std::uintptr_t streams = 4;
+  static constexpr Index line = 64;
+  /// A step fetches a line from each of this many runs: a core's own prefetcher needs several
+  /// streams to fill its bandwidth.
+  static constexpr Index streams = 4;
 
-  std::uintptr_t at = 0;  // in the first stream of the stretch
-  std::uintptr_t stop = 0;
-  std::uintptr_t stream_bytes = 0;
-  const void* const* next = nullptr;  // of the list
+  std::uintptr_t runs[streams] = {};  // those being fetched
+  Index done = 0;                     // bytes of each
+  Index run_bytes = 0;
+  const void* const* next = nullptr;  // the runs that follow, in a multiple of `streams`
   const void* const* end = nullptr;
-  Index row_bytes = 0;
-  Index work_per_step = 0;  // in vector multiply-adds; a step is a row, or a line of each stream
+  Index work_per_step = 0;  // in vector multiply-adds
   Index work_until_next = never;
 
   /// Fetches these bytes in the course of this many vector multiply-adds.
   static Prefetch of_stretch(const void* start, Index bytes, Index work) {
     const Index steps = ceil_div(bytes, line * streams);
     Prefetch ahead;
-    ahead.at = reinterpret_cast<std::uintptr_t>(start);
-    ahead.stream_bytes = to_size(steps) * line;
-    ahead.stop = ahead.at + ahead.stream_bytes;
+    ahead.run_bytes = steps * line;
+    for (Index at = 0; at < streams; ++at)
+      ahead.runs[at] = reinterpret_cast<std::uintptr_t>(start) + to_size(at * ahead.run_bytes);
+    ahead.work_per_step = steps > 0 ? work / steps : 0;
+    ahead.work_until_next = 0;
+    return ahead;
+  }
+
+  /// The same for a list of runs, whose length is a multiple of `streams`.
+  static Prefetch of_runs(const void* const* list, Index count, Index run_bytes, Index work) {
+    const Index steps = count / streams * ceil_div(run_bytes, line);
+    Prefetch ahead;
+    ahead.done = ahead.run_bytes = run_bytes;
+    ahead.next = list;
+    ahead.end = steps > 0 ? list + count : list;
     ahead.work_per_step = steps > 0 ? work / steps : 0;
     ahead.work_until_next = 0;
     return ahead;
@@ -41,18 +52,18 @@ struct Prefetch {
   /// the kernel's own copy of work_until_next, which it stores back at its end.
   [[gnu::always_inline]] void follow(Index& until_next, Index work) {
     for (until_next -= work; __builtin_expect(until_next < 0, 0); until_next += work_per_step) {
-      if (at != stop) {
-#pragma GCC unroll 4
-        for (std::uintptr_t stream = 0; stream < streams; ++stream)
-          fetch(at + stream * stream_bytes);
-        at += line;
-      } else if (next != end) {
-        const auto row = reinterpret_cast<std::uintptr_t>(*next++);
-        for (std::uintptr_t byte = row & ~(line - 1); byte < row + to_size(row_bytes); byte += line)
-          fetch(byte);
-      } else {
-        until_next = never - work_per_step;
+      if (done >= run_bytes) {
+        if (next == end) {
+          until_next = never;
+          break;
+        }
+        __builtin_memcpy(runs, next, sizeof runs);
+        next += streams;
+        done = 0;
       }
+#pragma GCC unroll 4
+      for (const std::uintptr_t run : runs) fetch(run + to_size(done));
+      done += line;
     }
   }
 

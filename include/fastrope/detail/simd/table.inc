@@ -8,6 +8,7 @@
 #include "fastrope/detail/simd/panels.inc"
 #include "fastrope/detail/simd/dots.inc"
 #include "fastrope/detail/simd/values.inc"
+#include "fastrope/detail/simd/stored_values.inc"
 #include "fastrope/detail/simd/exp.inc"
 #include "fastrope/detail/simd/softmax.inc"
 #include "fastrope/detail/simd/short.inc"

@@ -73,7 +73,7 @@ class KeyDropper final : public KeyFilter<Real> {
       if (values.is_in_place()) {
         // Only now is it known which rows are needed, so the first few are fetched at once.
         ahead = kept_rows_.fetch(values.addresses(), picks_, tile.picked,
-                                 quad * values.work(tile.picked) / 2);
+                                 values.work(quad, tile.picked) / 2);
         ahead.follow(ahead.work_until_next, 12 * ahead.work_per_step);
       }
       values.add(tile, ahead, findings.read);

@@ -124,21 +124,6 @@ class QueryBlock {
     blocks_summed_ = 0;
   }
 
-  /// Fetches a block of K or V in the course of this many vector multiply-adds.
-  Prefetch fetch(const Rows& tokens, Span keys, Index work, RowAddresses& list) const {
-    const Head& head = *task_.job->head;
-    if (keys.size() < 2 || !tokens.is_contiguous()) return list.fetch(head, tokens, keys, work);
-    const auto offset_of = [&](Index key, Index column) {
-      return reinterpret_cast<std::intptr_t>(tokens.address(key, column));
-    };
-    const Index row_bytes = offset_of(keys.begin, tokens.width) - offset_of(keys.begin, 0);
-    const bool adjacent =
-        offset_of(keys.end - 1, 0) - offset_of(keys.begin, 0) == (keys.size() - 1) * row_bytes;
-    return adjacent
-               ? Prefetch::of_stretch(tokens.address(keys.begin, 0), keys.size() * row_bytes, work)
-               : list.fetch(head, tokens, keys, work);
-  }
-
   void attend_block(Span block, Span next, bool may_drop, Index keys_left) {
     const Head& head = *task_.job->head;
     const bool drops = may_drop && filter_->wants_block();
@@ -151,11 +136,20 @@ class QueryBlock {
     ++blocks_summed_;
     const bool choosing = drops && filter_->start_block(block, keys_left, values_, findings_);
 
-    Prefetch keys_ahead = fetch(head.k, next, scorer_.work(), next_keys_);
-    Prefetch values_ahead;
-    const Index value_work = task_.task_rows() * values_.work(block.size()) / (choosing ? 4 : 1);
-    if (!choosing || !values_.is_in_place())
-      values_ahead = fetch(head.v, next, value_work, next_values_);
+    // Values that are read in place are fetched only while their own keys are scored, and the next
+    // keys while they are weighed. That halves what must stay in the second cache.
+    const bool staggered = values_.is_in_place() && !choosing;
+    const Index value_work = values_.work(task_.task_rows(), block.size()) / (choosing ? 4 : 1);
+    Prefetch while_scoring = staggered ? next_values_.fetch(head, head.v, block, scorer_.work())
+                                       : next_keys_.fetch(head, head.k, next, scorer_.work());
+    Prefetch while_weighing;
+    if (staggered) {
+      while_weighing = next_keys_.fetch(head, head.k, next, value_work);
+      // ValueBlock::load looks at the first value.
+      if (next.size() > 0) __builtin_prefetch(head.v.address(next.begin, 0));
+    } else if (!values_.is_in_place()) {
+      while_weighing = next_values_.fetch(head, head.v, next, value_work);
+    }
     for (Index number = 0; number < visible_.groups(); ++number) {
       const Span seen = visible_.to_group(number, block);
       if (seen.size() == 0) continue;
@@ -166,13 +160,13 @@ class QueryBlock {
       rows.part = {seen.begin - block.begin, seen.end - block.begin};
       rows.sums = sums_.values(group.begin);
       rows.sums_stride = sums_.stride();
-      scorer_.score(group, rows.part, scores_.data(), keys_ahead, findings_.read);
+      scorer_.score(group, rows.part, scores_.data(), while_scoring, findings_.read);
       turn_into_weights(number, block, rows.part);
       findings_.pairs += static_cast<double>(group.size() * seen.size());
       if (choosing) {
-        filter_->add_kept(group, rows, sums_, values_, values_ahead, findings_);
+        filter_->add_kept(group, rows, sums_, values_, while_weighing, findings_);
       } else {
-        values_.add(rows, values_ahead, findings_.read);
+        values_.add(rows, while_weighing, findings_.read);
       }
     }
     if (choosing) filter_->end_block(findings_);

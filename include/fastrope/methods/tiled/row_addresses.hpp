@@ -63,15 +63,20 @@ class RowAddresses {
   /// Fetches a block of K or V in the course of this many vector multiply-adds.
   Prefetch fetch(const Head& head, const Rows& tokens, Span keys, Index work) {
     if (keys.size() == 0) return {};
-    if (tokens.is_contiguous()) {
-      of(head, tokens, keys);
-      if (tokens.is_paged()) deal_into_streams();
-    } else if (tokens.has_contiguous_columns() && tokens.width <= capacity) {
+    if (!tokens.is_contiguous()) {
+      if (!tokens.has_contiguous_columns() || tokens.width > capacity) return {};
       of(tokens.rows(keys).transposed());
-    } else {
-      return {};
+      return in_streams(count_, bytes_, work);
     }
-    return paced(work);
+    const Rows rows = tokens.rows(keys);
+    const bool adjacent = rows.row_stride == rows.width;
+    if (adjacent && !rows.is_paged())
+      return Prefetch::of_stretch(rows.data, bytes_of(rows.type, rows.count * rows.width), work);
+    if (!adjacent) {
+      of(head, tokens, keys);
+      return rows.is_paged() ? in_streams(count_, bytes_, work) : paced(count_, bytes_, work);
+    }
+    return fetch_pages(rows, work);
   }
 
   /// Fetches some of the rows that `all` last listed.
@@ -79,34 +84,51 @@ class RowAddresses {
     count_ = count;
     bytes_ = all.bytes_;
     for (Index at = 0; at < count; ++at) addresses_[at] = all.addresses_[picks[at]];
-    return paced(work);
+    return paced(count, bytes_, work);
   }
 
  private:
-  /// Makes the list take from several pages in turn, as a stretch takes from several places.
-  void deal_into_streams() {
-    constexpr auto streams = static_cast<Index>(Prefetch::streams);
-    const Index each = count_ / streams;
-    const void* in_order[capacity];
-    std::copy_n(addresses_, each * streams, in_order);
+  /// Fetches paged rows that are adjacent within a page. A run is a power of two of rows, which
+  /// never crosses from one page to the next.
+  Prefetch fetch_pages(const Rows& rows, Index work) {
+    const Index sizes = rows.pages->rows | rows.first_slot | capacity / Prefetch::streams;
+    const Index rows_per_run = sizes & -sizes;
+    const Index run_bytes = bytes_of(rows.type, rows_per_run * rows.width);
+    Index runs = 0;
+    rows.for_each_run([&](const Rows& page, Index /*first*/) {
+      const char* start = static_cast<const char*>(page.data);
+      for (Index row = 0; row < page.count; row += rows_per_run, start += run_bytes)
+        addresses_[runs++] = start;
+    });
+    return in_streams(runs, run_bytes, work);
+  }
+
+  /// As paced(), with each stream in its own part of the list.
+  Prefetch in_streams(Index runs, Index run_bytes, Index work) {
+    const Index each = ceil_div(runs, Prefetch::streams);
+    const void* dealt[capacity];
     for (Index at = 0; at < each; ++at) {
 #pragma GCC unroll 4
-      for (Index stream = 0; stream < streams; ++stream)
-        addresses_[at * streams + stream] = in_order[stream * each + at];
+      for (Index stream = 0; stream < Prefetch::streams; ++stream)
+        dealt[at * Prefetch::streams + stream] = addresses_[std::min(stream * each + at, runs - 1)];
     }
+    std::copy_n(dealt, each * Prefetch::streams, addresses_);
+    return paced(each * Prefetch::streams, run_bytes, work);
   }
 
-  Prefetch paced(Index work) const {
-    Prefetch ahead;
-    ahead.next = addresses_;
-    ahead.end = addresses_ + count_;
-    ahead.row_bytes = bytes_;
-    ahead.work_per_step = work / std::max<Index>(count_, 1);
-    ahead.work_until_next = 0;
-    return ahead;
+  /// Fetches runs that start at the first `count` addresses.
+  Prefetch paced(Index count, Index run_bytes, Index work) {
+    if (count == 0) return {};
+    for (; count % Prefetch::streams != 0; ++count) addresses_[count] = addresses_[count - 1];
+    // A run that starts within a line may end in one more.
+    const auto starts = reinterpret_cast<std::uintptr_t>(addresses_[0]) |
+                        reinterpret_cast<std::uintptr_t>(addresses_[1]);
+    const bool on_lines = (starts | to_size(run_bytes)) % Prefetch::line == 0;
+    return Prefetch::of_runs(addresses_, count, run_bytes + (on_lines ? 0 : Prefetch::line - 1),
+                             work);
   }
 
-  const void* addresses_[capacity + 3];
+  const void* addresses_[capacity + Prefetch::streams];
   Index count_ = 0;
   Index bytes_ = 0;
   Buffer<char> zeros_;

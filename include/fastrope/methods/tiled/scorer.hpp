@@ -53,8 +53,12 @@ class Scorer {
     rows_ = addresses_.of({copy, scalar_type_of<Real>(), keys.size(), stride_, stride_, 1});
   }
 
-  /// Vector multiply-adds, if every task row sees the whole block.
-  Index work() const { return task_.task_rows() * keys_.size() * depth_ / kernels_->lanes; }
+  /// Vector multiply-adds, if every task row sees the whole block. A kernel that reads in place
+  /// counts a whole quad of rows.
+  Index work() const {
+    const Index rows = in_place_ ? round_up(task_.task_rows(), quad) : task_.task_rows();
+    return rows * keys_.size() * depth_ / kernels_->lanes;
+  }
 
   /// Writes a row of scores for each task row of a group. Entry j is of key j of the block, and at
   /// least those of `part` are written.
@@ -161,6 +165,7 @@ class Scorer {
     dots.ahead = &ahead;
     for (Index r = 0; r < group.size(); r += quad) {
       dots.a = queries_.data() + (group.begin + r) * stride_;
+      dots.a_rows = std::min(quad, group.size() - r);
       dots.out = scores + r * score_stride;
       TokenBounds::raise(read.key_norm,
                          norm_from_squares(storage_->dots(dots).squared_norm, depth_));

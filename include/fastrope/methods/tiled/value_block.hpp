@@ -66,12 +66,16 @@ class ValueBlock {
   /// Whether the block's values are multiplied by 2^lift_exponent.
   bool is_lifted() const { return lift_ == Lift::on; }
   const RowAddresses& addresses() const { return addresses_; }
-  /// Vector multiply-adds for one row and this many keys.
-  Index work(Index keys) const { return keys * width_ / kernels_->lanes; }
+  /// Vector multiply-adds for this many rows and keys. A kernel that reads in place counts a
+  /// whole quad of rows.
+  Index work(Index rows, Index keys) const {
+    return (is_in_place() ? round_up(rows, quad) : rows) * keys * width_ / kernels_->lanes;
+  }
 
   void add(const WeightedRows<Real>& to, Prefetch& ahead, TokenBounds& read) const {
     if (layout_ == Layout::stored_by_coordinate || layout_ == Layout::packed_by_coordinate)
       return add_by_coordinate(to, ahead, read);
+    if (is_in_place()) return add_in_place(to, ahead, read);
     WeightedValues<Real> product;
     product.weights = to.weights;
     product.rows = to.rows;
@@ -83,14 +87,7 @@ class ValueBlock {
     product.sums = to.sums;
     product.sums_stride = to.sums_stride;
     product.ahead = &ahead;
-    if (!is_in_place()) return kernels_->weigh_packed(product);
-    product.in_place = rows_;
-    if (to.picks == nullptr) product.picks = every_key.data() + to.part.begin;
-    for (Index r = 0; r < to.rows; r += quad) {
-      product.weights = to.weights + r * score_stride;
-      product.sums = to.sums + r * to.sums_stride;
-      TokenBounds::raise(read.value, static_cast<double>(storage_->weigh_in_place(product)));
-    }
+    kernels_->weigh_packed(product);
   }
 
  private:
@@ -178,6 +175,33 @@ class ValueBlock {
     Real* const columns = columns_.zeros(dv * score_stride);
     kernels_->transpose({panels_.data(), panel, keys_.size(), dv}, columns, score_stride);
     rows_ = addresses_.of({columns, scalar_type_of<Real>(), dv, keys_per_block, score_stride, 1});
+  }
+
+  void add_in_place(const WeightedRows<Real>& to, Prefetch& ahead, TokenBounds& read) const {
+    // The kernel takes keys that are adjacent in its lists, so picks are copied together.
+    Real picked_weights[quad * score_stride];
+    const void* picked_values[keys_per_block];
+    const bool has_picks = to.picks != nullptr;
+    StoredValues<Real> product;
+    product.values = has_picks ? picked_values : rows_ + to.part.begin;
+    product.count = has_picks ? to.picked : to.part.size();
+    product.width = width_;
+    product.sums_stride = to.sums_stride;
+    product.ahead = &ahead;
+    for (Index first = 0; first < to.rows; first += quad) {
+      const Real* const weights = to.weights + first * score_stride;
+      for (Index r = 0; r < quad && has_picks; ++r) {
+        Real* const row = picked_weights + r * score_stride;
+        for (Index at = 0; at < to.picked; ++at) row[at] = weights[r * score_stride + to.picks[at]];
+        std::fill_n(row + to.picked, kernels_->lanes, Real{0});
+      }
+      for (Index at = 0; at < to.picked && has_picks; ++at) picked_values[at] = rows_[to.picks[at]];
+      product.weights = has_picks ? picked_weights : weights + to.part.begin;
+      product.rows = std::min(quad, to.rows - first);
+      product.sums = to.sums + first * to.sums_stride;
+      product.largest = static_cast<Real>(read.value);
+      TokenBounds::raise(read.value, static_cast<double>(storage_->weigh_in_place(product)));
+    }
   }
 
   void add_by_coordinate(const WeightedRows<Real>& to, Prefetch& ahead, TokenBounds& read) const {
