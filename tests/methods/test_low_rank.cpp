@@ -53,6 +53,28 @@ TEST_CASE("rows that a lower degree does not serve take the full one", "[approxi
   }
 }
 
+TEST_CASE("a head runs again at a higher degree if many more rows miss than were forecast",
+          "[approximate][long]") {
+  // Only one short run of queries points along the keys, and the sample passes over it.
+  support::Random random(1);
+  Problem problem(random, 100000, 100000, 4, 2, 0.1);
+  problem.rope = fastrope::Rotary::none();
+  for (Index j = 0; j < problem.k.rows(); ++j) {
+    problem.k(j, 0) = random.integer(0, 1) == 1 ? 1 : -1;
+    problem.q(j, 1) = random.integer(0, 1) == 1 ? 1 : -1;
+    if (j % 1000 == 0) problem.k(j, 1) = 1;
+  }
+  problem.q.middleRows(3000, 450).col(0).setOnes();
+  problem.q.middleRows(3000, 450).col(1).setZero();
+  problem.follow_keys();
+  problem.options = {false, 1e-3};
+  const auto result = problem.run<float>(Method::automatic);
+  const support::Expected expected = problem.expected({0, 3000, 3200, 3449, 99999});
+  check_guarantee(result, expected, 1e-3);
+  CHECK(result.report.reason.find("ran again") != std::string::npos);
+  CHECK((result.report.exact_rows == 0 && expected.averaging_error > 0.1));
+}
+
 TEST_CASE("values that are mostly at one end of their range tighten the bound", "[bound]") {
   support::Random random(8);
   Problem problem(random, 200, 3000, 8, 1);

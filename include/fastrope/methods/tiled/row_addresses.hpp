@@ -34,16 +34,12 @@ class RowAddresses {
   const void* const* of(const Rows& rows) {
     count_ = rows.count;
     bytes_ = bytes_of(rows.type, rows.width);
-    const Index stride = bytes_of(rows.type, rows.row_stride);
+    const auto stride = static_cast<std::uintptr_t>(bytes_of(rows.type, rows.row_stride));
     rows.for_each_run([&](const Rows& run, Index first) {
-      const char* const row = static_cast<const char*>(run.data);
-      // Four at a time, as two vectors.
-      using Pair = std::uintptr_t __attribute__((vector_size(16)));
-      const auto step = static_cast<std::uintptr_t>(stride);
-      Pair pair = Pair{0, step} + reinterpret_cast<std::uintptr_t>(row);
-      for (Index j = first, end = first + run.count; j < end; j += 4, pair += 4 * step) {
-        const Pair pairs[] = {pair, pair + 2 * step};
-        std::memcpy(addresses_ + j, pairs, sizeof pairs);
+      auto row = reinterpret_cast<std::uintptr_t>(run.data);
+      for (Index j = first, end = first + run.count; j < end; j += 4, row += 4 * stride) {
+        const std::uintptr_t four[] = {row, row + stride, row + 2 * stride, row + 3 * stride};
+        std::memcpy(addresses_ + j, four, sizeof four);
       }
     });
     return addresses_;
