@@ -4,4 +4,4 @@
 set -euo pipefail
 symbols=$(nm --defined-only "$1" | grep 8fastrope)
 grep -c "8fastrope${#2}$2" <<<"$symbols"
-! grep -vE "8fastrope(${#2}$2|15InvalidArgument|17MethodUnavailable|13LimitExceeded|11FormatError|9Cancelled|18fftw_planner_mutex|13detail_shared)" <<<"$symbols"
+! grep -vE "8fastrope(${#2}$2|[0-9]+detail_$2_|15InvalidArgument|17MethodUnavailable|13LimitExceeded|11FormatError|9Cancelled|18fftw_planner_mutex|13detail_shared)" <<<"$symbols"

@@ -9,9 +9,7 @@
 #include "fastrope/detail/eigen.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 /// The engine's side of the calls below. `is_fresh` is as in engine/attend.hpp.
 FASTROPE_ENTRY GradientOutcomes differentiate_batch(
@@ -27,7 +25,9 @@ FASTROPE_ENTRY GradientOutcomes attend_and_differentiate(
     const GradientViews& gradients, const WeightsRef& weights, const Options& options,
     const GradientRequest& request);
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

@@ -12,9 +12,7 @@
 #include "fastrope/position/weights_ref.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 // The engine's side of the calls below. `is_fresh` is as in engine/attend.hpp.
 FASTROPE_ENTRY Outcomes attend_batch(const Tools& tools, const ConstTensorView& Q,
@@ -28,7 +26,9 @@ FASTROPE_ENTRY Outcomes merge_batch(const TensorView& output, const OutcomesView
                                     const ConstTensorView& other_output,
                                     const OutcomesView& other_result);
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

@@ -9,8 +9,7 @@
 #include "fastrope/position/weights_ref.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail::linear {
+namespace FASTROPE_DETAIL::linear {
 
 inline void check_options(const Options& options, const Selection& toolkit, Method method,
                           double bytes) {
@@ -37,7 +36,9 @@ FASTROPE_ENTRY Index attend(const Tools& tools, const ConstTensorView& Q, const 
                             const ConstTensorView& V, const TensorView& output,
                             const AnyWeights& weights, const Options& options, double spare_bytes);
 
-}  // namespace detail::linear
+}  // namespace FASTROPE_DETAIL::linear
+
+inline namespace FASTROPE_RELEASE {
 
 /// D⁻¹AV with A_ij = scale · q_iᵀ W_t k_j, exact up to rounding in double, on the calling thread.
 ///

@@ -28,7 +28,9 @@ struct DistributedResult : Result<Scalar> {
 
 }  // namespace FASTROPE_EIGEN
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Why the ranks should not reduce states, or nothing. The same on every rank.
 inline std::string against_reduction(const SliceLayout& layout, Index d, Index dv,
@@ -65,7 +67,9 @@ inline void check_mpi(MPI_Comm communicator) {
   if (between_groups != 0) fail("communicator is an intercommunicator; it must be of one group");
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Self-attention over one sequence, of which each rank passes the next slice: Q, K and V with the
 /// same number of rows, which may be 0. Collective; only the calling thread uses MPI.

@@ -12,13 +12,13 @@
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-
-namespace detail {
+namespace FASTROPE_DETAIL {
 class Stream;
 inline constexpr unsigned stream_kernels =
     kernel_part::rows | kernel_part::exact | kernel_part::polynomial;
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Holds low_rank's sums over all keys so far: terms() · (dv + 1) doubles, and up to 255 recent
 /// tokens. A call that throws leaves the state as it was. Copies are independent. Calls that change

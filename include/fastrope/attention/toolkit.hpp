@@ -32,9 +32,11 @@ struct Toolkit {
 template <auto... Parts>
 inline constexpr Toolkit<Parts...> toolkit{};
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
 
-/// The bit_of() each of the parts that are of this type, or every bit if none is.
+namespace FASTROPE_DETAIL {
+
+/// The bit_of() of each of the parts that are of this type, or every bit if none is.
 template <class Kind, auto... Parts>
 constexpr unsigned listed() {
   const unsigned bits = (0U | ... | (std::is_same_v<decltype(Parts), Kind> ? bit_of(Parts) : 0U));
@@ -87,8 +89,7 @@ inline constexpr unsigned kernels_to_read = ((sizeof(Scalars) < 4) || ...)
                                                 ? kernel_part::narrow_caches
                                                 : 0;
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope
 
 #ifndef FASTROPE_PRECOMPILED

@@ -11,7 +11,7 @@
 #include "fastrope/core/limits.hpp"
 #include "fastrope/core/view.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline bool is_empty(const Shape& shape) {
   return shape.batch == 0 || shape.heads == 0 || shape.tokens == 0 || shape.coordinates == 0;
@@ -159,4 +159,4 @@ inline void check_positions(const char* name, const std::vector<Index>& position
   check_entries(name, positions, -limits::position, limits::position);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

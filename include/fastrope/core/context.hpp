@@ -19,7 +19,7 @@
 #include "fastrope/detail/arithmetic.hpp"
 #include "fastrope/detail/threads.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Made on the calling thread, from options that outlive it. While it lives, that thread and its
 /// workers compute in the default floating-point environment.
@@ -236,4 +236,4 @@ class CancellationPoll {
   Index operations_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

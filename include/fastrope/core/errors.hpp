@@ -42,7 +42,7 @@ struct Cancelled : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 [[gnu::noinline]] inline void append(std::string& message, const char* words) {
   message += words;
@@ -113,5 +113,5 @@ template <class Error = InvalidArgument, class... Parts>
   }
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

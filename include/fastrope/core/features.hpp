@@ -6,7 +6,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct Feature {
   int bit;
@@ -18,7 +18,8 @@ namespace feature {
 /// Everything supports this one.
 inline constexpr Feature basic{0, "the basic options"};
 
-// The engine resolves these before a method sees a head, so no method needs to know of them.
+// The engine resolves these into the Head. A method that reads its tokens with a Rotator or
+// read_rows(), and calls Context::advance() as it goes, supports them with no code of its own.
 inline constexpr Feature query_offset{1, "an offset of the queries"};
 inline constexpr Feature windows{2, "a window"};
 inline constexpr Feature sequences{3, "sequences of different lengths"};
@@ -74,4 +75,4 @@ inline constexpr FeatureSet direct_features = resolved_features.with(
     {feature::log_sum_exp, feature::masks, feature::lag_bias, feature::soft_cap, feature::sinks,
      feature::row_masks, feature::general_weights, feature::fading_weights});
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

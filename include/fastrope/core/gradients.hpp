@@ -64,7 +64,9 @@ struct BatchGradients {
 
 }  // namespace FASTROPE_EIGEN
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// BatchGradients as the engine makes them, which must not allocate an Eigen matrix.
 struct GradientOutcomes {
@@ -91,6 +93,5 @@ inline BatchGradients gradients_of(GradientOutcomes outcomes) {
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

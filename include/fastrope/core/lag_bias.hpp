@@ -17,7 +17,9 @@ inline namespace FASTROPE_RELEASE {
 
 class LagBias;
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// One head of a LagBias, unchecked, for inner loops. It has a table or a slope, never both.
 struct HeadBias {
@@ -64,7 +66,9 @@ struct HeadBias {
 
 inline HeadBias bias_of_head(const LagBias& bias, Index head);
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Immutable, and cheap to copy. A bias with one head serves every head.
 /// Each way to make one throws InvalidArgument for an empty or non-finite argument.
@@ -189,11 +193,12 @@ class LagBias {
   std::vector<double> slopes_;
 };
 
+}  // namespace FASTROPE_RELEASE
+
 inline detail::HeadBias detail::bias_of_head(const LagBias& bias, Index head) {
   if (bias.heads() == 1) head = 0;
   return {bias.table_->data() + head * bias.rows_, bias.rows_, bias.first_lag_,
           bias.slopes_.empty() ? 0 : bias.slopes_[to_size(head)]};
 }
 
-}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

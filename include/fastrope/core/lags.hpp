@@ -5,7 +5,7 @@
 
 #include "fastrope/core/options.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The lags first, …, last; none if last < first.
 struct LagRange {
@@ -53,4 +53,4 @@ struct VisibleLags {
   Index count = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

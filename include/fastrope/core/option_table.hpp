@@ -10,7 +10,7 @@
 #include "fastrope/core/features.hpp"
 #include "fastrope/core/options.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What options are checked against.
 struct CallShape {
@@ -193,4 +193,4 @@ inline void check_options(const Options& options, const CallShape& call, Feature
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

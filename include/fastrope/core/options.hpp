@@ -96,7 +96,9 @@ struct Options {
   std::vector<Index> page_table{};
 };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// The default options, on the caller's threads.
 inline Options options_with(const Threading& threading) {
@@ -110,6 +112,5 @@ inline double default_scale(Index d) {
   return 1 / std::sqrt(static_cast<double>(std::max<Index>(d, 1)));
 }
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

@@ -8,7 +8,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The sum is rounded + residual. Each addition's error is recovered exactly, by Knuth's two-sum,
 /// so the error does not grow with the number of terms. The terms must be finite.
@@ -74,4 +74,4 @@ struct JoinedWeight {
           total.normalised()};
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

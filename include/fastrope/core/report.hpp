@@ -16,12 +16,16 @@ inline namespace FASTROPE_RELEASE {
 
 enum class Method { automatic, naive, tiled, fft, low_rank, sparse };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 /// In the order of Method.
 inline constexpr const char* method_names[] = {"automatic", "naive",    "tiled",
                                                "fft",       "low_rank", "sparse"};
 inline constexpr Index method_count = sizeof method_names / sizeof *method_names;
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline const char* to_string(Method method) {
   const auto at = static_cast<Index>(method);
@@ -85,7 +89,9 @@ struct BatchResult {
 
 }  // namespace FASTROPE_EIGEN
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// A BatchResult as the engine makes it, which must not allocate an Eigen vector.
 struct Outcomes {
@@ -129,6 +135,5 @@ inline OutcomesView outcomes_of(const BatchResult& result) {
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

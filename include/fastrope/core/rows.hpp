@@ -13,7 +13,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/detail/scalar_type.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Rows that are stored a page at a time. Slot s is row s % rows of page table[s / rows].
 struct Pages {
@@ -264,4 +264,4 @@ inline void write_zeros(const Context& context, const OutputRows& to) {
   write_rows(context, zeros.zeros(to.width), 0, to);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -11,7 +11,7 @@
 #include "fastrope/core/rows.hpp"
 #include "fastrope/detail/buffer.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Whether the ranges of addresses of two checked views meet.
 inline bool may_overlap(const ConstTensorView& a, const ConstTensorView& b) {
@@ -114,4 +114,4 @@ class StagedOutput {
   Buffer<char> memory_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

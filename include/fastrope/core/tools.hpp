@@ -5,7 +5,7 @@
 #include "fastrope/core/report.hpp"
 #include "fastrope/detail/simd/kernels.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The members of a toolkit, each by its bit_of().
 struct Selection {
@@ -24,4 +24,4 @@ struct Tools {
   Selection allowed;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -30,7 +30,9 @@ struct Strides {
 /// The two dense layouts: [batch][head][token][coordinate] and [batch][token][head][coordinate].
 enum class Layout { heads_first, tokens_first };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Wraps rather than overflows: a shape that large is refused when the view is used.
 constexpr Index wrapping_product(Index a, Index b) {
@@ -58,7 +60,9 @@ inline ElementType checked_element_type(const void* data, ElementType type) {
   return type;
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Use it as ConstTensorView or TensorView. Elements are float, double, Eigen::half,
 /// Eigen::bfloat16 or, for a mask, bool. The buffer must outlive the calls that are given the view.
@@ -126,13 +130,14 @@ auto view_of(Matrix& matrix) {
 template <class Matrix>
 void view_of(const Matrix&&) = delete;
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 template <class Void>
 ScalarType type_of(const BasicTensorView<Void>& view) {
   return view.element_type();
 }
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

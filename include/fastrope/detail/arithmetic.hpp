@@ -5,7 +5,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// While this lives, the thread rounds to nearest, keeps subnormal numbers and traps on nothing,
 /// whatever the host has set. The host then gets back its own settings and its own flags.
@@ -23,4 +23,4 @@ class DefaultArithmetic {
   std::fenv_t of_host_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

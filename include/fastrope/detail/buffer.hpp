@@ -13,7 +13,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Uninitialised bytes that start on a cache line.
 class AlignedBytes {
@@ -150,4 +150,4 @@ class Owned {
   T* object_ = nullptr;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <cstring>
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline std::uint64_t bits_of(double value) {
   std::uint64_t bits = 0;
@@ -37,4 +37,4 @@ class Checksum {
   std::uint64_t state_ = ~std::uint64_t{0};
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -27,15 +27,16 @@
 #endif
 
 // The linker and the loader keep one copy of each inline function and variable of one name. So code
-// that is not the same everywhere must not have the same name everywhere, and inline namespaces
-// give it different ones without a user having to spell them.
+// that is not the same everywhere must not have the same name everywhere. Namespaces give it
+// different ones without a user having to spell them.
 //
-// FASTROPE_RELEASE holds nearly everything, so that plug-ins built on two releases share nothing.
-// It changes with every release.
+// The inline namespace FASTROPE_RELEASE holds the public names, so that plug-ins built on two
+// releases share nothing. It changes with every release.
 #define FASTROPE_RELEASE v1_2
 
-// FASTROPE_TARGET holds `detail`, so that a file built for a newer processor, or with OpenMP, keeps
-// its copy of the engine to itself. A precompiled engine has only one copy, which all files call.
+// FASTROPE_TARGET names the flags of this file, so that one built for a newer processor, or with
+// OpenMP, keeps its copy of the engine to itself. A precompiled engine has only one copy, which all
+// files call.
 #if defined(FASTROPE_PRECOMPILED)
 #define FASTROPE_PROCESSOR precompiled
 #elif defined(__AVX512F__)
@@ -63,6 +64,12 @@
 #define FASTROPE_TARGET FASTROPE_PROCESSOR
 #endif
 
+// The real name of `fastrope::detail`, which has the release and the target in it. It cannot be
+// within an inline namespace instead: Clang leaves those out of a symbol unless every file that
+// opens the namespace spells them.
+#define FASTROPE_DETAIL \
+  FASTROPE_JOIN(FASTROPE_JOIN(detail_, FASTROPE_RELEASE), FASTROPE_JOIN(_, FASTROPE_TARGET))
+
 // Gives a function outside `detail` a name for each target, as those within it have.
 #define FASTROPE_PER_TARGET [[gnu::abi_tag(FASTROPE_QUOTE(FASTROPE_TARGET))]]
 
@@ -76,16 +83,13 @@
 namespace fastrope {
 inline namespace FASTROPE_RELEASE {
 
-// Every later `namespace detail` within fastrope adds to this one.
-inline namespace FASTROPE_TARGET {
-namespace detail {}
-}  // namespace FASTROPE_TARGET
-
 /// Sizes, positions, lags and strides. The same type as Eigen::Index.
 using Index = std::ptrdiff_t;
 static_assert(sizeof(Index) == 8, "fastrope needs a 64-bit target");
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 constexpr std::size_t to_size(Index count) {
   return static_cast<std::size_t>(count);
@@ -104,6 +108,8 @@ constexpr Index round_up(Index count, Index step) {
   return ceil_div(count, step) * step;
 }
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
+
+namespace detail = FASTROPE_DETAIL;
+
 }  // namespace fastrope

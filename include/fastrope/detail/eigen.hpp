@@ -30,7 +30,7 @@
 // The same for a member function of a class that is outside that namespace.
 #define FASTROPE_PER_EIGEN [[gnu::abi_tag(FASTROPE_QUOTE(FASTROPE_EIGEN))]]
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 inline namespace FASTROPE_EIGEN {
 
 /// Matrix::resize(), by this file's allocator. Flattening keeps the linker from putting another
@@ -51,4 +51,4 @@ template <class Derived>
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

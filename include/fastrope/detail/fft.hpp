@@ -18,12 +18,12 @@
 
 #if defined(FASTROPE_USE_FFTW) && FASTROPE_USE_FFTW
 #include "fastrope/detail/fft_fftw.hpp"
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 using fftw_backend::Convolver;
 }
 #else
 #include "fastrope/detail/fft_own.hpp"
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 using own_backend::Convolver;
 }
 #endif

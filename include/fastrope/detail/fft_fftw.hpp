@@ -13,7 +13,7 @@
 #include "fastrope/detail/fft_plans.hpp"
 #include "fastrope/detail/huge_pages.hpp"
 
-namespace fastrope::detail::fftw_backend {
+namespace fastrope::FASTROPE_DETAIL::fftw_backend {
 
 // These are in FFTW's threads library. A weak reference is null unless the host links that, and
 // unlike a weak declaration it leaves the host's own calls as they are.
@@ -223,4 +223,4 @@ class Convolver {
   Buffer<Real> product_;
 };
 
-}  // namespace fastrope::detail::fftw_backend
+}  // namespace fastrope::FASTROPE_DETAIL::fftw_backend

@@ -17,7 +17,7 @@
 #include "fastrope/detail/huge_pages.hpp"
 #include "fastrope/detail/simd/dispatch.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The kernels of a set that this processor supports.
 template <class Real>
@@ -244,4 +244,4 @@ class NegacyclicFft {
   Buffer<Real> twiddles_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/detail/fft_negacyclic.hpp"
 #include "fastrope/detail/fft_plans.hpp"
 
-namespace fastrope::detail::own_backend {
+namespace fastrope::FASTROPE_DETAIL::own_backend {
 
 /// The transforms of one length, on the best kernels that this processor has.
 template <class Real>
@@ -74,4 +74,4 @@ class Convolver {
   Buffer<Real> signal_;
 };
 
-}  // namespace fastrope::detail::own_backend
+}  // namespace fastrope::FASTROPE_DETAIL::own_backend

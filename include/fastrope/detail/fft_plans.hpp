@@ -15,7 +15,7 @@
 #include "fastrope/detail/threads/fork.hpp"
 
 namespace fastrope {
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 /// Makes the mutex that `Get` returns, which is never destroyed. fork() waits for it, so that a
 /// child finds it unlocked, and finds what it guards whole.
@@ -28,7 +28,7 @@ std::mutex* new_fork_safe_mutex() {
   throw std::bad_alloc();
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
 
 /// Held around every call into FFTW but the execution of a plan, its only thread-safe routine.
 /// A host that uses FFTW on other threads locks it around its own such calls, and does not use
@@ -136,7 +136,7 @@ inline void release_fft_plans() {
 
 }  // namespace FASTROPE_RELEASE
 
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 using detail_release::FftPlanCache;
 using detail_release::PlanKind;
@@ -155,5 +155,5 @@ std::shared_ptr<const Plan> cached_plan(Index length) {
   return std::static_pointer_cast<const Plan>(entry.plan);
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

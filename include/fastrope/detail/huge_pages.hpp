@@ -9,7 +9,7 @@
 
 #include "fastrope/detail/buffer.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Asks for huge pages behind a fresh array of 4 MiB or more. That spares it thousands of page
 /// faults, and the long strides of an out-of-cache transform most of their TLB misses.
@@ -29,4 +29,4 @@ T* resize_on_huge_pages(Buffer<T>& buffer, Index count) {
   return buffer.data();
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -28,7 +28,7 @@ static_assert(sizeof(Q8Block) == 34);
 }  // namespace FASTROPE_RELEASE
 }  // namespace fastrope
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 using ScalarType = ElementType;
 
@@ -136,4 +136,4 @@ inline bool can_hold(ScalarType type, double value) {
   });
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

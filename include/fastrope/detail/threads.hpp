@@ -12,7 +12,7 @@
 #include <omp.h>
 #endif
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Drains the queue on up to `team` threads, of which the calling one is worker 0.
 inline void run_team(int team, TaskQueue& queue) {
@@ -41,4 +41,4 @@ inline void run_team(int team, TaskQueue& queue) {
   queue.rethrow();
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/engine/execute.hpp"
 #include "fastrope/engine/resolve.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The heads of a bundle, resolved and each with an empty assignment.
 struct BundleHeads {
@@ -77,7 +77,7 @@ inline void write_blind_rows(const Head& head, const Problem& problem, const Ten
 }
 
 /// As batched_rope_attention. If the output `is_fresh`, the caller has only just allocated it and
-/// drops it on an exception, so nothing need be written aside.
+/// drops it on an exception, so nothing need be staged.
 inline Outcomes attend(const Problem& problem, const TensorView& output, bool is_fresh,
                        const Context& context) {
   check_output("the output", output, problem.output_shape());
@@ -91,11 +91,11 @@ inline Outcomes attend(const Problem& problem, const TensorView& output, bool is
   const StagedOutput staged(output, overlaps || (!is_fresh && bundles.has_earlier()));
 
   bundles.for_each(context, [&](const Bundle& bundle) {
-    const bool is_direct = bundle.is_last && !overlaps;
-    const TensorView& view = is_direct ? output : staged.view();
+    const bool is_staged = !bundle.is_last || overlaps;
+    const TensorView& view = is_staged ? staged.view() : output;
     BundleHeads own(problem, bundle, outcomes.reports.data());
     for (Head& head : own.heads) give_output(head, problem, view, outcomes);
-    own.solve_for(is_direct && !is_fresh ? Goal::run : Goal::run_aside);
+    own.solve_for(is_staged || is_fresh ? Goal::run_then_check : Goal::check_then_run);
     for (const Head& head : own.heads) write_blind_rows(head, problem, view, bundle.context);
   });
   bundles.commit(staged, &Sequences::queries, overlaps, context);
@@ -118,4 +118,4 @@ inline std::vector<Plan> forecast(const Problem& problem, const Context& context
   return plans;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

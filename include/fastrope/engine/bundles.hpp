@@ -9,7 +9,7 @@
 
 #include "fastrope/engine/problem.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct Bundle {
   SequenceList sequences;
@@ -102,4 +102,4 @@ class Bundles {
   double pairs_[kinds] = {};
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

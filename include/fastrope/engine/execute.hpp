@@ -3,7 +3,7 @@
 
 #include "fastrope/engine/plan.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Divides a share of the call's progress between the heads that are not done, by `weight`.
 template <class Weight>
@@ -36,7 +36,8 @@ inline bool execute(const Work& work) {
 /// Takes heads through steps two and three, as far as the goal asks. Returns as execute() does.
 inline bool solve(const Work& work) {
   double share_left = work.share;
-  if (work.goal == Goal::run_aside) {
+  if (work.goal == Goal::run_then_check) {
+    // First try the heads that need no survey. Those that fall short are planned with the rest.
     divide_progress(work, work.share, [](const Assignment& own) { return own.head->pairs(); });
     plan_unsurveyed(work);
     execute(work);
@@ -56,4 +57,4 @@ inline bool solve(const Work& work) {
   return execute(work);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -4,7 +4,7 @@
 #include "fastrope/engine/mask_scan.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Heads that share their keys are neighbours. What the weights refer to must outlive the list.
 class HeadList {
@@ -56,4 +56,4 @@ class HeadList {
   Buffer<char> table_room_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -12,7 +12,7 @@
 #include "fastrope/core/checks.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Whether all entries have the bits of the first. It goes along whichever axis is contiguous.
 inline bool is_uniform(Rows tile) {
@@ -168,7 +168,7 @@ class ScannedMask {
   /// keys of the window that no later key outdoes, so its front is the largest.
   void spread_offsets() {
     const Head& head = *head_;
-    if (head.keys_of(head.m() - 1, 0).size() == head.n()) {
+    if (head.keys_of(head.m() - 1).within(head.keys_of(0)).size() == head.n()) {
       offsets_.assign(head.m(), offsets_[0]);
       return;
     }
@@ -256,4 +256,4 @@ class MaskScan {
   Buffer<bool> live_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

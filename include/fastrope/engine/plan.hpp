@@ -9,13 +9,17 @@
 #include "fastrope/engine/head_list.hpp"
 #include "fastrope/engine/survey.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What is wanted for some heads.
 enum class Goal {
-  plan,      // forecasts alone
-  run,       // results, of which nothing may be written before every head has passed its checks
-  run_aside  // results that the caller cannot see yet, so a head may be computed before its checks
+  /// Forecasts alone.
+  plan,
+  /// Results, of which nothing may be written before every head has passed its checks.
+  check_then_run,
+  /// Results that the caller cannot see yet, as the output is staged or freshly allocated. A head
+  /// may then be computed before its checks.
+  run_then_check
 };
 
 /// Some heads, and everything that planning and executing them needs.
@@ -134,4 +138,4 @@ inline void plan_unsurveyed(const Work& work) {
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

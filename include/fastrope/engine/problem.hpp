@@ -7,7 +7,7 @@
 #include "fastrope/methods/method.hpp"
 #include "fastrope/position/weights_ref.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct Work;  // in plan.hpp
 
@@ -125,4 +125,4 @@ struct Problem {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -6,7 +6,7 @@
 #include "fastrope/engine/head_list.hpp"
 #include "fastrope/engine/problem.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Resolves the heads of one sequence. What they have in common is worked out once.
 class SequenceResolver {
@@ -162,4 +162,4 @@ inline void resolve_heads(const Problem& problem, SequenceList sequences, const 
   if (problem.options.value_bounds) check_value_bounds(heads, context);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

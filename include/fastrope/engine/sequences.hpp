@@ -8,7 +8,7 @@
 #include "fastrope/core/checks.hpp"
 #include "fastrope/core/rows.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The tokens of one sequence, as a part of one batch entry.
 struct Placement {
@@ -151,4 +151,4 @@ class Sequences {
   Index page_tokens_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

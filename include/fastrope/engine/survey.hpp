@@ -7,7 +7,7 @@
 #include "fastrope/core/checks.hpp"
 #include "fastrope/methods/method.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Q, K or V of a head, without the rows that no pair of a query and a key uses.
 class SurveyedMatrix {
@@ -136,9 +136,11 @@ inline void survey_heads(const Batch& batch) {
       found[kind] = 0;
       for (Index part = 0; part < parts; ++part)
         TokenBounds::raise(found[kind], sizes[(at * parts + part) * kinds + kind]);
-      if (!std::isfinite(kind == SurveyedMatrix::values ? found[kind] * found[kind] : found[kind]))
+      const bool is_value = kind == SurveyedMatrix::values;
+      constexpr double largest_to_square = 0x1.fffffffffffffp511;
+      if (is_value ? !(found[kind] <= largest_to_square) : !std::isfinite(found[kind]))
         SurveyedMatrix(head, static_cast<SurveyedMatrix::Kind>(kind))
-            .refuse_above(largest_entry, ", and so must its square");
+            .refuse_above(is_value ? largest_to_square : largest_entry, ", and so must its square");
     }
     if (!head.weights.is_rotary && (at == 0 || head_at(at - 1).id.batch != head.id.batch))
       weights = weight_norms(context, *head.weights.support, head.weights.table);
@@ -151,4 +153,4 @@ inline void survey_heads(const Batch& batch) {
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 // Where long double is no wider than double, as on Apple's ARM processors, the bounds here still
 // hold, with a larger allowance for their own rounding. The macro lets any host test that.
@@ -97,4 +97,4 @@ inline ErrorBounds certify(const WidePolynomial& p, Wide radius) {
   return {everywhere(absolute, series.tail), everywhere(relative, series.tail * absolute_sum(p))};
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

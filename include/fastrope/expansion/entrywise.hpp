@@ -15,8 +15,7 @@
 #include "fastrope/position/relative_weights.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 /// Checks the coefficients, and returns their degree. Trailing zeros do not count.
 inline int degree_of_coefficients(const std::vector<double>& coefficients) {
@@ -91,7 +90,9 @@ template <class Queries, class Keys, class Weights>
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

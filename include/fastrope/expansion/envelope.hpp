@@ -8,7 +8,7 @@
 #include "fastrope/expansion/certify.hpp"
 #include "fastrope/expansion/exp_polynomial.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The polynomial p stands in for exp(radius · y) on [−1, 1], where |exp − p| ≤ u + relative · exp.
 /// Any one envelope uses only one of those two terms. The sum of u over a row is known only after
@@ -153,4 +153,4 @@ inline Envelope one_sided_envelope(double radius, const OneSidedNodes& nodes) {
   return envelope;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -32,7 +32,9 @@ struct ExpPolynomial {
 
 enum class ErrorMeasure { relative, absolute };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Returns the series exp(Ry) = I₀(R) + 2 Σ I_k(R) T_k(y), cut after T_degree. I_k is the modified
 /// Bessel function, and T_k the Chebyshev polynomial.
@@ -109,7 +111,9 @@ inline void check_radius(double radius) {
                       " with coefficients in double is that close to exp");
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Aggarwal and Alman's polynomial: the Chebyshev series of exp on [−radius, radius], truncated.
 /// All four functions here take at most milliseconds. They throw InvalidArgument for an argument

@@ -8,7 +8,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/expansion/envelope.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// On [−1, 1], both p(y) and p′(y) / radius are within u(y) of exp(radius · y). All three vectors
 /// have one length. Proved in docs/bound.md.
@@ -109,4 +109,4 @@ struct GradientPolynomial {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

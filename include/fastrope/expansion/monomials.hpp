@@ -38,7 +38,9 @@ inline namespace FASTROPE_RELEASE {
   return count;
 }
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 inline std::string describe_expansion(Index variables, int degree) {
   const Index count = monomial_count(variables, degree);
@@ -69,7 +71,9 @@ class FactorList {
 
 struct MonomialAccess;
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// All monomials up to a degree, lowest degree first: 1, then x₀ … x_{v−1}, then x₀², x₀x₁, x₁², …
 /// For a support S there is one variable for each entry. Immutable; O(size()) memory.
@@ -184,6 +188,8 @@ class Monomials {
   std::vector<double> multinomials_;
 };
 
+}  // namespace FASTROPE_RELEASE
+
 /// Lets inner loops read Monomials without checks or allocation.
 struct detail::MonomialAccess {
   static const Halves* halves(const Monomials& all) { return all.halves_.data(); }
@@ -200,5 +206,4 @@ struct detail::MonomialAccess {
   }
 };
 
-}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

@@ -9,7 +9,7 @@
 
 #include "fastrope/expansion/certify.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Estimates the relative error of the minimax polynomial of degree g as 2(R/2)^(g+1)/(g+1)!. The
 /// estimate is close wherever the error is small.
@@ -95,4 +95,4 @@ inline WidePolynomial remez(Wide radius, int degree) {
   return p;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The range of one column of V, measured from a centre that is taken off before summing.
 struct ValueColumn {
@@ -62,4 +62,4 @@ inline double share_error(double share, double log_sum_error) {
   return (share * (1 - share) + 0x1p-50) * relative_shift(log_sum_error) + 0x1p-50;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

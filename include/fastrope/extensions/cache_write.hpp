@@ -8,7 +8,7 @@
 
 #include "fastrope/extensions/rotate.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline void check_same_tokens(const char* name, const Shape& shape, const char* other,
                               const Shape& expected) {
@@ -159,4 +159,4 @@ class CacheWrite {
   Buffer<char> staged_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

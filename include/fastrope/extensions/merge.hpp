@@ -11,7 +11,7 @@
 #include "fastrope/core/staged_output.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline void check_part(const char* name, const OutcomesView& part, const Shape& shape) {
   const Index reports = length(part.reports);
@@ -156,4 +156,4 @@ inline Outcomes merge_heads(const Tools& tools, const TensorView& output,
   return merged;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

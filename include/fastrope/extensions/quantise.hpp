@@ -7,7 +7,7 @@
 
 #include "fastrope/core/rows.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The block that ggml's reference makes of these numbers as floats: the largest magnitude becomes
 /// 127, and halves round away from zero. The numbers have passed can_hold.
@@ -40,4 +40,4 @@ inline void store_rows(const Context& context, const double* numbers, const Outp
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -14,7 +14,7 @@
 #include "fastrope/methods/head.hpp"
 #include "fastrope/position/rotator.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The position that each token of a batch turns by. The makers check the argument called `name`.
 struct BatchPositions {
@@ -216,4 +216,4 @@ inline void rotate_heads(const Tools& tools, const ConstTensorView& input, const
   staged.commit(context);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/backward_head.hpp"
 #include "fastrope/methods/tiled/rounding.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Upper bounds on the numbers of one head.
 struct GradientSizes {
@@ -101,4 +101,4 @@ class GradientBound {
   double underflow_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -11,7 +11,7 @@
 #include "fastrope/detail/simd/gradient_kernels.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 template <class Real>
 const GradientKernels<Real>& gradient_kernels(const Context& context) {
@@ -73,4 +73,4 @@ inline Head with_upstream(const BackwardHead& backward) {
   return head;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

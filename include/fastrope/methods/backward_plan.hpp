@@ -7,7 +7,7 @@
 #include "fastrope/methods/backward_bound.hpp"
 #include "fastrope/methods/direct.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The largest values over a head's rows, and one sum.
 struct RowSummary {
@@ -143,4 +143,4 @@ void reflect_pairs(const TokenPositions& positions, Real* rows, Index count, Ind
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

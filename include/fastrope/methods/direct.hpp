@@ -10,7 +10,7 @@
 #include "fastrope/methods/naive/naive.hpp"
 #include "fastrope/methods/tiled/rounding.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// From this tolerance up, tiled stays in float on an estimate of its rounding. The worst case for
 /// the logits of a trained model would send it to double, at half the speed, for errors that are
@@ -136,4 +136,4 @@ inline constexpr const char* reason_for_long_double =
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

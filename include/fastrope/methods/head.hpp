@@ -13,7 +13,7 @@
 #include "fastrope/position/rotator.hpp"
 #include "fastrope/position/support_graph.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline constexpr double log2_e = 1.4426950408889634;
 inline constexpr double ln_2 = 0.6931471805599453;
@@ -157,4 +157,4 @@ inline bool is_short(Index queries, Index keys) {
   return queries <= keys_per_block && keys <= keys_per_block;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

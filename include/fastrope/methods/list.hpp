@@ -7,7 +7,7 @@
 #include "fastrope/methods/sparse/entry.hpp"
 #include "fastrope/methods/tiled/entry.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The entries of the `Methods`, a set of bit_of(), in the order in which they make their
 /// proposals. Only those are compiled.
@@ -22,4 +22,4 @@ constexpr MethodList list_methods() {
   return list;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

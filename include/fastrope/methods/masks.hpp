@@ -8,7 +8,7 @@
 #include "fastrope/core/precise_sum.hpp"
 #include "fastrope/core/rows.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What the masks do to a rectangle of queries and keys. A term is what they add to a logit.
 struct MaskTile {
@@ -66,4 +66,4 @@ struct HeadMasks {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/core/features.hpp"
 #include "fastrope/methods/survey.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The tiled kernel works in the first two. The third is the naive method's.
 enum class Precision { in_float, in_double, in_long_double };
@@ -74,7 +74,7 @@ struct Objection {
   bool is_past_limit = false;
 };
 
-/// Heads with the same method and precision, in the order of the call.
+/// Some heads, in the order of the call. Those that a method executes all have the same precision.
 struct Batch : Setting {
   Assignment* const* first;
   Index count;
@@ -115,8 +115,8 @@ struct MethodEntry {
   Objection (*propose)(Assignment& own, const Setting& setting, Notes& notes) = nullptr;
 
   /// Computes the heads. For each it either completes the report and sets is_done, or, if the
-  /// result fell short of the tolerance, sets the next choice. An empty one has the head planned
-  /// anew.
+  /// result fell short of the tolerance, sets the next choice. Only for a head without a survey may
+  /// that be empty, which has it surveyed and planned.
   void (*execute)(const Batch& batch) = nullptr;
 
   /// Whether the method would compute this head before any survey, and measure it on the way. May
@@ -162,4 +162,4 @@ inline const char* reason_without_planning(const Options& options) {
                                 : "an expansion costs more than it saves on so few queries";
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/core/precise_sum.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline void store_log_sum(const HeadOutput& output, Index i, const PreciseSum<double>& log_sum) {
   if (output.log_sum_exp == nullptr) return;
@@ -41,4 +41,4 @@ inline double close_row(const Head& head, Index i, PreciseSum<double> keys, doub
   return row.first;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

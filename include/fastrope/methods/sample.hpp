@@ -7,7 +7,7 @@
 #include "fastrope/methods/method.hpp"
 #include "fastrope/methods/polynomial/token_columns.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Draws spread over [0, count) by the golden ratio, so that no period in the data biases them.
 inline Index scattered(Index draw, Index count) {
@@ -132,4 +132,4 @@ inline const LogitSample& sample_logits(const Head& head, const Context& context
   return *last.sample;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -6,7 +6,7 @@
 
 #include "fastrope/methods/tiled/job.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Larger entries could overflow double once they are squared.
 inline constexpr double largest_entry = 1e150;
@@ -38,4 +38,4 @@ struct Survey {
   bool logits_fit() const { return largest_factor <= 1e300; }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

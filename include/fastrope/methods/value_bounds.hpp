@@ -8,7 +8,7 @@
 #include "fastrope/core/rows.hpp"
 #include "fastrope/detail/checksum.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct ValueBounds {
   double largest = -1;  // of the bounds; negative if there are none
@@ -48,4 +48,4 @@ struct ValueBounds {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -17,8 +17,7 @@
 #include "fastrope/operators/sum.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail {
+namespace FASTROPE_DETAIL {
 inline namespace FASTROPE_EIGEN {
 
 enum class OperatorKind { none, circulant, toeplitz, rescaled, sum };
@@ -73,7 +72,9 @@ void require_same_shape(const A& a, const B& b) {
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

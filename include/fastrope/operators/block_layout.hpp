@@ -7,7 +7,7 @@
 #include "fastrope/core/span.hpp"
 #include "fastrope/detail/fft_negacyclic.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The convolutions that multiply by a rows × cols Toeplitz matrix that is zero outside the
 /// diagonals first_lag ≤ i − j ≤ last_lag. In each, what wraps round misses the segment's rows.
@@ -82,4 +82,4 @@ struct TileSize {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -20,7 +20,9 @@ template <class Scalar>
 class BlockToeplitz;
 }  // namespace FASTROPE_EIGEN
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Stands in for a Context where a product runs on the calling thread and reports no progress. The
 /// operators then need none of the attention kernels that a Context brings with it.
@@ -238,6 +240,5 @@ class BlockMultiplier {
   Buffer<double> norms_;  // beside each of those; of a result, its magnitude
 };
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

@@ -31,7 +31,9 @@ struct BlockToeplitzShape {
   Index lags() const { return last_lag < first_lag ? 0 : last_lag - first_lag + 1; }
 };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Writes a block's generator, and returns the 2-norm that its rounding is to be counted against,
 /// which is at least its own; or returns 0 for a block of zeros.
@@ -45,7 +47,9 @@ BlockToeplitz<Scalar> unchecked_block_toeplitz(const BlockToeplitzShape& shape,
   return {std::move(write_block), shape};
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

@@ -8,7 +8,7 @@
 #include "fastrope/core/span.hpp"
 #include "fastrope/detail/scalar_type.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// An entry of a convolution by FFT is off by at most this times the 2-norms of its two operands.
 /// `other_roundings` counts those that the caller adds. The model is stated in docs/bound.md.
@@ -79,4 +79,4 @@ class BlockVectors {
   ~BlockVectors() = default;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

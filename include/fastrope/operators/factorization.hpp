@@ -17,7 +17,9 @@ class Factorization;
 
 }  // namespace FASTROPE_EIGEN
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 inline namespace FASTROPE_EIGEN {
 
 /// The base of the operators. Derived has rows(), cols() and for_each_term(convolver, visit),
@@ -78,7 +80,9 @@ class Operator {
 };
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

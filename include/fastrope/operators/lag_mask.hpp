@@ -8,8 +8,7 @@
 #include "fastrope/operators/toeplitz.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 /// Refuses the options that would change the logits other than by scale, offset and lag range.
 inline VisibleLags operator_lags(std::string_view caller, Index m, Index n,
@@ -25,7 +24,9 @@ inline VisibleLags operator_lags(std::string_view caller, Index m, Index n,
   return {m, n, options};
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

@@ -13,7 +13,7 @@
 #include "fastrope/detail/fft.hpp"
 #include "fastrope/operators/storage.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Direct products serve squares up to 64 × 64, and any matrix with a side of 32 or less.
 constexpr bool is_direct_product(Index rows, Index cols) {
@@ -158,4 +158,4 @@ class PreparedTerm {
 };
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -18,7 +18,7 @@
 #include "fastrope/detail/eigen.hpp"
 #include "fastrope/detail/huge_pages.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 template <class Scalar>
 using DenseVector = Eigen::Matrix<Scalar, Eigen::Dynamic, 1>;
@@ -162,4 +162,4 @@ SharedVector<Scalar> share_vector(std::string_view name, const Eigen::DenseBase<
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -62,7 +62,9 @@ class RescaledToeplitzSum : public detail::Operator<RescaledToeplitzSum<Scalar>,
 
 }  // namespace FASTROPE_EIGEN
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Refuses `what` if it holds that many rows × cols terms in more than memory_limit bytes.
 template <class Scalar>
@@ -77,6 +79,5 @@ void require_memory_for_terms(std::string_view what, Index terms, Index rows, In
   }
 }
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

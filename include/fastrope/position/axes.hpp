@@ -10,8 +10,7 @@
 #include "fastrope/position/rotary.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 inline void check_sections(const Rotary& rope, const std::vector<Index>& sections) {
   const Index pairs = rope.size() / 2;
@@ -26,7 +25,9 @@ inline void check_sections(const Rotary& rope, const std::vector<Index>& section
     fail("the sections add up to ", total, "; they must add up to the ", pairs, " rotating pairs");
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Qwen2-VL's M-RoPE: the first sections[0] pairs take axis 0, the next sections[1] axis 1, and so
 /// on. The sections add up to the number of pairs.

@@ -16,8 +16,7 @@
 #include "fastrope/position/turn_formula.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail {
+namespace FASTROPE_DETAIL {
 inline namespace FASTROPE_EIGEN {
 
 /// Beyond the window, the distance grows `slowdown` times slower than the lag.
@@ -33,7 +32,9 @@ RelativeWeights<Scalar> windowed_weights(const Rotary& rope, Index d, LagRange l
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline namespace FASTROPE_EIGEN {
 

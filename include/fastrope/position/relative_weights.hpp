@@ -21,7 +21,9 @@ inline namespace FASTROPE_RELEASE {
 /// The (query coordinate, key coordinate) places where W_t may be non-zero.
 using Support = std::vector<std::pair<Index, Index>>;
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 inline void check_support(Index d, const Support& support) {
   require_between("the weights' dimension d", d, 0, limits::coordinates);
@@ -97,7 +99,9 @@ class StoredWeights final : public WeightSource {
 };
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Gives the logit scale · qᵀ W_t k. Owns a copy of its table, or the formula of ready-made
 /// weights; immutable and safe to share.
@@ -151,7 +155,9 @@ class RelativeWeights {
   std::shared_ptr<const detail::WeightSource> source_;
 };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 struct WeightsAccess {
   template <class Scalar>
@@ -166,6 +172,5 @@ struct WeightsAccess {
   }
 };
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

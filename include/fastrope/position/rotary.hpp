@@ -20,7 +20,9 @@ enum class Pairing { interleaved, half_split };
 
 class Rotary;
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 struct Turn {
   double cos;
@@ -113,7 +115,9 @@ inline Rotary with_frequencies(const Rotary& rope, std::vector<double> frequenci
 /// The same pairs and attention factor, with the frequencies, growth and start of `tables`.
 inline Rotary with_tables(const Rotary& rope, TurnTables tables);
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// Turns pair p of the token at position s by s · frequencies()[p]. The size() coordinates from
 /// first_coordinate() on rotate, and the others pass through. Immutable, cheap to copy and safe
@@ -252,6 +256,8 @@ class Rotary {
   std::shared_ptr<const detail::TurnTables> data_;
 };
 
+}  // namespace FASTROPE_RELEASE
+
 inline const detail::TurnTables& detail::turn_tables(const Rotary& rope) {
   return *rope.data_;
 }
@@ -279,7 +285,7 @@ inline Rotary detail::with_tables(const Rotary& rope, TurnTables tables) {
   return changed;
 }
 
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 /// The two coordinates of a token that make a pair.
 inline std::pair<Index, Index> pair_coordinates(const Rotary& rope, Index pair) {
@@ -301,7 +307,5 @@ inline void require_one_axis(const Rotary& rope, const char* caller) {
   if (rope.axes() > 1) fail("the rope has ", rope.axes(), " axes; ", caller, " supports only one");
 }
 
-}  // namespace detail
-
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

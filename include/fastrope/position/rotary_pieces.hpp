@@ -8,7 +8,7 @@
 #include "fastrope/core/lags.hpp"
 #include "fastrope/position/rotary.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// On these lags, qᵀ W_t k is the dot product of q and k, each turned by its own rope, at any two
 /// positions that are t apart.
@@ -51,4 +51,4 @@ struct RotaryPieces {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

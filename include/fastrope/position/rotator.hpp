@@ -10,7 +10,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/position/rotary.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Where the tokens of a head are, and how they turn. Without a rope they are left as they are.
 struct TokenPositions {
@@ -174,4 +174,4 @@ class Rotator {
   TurnCache<Real> rests_;         // by position / 64, and by axis
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -82,7 +82,9 @@ struct LongRopeScaling {
   std::optional<double> long_mscale{};
 };
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 inline constexpr double full_turn = 6.283185307179586476925;
 
@@ -144,7 +146,9 @@ inline void check_mscales(const LongRopeScaling& scaling) {
   }
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 inline Rotary scaled(const Rotary& rope, const LinearScaling& scaling) {
   const detail::DefaultArithmetic arithmetic;

@@ -8,7 +8,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/position/weights_ref.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A coordinate, and a connected component, is labelled by the first entry that touches it.
 struct SupportGraph {
@@ -139,4 +139,4 @@ inline WeightNorms weight_norms(const Context& context, const SupportGraph& grap
   return {std::sqrt(spectral) * (1 + 0x1p-20), std::sqrt(absolute) * (1 + 0x1p-20)};
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -13,7 +13,7 @@
 #include "fastrope/position/relative_weights.hpp"
 #include "fastrope/position/rotary_pieces.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// W_t = size(t, p) · R(−distance(t) · θ_p) on pair p. The defaults give RoPE itself.
 struct TurnFormula {
@@ -188,4 +188,4 @@ RelativeWeights<Scalar> weights_by(const TurnFormula& formula, Index d, LagRange
 }
 
 }  // namespace FASTROPE_EIGEN
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

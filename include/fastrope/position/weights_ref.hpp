@@ -10,7 +10,9 @@ inline namespace FASTROPE_RELEASE {
 
 class WeightsRef;
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// A Rotary, or, if that is null, the parts of a RelativeWeights of either scalar.
 struct AnyWeights {
@@ -26,7 +28,9 @@ struct AnyWeights {
 
 inline const AnyWeights& contents_of(const WeightsRef& weights);
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 /// What a call's `weights` argument converts to: it refers to a Rotary or a RelativeWeights without
 /// copying it, and must not outlive it.
@@ -48,9 +52,10 @@ class WeightsRef {
   detail::AnyWeights contents_;
 };
 
+}  // namespace FASTROPE_RELEASE
+
 inline const detail::AnyWeights& detail::contents_of(const WeightsRef& weights) {
   return weights.contents_;
 }
 
-}  // namespace FASTROPE_RELEASE
 }  // namespace fastrope

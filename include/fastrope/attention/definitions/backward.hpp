@@ -4,7 +4,7 @@
 #include "fastrope/attention/backward.hpp"
 #include "fastrope/engine/backward/differentiate.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 FASTROPE_ENTRY GradientOutcomes differentiate_batch(
     const Tools& tools, const ConstTensorView& Q, const ConstTensorView& K,
@@ -41,4 +41,4 @@ FASTROPE_ENTRY GradientOutcomes attend_and_differentiate(
                              request);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

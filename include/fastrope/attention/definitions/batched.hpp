@@ -7,7 +7,7 @@
 #include "fastrope/engine/attend.hpp"
 #include "fastrope/extensions/merge.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 FASTROPE_ENTRY Outcomes attend_batch(const Tools& tools, const ConstTensorView& Q,
                                      const ConstTensorView& K, const ConstTensorView& V,
@@ -30,4 +30,4 @@ FASTROPE_ENTRY Outcomes merge_batch(const TensorView& output, const OutcomesView
   return merge_heads(row_tools(), output, result, other_output, other_result);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -5,7 +5,7 @@
 #include "fastrope/extensions/linear/general.hpp"
 #include "fastrope/extensions/linear/rotary.hpp"
 
-namespace fastrope::detail::linear {
+namespace fastrope::FASTROPE_DETAIL::linear {
 
 FASTROPE_ENTRY Index attend(const Tools& tools, const ConstTensorView& Q, const ConstTensorView& K,
                             const ConstTensorView& V, const TensorView& output,
@@ -26,4 +26,4 @@ FASTROPE_ENTRY Index attend(const Tools& tools, const ConstTensorView& Q, const 
   return 0;
 }
 
-}  // namespace fastrope::detail::linear
+}  // namespace fastrope::FASTROPE_DETAIL::linear

@@ -8,8 +8,7 @@
 #include "fastrope/extensions/stream/format.hpp"
 
 namespace fastrope {
-inline namespace FASTROPE_RELEASE {
-namespace detail {
+namespace FASTROPE_DETAIL {
 
 inline Rows stream_rows(const char* name, const ConstTensorView& view, const char* size_name,
                         Index size) {
@@ -18,7 +17,9 @@ inline Rows stream_rows(const char* name, const ConstTensorView& view, const cha
   return head_of(view, 0, 0);
 }
 
-}  // namespace detail
+}  // namespace FASTROPE_DETAIL
+
+inline namespace FASTROPE_RELEASE {
 
 FASTROPE_ENTRY StreamingAttention::StreamingAttention(const detail::Tools& tools, Index d, Index dv,
                                                       const Rotary& rope,

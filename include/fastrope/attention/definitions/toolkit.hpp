@@ -8,7 +8,7 @@
 #include "fastrope/extensions/pieces/in_pieces.hpp"
 #include "fastrope/methods/list.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 template <unsigned Methods, bool WithBackward, bool WithPieces>
 constexpr CompiledCode compile_code() {
@@ -36,4 +36,4 @@ Tools compile_tools() {
 template Tools compile_tools<~0U, every_set, ~0U, true>();
 #endif
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -40,7 +40,7 @@
 #endif
 
 #define FASTROPE_VECTOR_BYTES 16
-namespace fastrope::detail::portable {
+namespace fastrope::FASTROPE_DETAIL::portable {
 #include "fastrope/detail/simd/table.inc"
 }
 #undef FASTROPE_VECTOR_BYTES
@@ -49,7 +49,7 @@ namespace fastrope::detail::portable {
 FASTROPE_BEGIN_TARGET("avx2,fma,f16c")
 #define FASTROPE_VECTOR_BYTES 32
 #define FASTROPE_USE_AVX2
-namespace fastrope::detail::avx2 {
+namespace fastrope::FASTROPE_DETAIL::avx2 {
 #include "fastrope/detail/simd/table.inc"
 }
 #undef FASTROPE_USE_AVX2
@@ -61,7 +61,7 @@ FASTROPE_BEGIN_TARGET("avx512f,avx512dq,avx2,fma,f16c")
 #define FASTROPE_USE_AVX512
 #endif
 #define FASTROPE_VECTOR_BYTES 64
-namespace fastrope::detail::avx512 {
+namespace fastrope::FASTROPE_DETAIL::avx512 {
 #include "fastrope/detail/simd/table.inc"
 }
 #undef FASTROPE_VECTOR_BYTES
@@ -82,7 +82,7 @@ FASTROPE_END_TARGET
 
 #endif  // __CUDA_ARCH__
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Some parts of the kernels of `set`, or null if that is not one of `Sets`, a set of bit_of().
 /// Only those sets are compiled.
@@ -104,4 +104,4 @@ const Kernels<Real>* kernels_of([[maybe_unused]] InstructionSet set) {
   return nullptr;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -121,8 +121,8 @@ Magnitudes<Real> dots_of_rows(const Dots<Real>& dots) {
   return {across<Across::sum>(squares), across<Across::magnitude>(squares)};
 }
 
-/// One row in float has kernels of its own, and other numbers of rows take those for a quad. But
-/// with AVX2 a narrow cache is bound by arithmetic and not by memory, and three rows have them too.
+/// There are kernels for a quad of rows, which serve fewer too, and in float for a single row. With
+/// AVX2 a narrow cache is bound by arithmetic and not by memory, so it also has kernels for three.
 template <class Stored>
 inline constexpr bool has_three_row_kernels = FASTROPE_VECTOR_BYTES == 32 &&
                                               (sizeof(Stored) == 2 ||

@@ -12,7 +12,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The kernels that work in double take a multiple of this many tokens, on every instruction set.
 inline constexpr Index token_step = 8;
@@ -216,4 +216,4 @@ struct TokenKernels {
   void (*divide)(const ColumnDivision& division) = nullptr;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -4,7 +4,7 @@
 
 #include "fastrope/detail/simd/kernels.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What the softmax of one row came to.
 template <class Real>
@@ -115,4 +115,4 @@ struct GradientKernels {
   void (*multiply_rows)(const StoredRows& rows, const Real* factors, Real* out) = nullptr;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -56,7 +56,9 @@ inline InstructionSet best_instruction_set() {
   return is_supported(InstructionSet::avx2) ? InstructionSet::avx2 : InstructionSet::portable;
 }
 
-namespace detail {
+}  // namespace FASTROPE_RELEASE
+
+namespace FASTROPE_DETAIL {
 
 /// Sets of instruction sets, and of methods, have a bit for each.
 template <class Enum>
@@ -69,6 +71,5 @@ inline constexpr InstructionSet instruction_sets[] = {InstructionSet::avx512, In
                                                       InstructionSet::portable};
 inline constexpr unsigned every_set = ~0U;
 
-}  // namespace detail
-}  // namespace FASTROPE_RELEASE
+}  // namespace FASTROPE_DETAIL
 }  // namespace fastrope

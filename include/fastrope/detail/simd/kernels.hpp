@@ -12,7 +12,7 @@
 #include "fastrope/detail/simd/instruction_set.hpp"
 #include "fastrope/detail/simd/prefetch.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// No instruction set has a wider panel.
 inline constexpr Index widest_panel = 64;
@@ -349,4 +349,4 @@ struct KernelTables {
   const Kernels<double>* (*in_double)(InstructionSet set) = nullptr;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

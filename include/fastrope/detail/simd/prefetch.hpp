@@ -6,7 +6,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Fetches some runs of bytes, all of one length; by default nothing. Nothing is dereferenced.
 struct Prefetch {
@@ -73,4 +73,4 @@ struct Prefetch {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 
 #include "fastrope/detail/simd/kernels.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// No vector has more lanes than this, and the length of every run of points is a multiple of it.
 inline constexpr Index widest_vector = 16;
@@ -86,4 +86,4 @@ struct SpectrumKernels {
   void (*transpose)(const StoredRows& in, Real* out, Index out_stride) = nullptr;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

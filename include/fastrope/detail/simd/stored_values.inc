@@ -1,8 +1,7 @@
 // The product of a few rows of weights with values that are read as they are stored.
 
-/// The keys that are weighed together. Their values stay in the first cache while the register
-/// tiles pass over them. A sum is then a chain of this many additions, and of one for each such
-/// batch in 32 blocks, which is within the 256 + 32 that docs/bound.md counts.
+/// A block's keys are weighed in parts of this many, whose values stay in the first cache while the
+/// register tiles pass over them. docs/bound.md counts the rounding of the parts' sums.
 template <class Stored>
 inline constexpr Index keys_at_once =
     std::is_same_v<Stored, float> || std::is_same_v<Stored, double> ? 32 : 64;
@@ -37,7 +36,7 @@ template <class Real, class Stored, int Rows, int Width>
   return across<Across::maximum>(max(largest[0], largest[1]));
 }
 
-/// One batch of keys, whose values are plain numbers.
+/// One part of the keys, whose values are plain numbers.
 template <class Real, class Stored>
 [[gnu::always_inline]] inline Real weigh_numbers(const StoredValues<Real>& p) {
   constexpr Index size = sizeof(Stored);
@@ -78,15 +77,15 @@ template <class Real>
   return largest;
 }
 
-/// One batch of keys in q8_0. A block's scale multiplies the weights, and not each of its bytes.
+/// One part of the keys in q8_0. A block's scale multiplies the weights, and not each of its bytes.
 template <class Real, int Rows>
-Real weigh_bytes(const StoredValues<Real>& batch) {
+Real weigh_bytes(const StoredValues<Real>& part) {
   constexpr int in_block = vectors_per_step<Q8Block>;
   constexpr int width = std::min(in_block, Rows == quad ? panel_vectors : 4);
   Half stored_scales[keys_at_once<Q8Block>] = {};
   Real scales[keys_at_once<Q8Block>];
   Real weights[Rows * score_stride];
-  StoredValues<Real> p = batch;
+  StoredValues<Real> p = part;
   p.weights = weights;
   for (Index c = 0, start = 0; c < p.width; c += Q8Block::size, start += Index{sizeof(Q8Block)}) {
 #pragma GCC unroll 4
@@ -99,7 +98,7 @@ Real weigh_bytes(const StoredValues<Real>& batch) {
       largest_scale = max_of_abs<Real>(largest_scale, some);
       FASTROPE_UNROLL
       for (Index at = j; at < j + Rows * score_stride; at += score_stride)
-        store(weights + at, some * load(batch.weights + at));
+        store(weights + at, some * load(part.weights + at));
     }
     if (lanes_above<Real>(128 * largest_scale, splat(p.largest)) != 0)
       p.largest = largest_in_blocks(p, c, scales);

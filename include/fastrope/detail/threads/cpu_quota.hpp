@@ -8,7 +8,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline constexpr int no_cpu_quota = INT_MAX;
 
@@ -70,4 +70,4 @@ inline constexpr int no_cpu_quota = INT_MAX;
   return least;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 using ForkHandler = void (*)();
 
@@ -40,4 +40,4 @@ inline bool on_fork([[maybe_unused]] ForkHandler before, [[maybe_unused]] ForkHa
   return (flags & forked_without_exec) != 0;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

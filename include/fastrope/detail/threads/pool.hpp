@@ -14,7 +14,7 @@
 // code.
 #pragma GCC visibility push(hidden)
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Threads start when first needed, and stay until exit() or dlclose(). A caller borrows idle ones
 /// and never waits for busy ones, so calls may run at once and may nest. The pool has no destructor
@@ -102,6 +102,6 @@ class ThreadPool {
   bool open_ = false;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
 
 #pragma GCC visibility pop

@@ -13,7 +13,7 @@
 
 #pragma GCC visibility push(hidden)  // See pool.hpp.
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Belongs to one caller at a time, who calls offer() and then reclaim().
 class PoolThread {
@@ -120,6 +120,6 @@ class PoolThread {
   int worker_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
 
 #pragma GCC visibility pop

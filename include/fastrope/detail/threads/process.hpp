@@ -19,7 +19,7 @@
 // A fork handler ends with the shared library that set it, so each library keeps its own answers.
 #pragma GCC visibility push(hidden)
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 enum class Origin { unknown, exec, fork };
 
@@ -72,6 +72,6 @@ inline int allowed_cores() {
 #endif
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
 
 #pragma GCC visibility pop

@@ -7,7 +7,7 @@
 
 #include "fastrope/detail/config.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Refers to a callable (task, worker) without copying it.
 class TaskRef {
@@ -63,4 +63,4 @@ class TaskQueue {
   std::exception_ptr error_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

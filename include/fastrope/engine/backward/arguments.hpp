@@ -4,7 +4,7 @@
 #include "fastrope/core/gradients.hpp"
 #include "fastrope/engine/problem.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What a backward call has beyond the forward call's Problem. It refers to the caller's own.
 struct BackwardArguments {
@@ -73,4 +73,4 @@ inline void check_backward_shapes(const Problem& problem, const BackwardArgument
   }
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #include "fastrope/engine/attend.hpp"
 #include "fastrope/engine/backward/key_heads.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 class Differentiation {
  public:
@@ -194,4 +194,4 @@ class Differentiation {
   GradientOutcomes result_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

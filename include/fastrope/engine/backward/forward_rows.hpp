@@ -11,7 +11,7 @@
 #include "fastrope/engine/head_list.hpp"
 #include "fastrope/methods/backward_plan.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Owns the BackwardHead of each of some heads, and their rows.
 class ForwardRows {
@@ -216,4 +216,4 @@ class ForwardRows {
   Buffer<RowSummary> summaries_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

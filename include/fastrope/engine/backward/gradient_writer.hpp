@@ -7,7 +7,7 @@
 #include "fastrope/core/staged_output.hpp"
 #include "fastrope/methods/backward_plan.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One gradient of one head.
 struct GradientRows {
@@ -67,4 +67,4 @@ inline double write_gradient(double* sums, const GradientRows& to, const Context
          type.smallest;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

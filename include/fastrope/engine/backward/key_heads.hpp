@@ -9,7 +9,7 @@
 #include "fastrope/engine/backward/forward_rows.hpp"
 #include "fastrope/engine/backward/gradient_writer.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The planned heads of a bundle. The arrays have an entry for each.
 struct BackwardHeads {
@@ -184,4 +184,4 @@ inline void run_key_heads(const BackwardHeads& all, double cycles) {
   });
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/core/rows.hpp"
 #include "fastrope/core/staged_output.hpp"
 
-namespace fastrope::detail::linear {
+namespace fastrope::FASTROPE_DETAIL::linear {
 
 inline constexpr double roundoff = unit_roundoff<double>;
 
@@ -62,4 +62,4 @@ struct Call {
   const Context& context;
 };
 
-}  // namespace fastrope::detail::linear
+}  // namespace fastrope::FASTROPE_DETAIL::linear

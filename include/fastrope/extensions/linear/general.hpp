@@ -11,7 +11,7 @@
 #include "fastrope/extensions/linear/call.hpp"
 #include "fastrope/methods/fft/term_groups.hpp"
 
-namespace fastrope::detail::linear {
+namespace fastrope::FASTROPE_DETAIL::linear {
 
 class GeneralAttention final : BlockVectors<double> {
  public:
@@ -172,4 +172,4 @@ class GeneralAttention final : BlockVectors<double> {
   Buffer<double> largest_values_;
 };
 
-}  // namespace fastrope::detail::linear
+}  // namespace fastrope::FASTROPE_DETAIL::linear

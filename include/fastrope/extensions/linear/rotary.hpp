@@ -6,7 +6,7 @@
 #include "fastrope/extensions/linear/call.hpp"
 #include "fastrope/position/rotator.hpp"
 
-namespace fastrope::detail::linear {
+namespace fastrope::FASTROPE_DETAIL::linear {
 
 /// Hands out the rows of a matrix in rising order, in double, and rotated if `positions` says so.
 class TokenReader {
@@ -89,4 +89,4 @@ inline void attend_rotary(const Call& call, const Rotary& rope) {
   }
 }
 
-}  // namespace fastrope::detail::linear
+}  // namespace fastrope::FASTROPE_DETAIL::linear

@@ -14,7 +14,7 @@
 #include "fastrope/extensions/mpi/team.hpp"
 #include "fastrope/position/rotary.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One rank's tokens.
 template <class Scalar>
@@ -135,4 +135,4 @@ struct SliceLayout {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

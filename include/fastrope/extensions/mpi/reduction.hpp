@@ -8,7 +8,7 @@
 #include "fastrope/extensions/stream/bytes.hpp"
 #include "fastrope/extensions/stream/slice.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A prefix scan in ⌈log₂ ranks⌉ steps. Afterwards each stream has the keys of all lower ranks.
 inline void scan_states(MpiTeam& team, SliceStream& stream) {
@@ -68,4 +68,4 @@ Result<Scalar> attend_by_reduction(const Tools& tools, MpiTeam& team, const Slic
   return result;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

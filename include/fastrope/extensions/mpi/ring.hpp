@@ -7,7 +7,7 @@
 
 #include "fastrope/extensions/mpi/agreement.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The output over one block of keys is held in float at least. Double would make the kernel
 /// compute in double, so it is taken only if float's rounding could matter to the tolerance.
@@ -91,4 +91,4 @@ Result<Scalar> attend_by_ring(MpiTeam& team, const Slice<Scalar>& slice, const S
   return result;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

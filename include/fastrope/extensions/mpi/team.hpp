@@ -13,7 +13,7 @@
 
 #include "fastrope/core/errors.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Every rank must make the same calls in the same order.
 class MpiTeam {
@@ -132,4 +132,4 @@ class MpiTeam {
   std::size_t bytes_sent_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -14,7 +14,7 @@
 #include "fastrope/methods/fft/costs.hpp"
 #include "fastrope/methods/sample.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 class InPieces {
  public:
@@ -52,7 +52,7 @@ class InPieces {
     for (int attempt = 0; attempt < 3 && count_ > 0; ++attempt) {
       PieceResults results(whole_, count_);
       for (Index piece = 0; piece < count_; ++piece) results.receive(piece, *pieces_[piece].parts);
-      if (!solve_pieces(Goal::run_aside, method, tolerance, attempt == 0 ? work_.share : 0))
+      if (!solve_pieces(Goal::run_then_check, method, tolerance, attempt == 0 ? work_.share : 0))
         return give_up();
       merge(results);
       bool passes = true;
@@ -264,4 +264,4 @@ inline bool solve_in_pieces(const Work& work, const RotaryPieces& pieces) {
   return work.goal == Goal::plan ? heads.plan() : heads.run();
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

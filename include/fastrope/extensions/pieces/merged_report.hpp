@@ -7,7 +7,7 @@
 #include "fastrope/extensions/pieces/piece_heads.hpp"
 #include "fastrope/methods/direct.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Gathers what the parts of one head report. Call add() for each, and then bound_errors().
 class MergedReport {
@@ -147,4 +147,4 @@ class MergedReport {
   bool in_16_bits_ = false;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/engine/head_list.hpp"
 #include "fastrope/position/rotary_pieces.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What is left of some `rows` of a head on these lags alone. It has no weights and no output yet.
 inline Head restricted(const Head& whole, LagRange lags, Span rows) {
@@ -98,4 +98,4 @@ class PieceHeads : public HeadList {
   Buffer<Index> owners_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

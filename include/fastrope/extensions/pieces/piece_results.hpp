@@ -7,7 +7,7 @@
 #include "fastrope/extensions/pieces/piece_heads.hpp"
 #include "fastrope/methods/row_output.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// For each piece, a row and a log-sum-exp for each query of each of a call's heads.
 class PieceResults {
@@ -119,4 +119,4 @@ class PieceResults {
   Buffer<double> residuals_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -4,7 +4,7 @@
 #include <sstream>
 #include <string>
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 template <class State>
 std::string saved_bytes(const State& state) {
@@ -19,4 +19,4 @@ void load_bytes(State& state, const std::string& bytes) {
   state.load(in);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

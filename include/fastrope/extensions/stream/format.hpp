@@ -13,7 +13,7 @@
 #include "fastrope/detail/checksum.hpp"
 #include "fastrope/extensions/stream/stream.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline constexpr std::uint64_t stream_magic = 0x45504F5254534146;  // "FASTROPE"
 inline constexpr Index stream_version = 1;
@@ -215,4 +215,4 @@ inline Stream load_stream(const std::shared_ptr<const StreamModel>& model, std::
   return stream;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

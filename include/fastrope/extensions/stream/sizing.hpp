@@ -10,7 +10,7 @@
 #include "fastrope/expansion/remez.hpp"
 #include "fastrope/position/rotator.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Norms may pass their declared bounds by this factor: vectors normalised in float do.
 inline constexpr double norm_slack = 1 + 1e-6;
@@ -50,4 +50,4 @@ struct StreamSizing {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/position/rotary.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct StreamEstimate {
   double logit_bound;
@@ -55,7 +55,7 @@ class SliceStream {
   Owned<States> states_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
 
 #ifndef FASTROPE_PRECOMPILED
 #include "fastrope/extensions/stream/slice_definitions.hpp"

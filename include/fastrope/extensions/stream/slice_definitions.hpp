@@ -7,7 +7,7 @@
 #include "fastrope/extensions/stream/format.hpp"
 #include "fastrope/extensions/stream/slice.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 FASTROPE_ENTRY StreamEstimate estimate_stream(Index d, const Rotary& rope,
                                               const StreamOptions& options) {
@@ -86,4 +86,4 @@ FASTROPE_ENTRY Report SliceStream::attend_causally(const ConstTensorView& Q,
                        kept);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #include "fastrope/extensions/stream/sizing.hpp"
 #include "fastrope/methods/low_rank/low_rank.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Separate runs of positions in one state.
 inline constexpr Index most_stream_ranges = 4096;
@@ -181,4 +181,4 @@ struct StreamContents {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/core/checks.hpp"
 #include "fastrope/extensions/stream/state.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Each change is made on copies, which replace the state once nothing can throw any more.
 class Stream {
@@ -272,4 +272,4 @@ class Stream {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 
 #include "fastrope/methods/fft/backward_terms.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What the three products have in common.
 template <class Real>
@@ -300,4 +300,4 @@ void run_fft_backward(GradientExpansion& expansion, int threads, double work_sha
   if (wants_table) FftTablePass<Real>(terms).run(multiplier, share);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/fft/fft.hpp"
 #include "fastrope/methods/polynomial/backward.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The rows whose product is a monomial, each as often as its exponent.
 struct Coordinates {
@@ -196,4 +196,4 @@ class BackwardTerms {
   Buffer<Real> query_memory_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/fft/fft.hpp"
 #include "fastrope/methods/polynomial/costs.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 namespace cost_table {
 /// Fit it on Method::fft less its plan, in float and in double, with and without a window, and with
@@ -122,4 +122,4 @@ class FftCosts final : public ExpansionCosts {
   FftNoise noise_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -6,7 +6,7 @@
 #include "fastrope/methods/polynomial/differentiate.hpp"
 #include "fastrope/methods/polynomial/propose.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 template <class Float = float, class Double = double>
 HeadErrors differentiate_fft(const BackwardWork& work) {
@@ -30,4 +30,4 @@ constexpr MethodEntry fft_entry() {
   return entry;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -14,7 +14,7 @@
 #include "fastrope/methods/polynomial/row_finisher.hpp"
 #include "fastrope/operators/block_toeplitz.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Rows that one task bounds and writes.
 inline constexpr Index rows_per_finish = 384;
@@ -229,4 +229,4 @@ double run_fft(const ExpansionJob& job, FinishedRows& finished) {
                             : GroupedFft<Float>(job).run(finished);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

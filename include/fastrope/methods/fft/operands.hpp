@@ -8,7 +8,7 @@
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 #include "fastrope/operators/block_layout.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline Segments segments_of(const Head& head) {
   return {head.m(), head.n(), head.band.lowest, head.band.highest};
@@ -152,4 +152,4 @@ class HadamardProduct {
   Index count_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

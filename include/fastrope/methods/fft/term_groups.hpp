@@ -13,7 +13,7 @@
 #include "fastrope/operators/block_toeplitz.hpp"
 #include "fastrope/position/support_graph.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// An α or a β is named by the monomial of the support's entries that label its coordinates.
 struct TermGroup {
@@ -173,4 +173,4 @@ struct GroupCounts {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/low_rank/point_gradient.hpp"
 #include "fastrope/methods/low_rank/sweep.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A block of tokens, as a worker of either pass holds it. Its rows are key_stride apart, which is
 /// how a KeySummer takes them.
@@ -247,4 +247,4 @@ void run_low_rank_backward(GradientExpansion& expansion, ChunkPairs& chunks, int
   chunks.reverse();
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

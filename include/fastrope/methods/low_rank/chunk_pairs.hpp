@@ -7,7 +7,7 @@
 
 #include "fastrope/methods/low_rank/key_sums.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Some tokens of one side, and the chunks of the other side that they meet. Along a list of these,
 /// neither end of `meets` ever falls.
@@ -86,4 +86,4 @@ struct ChunkPairs {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/methods/low_rank/low_rank.hpp"
 #include "fastrope/methods/polynomial/costs.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 namespace cost_table {
 /// Method::low_rank.
@@ -118,4 +118,4 @@ class LowRankCosts final : public ExpansionCosts {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -13,7 +13,7 @@
 #include "fastrope/methods/low_rank/feature_map.hpp"
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The weights of this many keys are computed at once, and stay in the first cache until they are
 /// used.
@@ -195,4 +195,4 @@ class EdgeSums {
   Real last_rows_[stride] = {};
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

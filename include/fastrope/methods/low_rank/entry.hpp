@@ -6,7 +6,7 @@
 #include "fastrope/methods/polynomial/differentiate.hpp"
 #include "fastrope/methods/polynomial/propose.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Adds the edges, which the polynomial leaves out, by the exact kernel. It goes in three rounds,
 /// within each of which no two chunks of queries have a key in common.
@@ -61,4 +61,4 @@ constexpr MethodEntry low_rank_entry() {
   return entry;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -13,7 +13,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/expansion/monomials.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Lays the sums out as one flat array, so that sums over different keys add entry by entry. The
 /// matrix is cut into submatrices, each as wide as a register tile of the instruction set in use.
@@ -119,4 +119,4 @@ class FeatureMap {
   Buffer<double> weights_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

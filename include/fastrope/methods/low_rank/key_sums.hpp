@@ -9,7 +9,7 @@
 #include "fastrope/methods/low_rank/feature_map.hpp"
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The usual length of a block, which is the tokens that are read together. It is the most whole
 /// groups of queries that fit in keys_per_sum, the longest that a block may be.
@@ -72,4 +72,4 @@ class KeySummer {
   Buffer<Real> columns_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

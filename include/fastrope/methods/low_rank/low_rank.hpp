@@ -13,7 +13,7 @@
 #include "fastrope/methods/low_rank/query_applier.hpp"
 #include "fastrope/methods/low_rank/window_sums.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The sums over some keys, in the layout of a FeatureMap and multiplied by its weights, together
 /// with what is needed to bound their rounding.
@@ -281,4 +281,4 @@ double run_low_rank(const ExpansionJob& job, FinishedRows& finished) {
   return LowRank<Float>(job, map, sums, finished).run(head.n());
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -11,7 +11,7 @@
 #include "fastrope/methods/low_rank/feature_map.hpp"
 #include "fastrope/methods/polynomial/backward.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Returns the longest chain of roundings that the gradient adds to those of feature_rounding(). A
 /// row of the table is a half of at most two features for each other row, and a term passes through
@@ -125,4 +125,4 @@ class PointGradient {
   Buffer<Real> totals_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

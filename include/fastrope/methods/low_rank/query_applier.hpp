@@ -12,7 +12,7 @@
 #include "fastrope/methods/low_rank/query_features.hpp"
 #include "fastrope/methods/polynomial/row_finisher.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A first try is kept if it takes at most this share of the tolerance. The rest covers what the
 /// finisher adds to its bound.
@@ -197,4 +197,4 @@ class QueryApplier {
   Index retries_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 
 #include "fastrope/methods/low_rank/key_sums.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Bounds the relative error of each product of a query's monomial and a key's, by the time it has
 /// been through both passes. `additions` is the longest chain of additions in double. The roundings
@@ -151,4 +151,4 @@ class QueryGroup {
   Real rounding_of_u_[size] = {};
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

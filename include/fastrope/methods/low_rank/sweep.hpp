@@ -8,7 +8,7 @@
 #include "fastrope/methods/low_rank/chunk_pairs.hpp"
 #include "fastrope/methods/low_rank/low_rank.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What a Sweep does with the chunks. Both functions may be called on several threads at once.
 template <class Real>
@@ -110,4 +110,4 @@ class Sweep {
   Buffer<Real> served_;  // These are the sums of the targets that are being served.
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

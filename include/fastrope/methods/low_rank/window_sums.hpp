@@ -11,7 +11,7 @@
 #include "fastrope/core/rows.hpp"
 #include "fastrope/methods/low_rank/feature_map.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Sums are added up in ranges of this many entries. One range is one task, and stays in the first
 /// cache.
@@ -88,4 +88,4 @@ class WindowSums {
   Buffer<Run> runs_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/methods/backward_plan.hpp"
 #include "fastrope/methods/naive/naive.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Runs on the calling thread.
 template <class Real = long double>
@@ -140,4 +140,4 @@ HeadErrors differentiate_naive(const BackwardWork& work) {
   return errors;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -4,7 +4,7 @@
 #include "fastrope/methods/direct.hpp"
 #include "fastrope/methods/naive/backward.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline Objection propose_naive(Assignment& own, const Setting& setting, Notes&) {
   if (own.choice.method != Method::automatic) return {};
@@ -37,4 +37,4 @@ constexpr MethodEntry naive_entry() {
   return entry;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/row_output.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline Buffer<long double> naive_tokens(const Rows& rows, const TokenPositions& at,
                                         const Context& context) {
@@ -130,4 +130,4 @@ inline void run_naive(const Head& head, const Context& context) {
   });
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -11,7 +11,7 @@
 #include "fastrope/methods/polynomial/key_analysis.hpp"
 #include "fastrope/methods/survey.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Rows are classed by the bound on their logits, up to limits::radius. Each doubling is cut into
 /// 16 equal classes, so the leading bits of a bound give its class.
@@ -181,4 +181,4 @@ class Analysis {
   FixedArray<CentredReader> readers_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

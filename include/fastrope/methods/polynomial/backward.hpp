@@ -15,7 +15,7 @@
 #include "fastrope/methods/backward_bound.hpp"
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Rows with a token in each lane.
 template <class Real>
@@ -242,4 +242,4 @@ class QueryColumns {
   Buffer<Query> queries_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -14,7 +14,7 @@
 
 #include "fastrope/methods/polynomial/token_columns.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct Centring {
   struct Coordinate {
@@ -114,4 +114,4 @@ class CentredReader {
   Buffer<double> raw_norms_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

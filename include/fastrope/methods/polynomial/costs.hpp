@@ -7,7 +7,7 @@
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 #include "fastrope/methods/tiled/costs.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 namespace cost_table {
 /// The analysis of a head.
@@ -74,4 +74,4 @@ class ExpansionCosts : public TiledCosts {
   ~ExpansionCosts() = default;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

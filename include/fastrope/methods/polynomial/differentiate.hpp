@@ -9,7 +9,7 @@
 #include "fastrope/methods/polynomial/execute.hpp"
 #include "fastrope/methods/tiled/backward.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A method makes one of these, runs its own passes on `expansion`, and then calls finish().
 class ExpansionBackward {
@@ -148,4 +148,4 @@ class ExpansionBackward {
   Buffer<double> key_centre_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

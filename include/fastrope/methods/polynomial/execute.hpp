@@ -9,7 +9,7 @@
 #include "fastrope/methods/polynomial/forecast.hpp"
 #include "fastrope/methods/polynomial/row_finisher.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The envelopes of a plan are fitted to a sample of all rows together. Where rows differ, many
 /// more can miss than were forecast, and on a long sequence each exact row is dear. The head is
@@ -104,4 +104,4 @@ void execute_expansion(Assignment& own, const Context& context, RunExpansion run
                          : in_float);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/polynomial/centring.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The first of some envelopes, by rising radius, that covers a row's logits; or null.
 inline const Envelope* covering(const FixedArray<Envelope>& envelopes, double logit_bound) {
@@ -118,4 +118,4 @@ class KeyColumns {
   Buffer<double> factors_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/methods/low_rank/query_applier.hpp"
 #include "fastrope/methods/polynomial/analysis.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct Forecast {
   bool uniform = true;  // one minimax polynomial, rather than an envelope for each class of rows
@@ -153,4 +153,4 @@ class Forecaster {
   double farthest_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #include "fastrope/methods/polynomial/value_ranges.hpp"
 #include "fastrope/methods/sample.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Tokens that one task of an analysis reads.
 inline constexpr Index tokens_per_analysis_task = 256;
@@ -217,4 +217,4 @@ class KeyAnalysisCache {
   Owned<KeyAnalysis> last_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -11,7 +11,7 @@
 #include "fastrope/methods/polynomial/search.hpp"
 #include "fastrope/methods/tiled/entry.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Both methods use one analysis of a head, and the heads that share their keys use one of those.
 struct AnalysisNotes : MethodData {
@@ -211,4 +211,4 @@ Objection propose_expansion(Assignment& own, const Setting& setting, Notes& note
   return ExpansionProposal(own, setting, notes, costs).make();
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

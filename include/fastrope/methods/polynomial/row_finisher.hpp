@@ -8,7 +8,7 @@
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
 #include "fastrope/methods/tiled/tiled.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Bounds the magnitude of every value.
 inline double largest_value(const Head& head, const ValueColumn* values) {
@@ -303,4 +303,4 @@ class RowFinisher {
   Buffer<double> scratch_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

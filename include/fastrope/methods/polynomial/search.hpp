@@ -10,7 +10,7 @@
 #include "fastrope/methods/polynomial/costs.hpp"
 #include "fastrope/methods/polynomial/forecast.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A forced expansion is refused if it is expected to take over this many cycles (about a minute)
 /// and also over this many times as long as the exact kernel.
@@ -133,4 +133,4 @@ class Search {
   SearchRules rules_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

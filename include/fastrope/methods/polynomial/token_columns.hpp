@@ -6,7 +6,7 @@
 
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What masks that are the same for every query add to the logits of a key, less the term that all
 /// keys share. It is −∞ only if they hide the key.
@@ -82,4 +82,4 @@ class TokenColumns {
   Index stride_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -6,7 +6,7 @@
 #include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/polynomial/token_columns.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct ValueRanges {
   Buffer<ValueColumn> columns;
@@ -85,4 +85,4 @@ struct ValueRanges {
   };
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

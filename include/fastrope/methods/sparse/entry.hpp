@@ -9,7 +9,7 @@
 #include "fastrope/methods/sparse/key_dropper.hpp"
 #include "fastrope/methods/tiled/entry.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Whether dropping keys may pay, as far as a head's shape and options say. The product with V must
 /// be a good part of the work, and the rows long enough for their sums to be known early. A step of
@@ -115,4 +115,4 @@ constexpr MethodEntry sparse_entry() {
   return entry;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -13,7 +13,7 @@
 
 #include "fastrope/methods/tiled/query_block.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// What a row may spend on dropped keys, per unit of its sum of weights. Not positive if rounding
 /// takes the whole tolerance. The margin is for the rounding of a row's account.
@@ -137,4 +137,4 @@ class KeyDropper final : public KeyFilter<Real> {
   RowAddresses kept_rows_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

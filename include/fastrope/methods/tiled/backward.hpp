@@ -11,7 +11,7 @@
 #include "fastrope/methods/tiled/backward_block.hpp"
 #include "fastrope/methods/tiled/short_backward.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The most rows in a task. Each task packs the keys and adds its sums to theirs, so it should
 /// have many.
@@ -153,4 +153,4 @@ bool write_short_key_head(const KeyHeadWork& work) {
   return suits && work.notes.get<Pass>().run(work);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

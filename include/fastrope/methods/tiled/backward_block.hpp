@@ -11,7 +11,7 @@
 #include "fastrope/methods/tiled/logit_gradients.hpp"
 #include "fastrope/methods/tiled/rounding.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One worker's state. Call start(), then add_block() on any keys, and then finish(). No two
 /// workers may have the same rows, the same keys or the same part of the table at once.
@@ -265,4 +265,4 @@ class BackwardBlock {
   Buffer<Real> scratch_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

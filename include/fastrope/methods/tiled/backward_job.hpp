@@ -8,7 +8,7 @@
 #include "fastrope/methods/tiled/job.hpp"
 #include "fastrope/methods/tiled/packed_weights.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Some rows of one head.
 struct BackwardJob {
@@ -60,4 +60,4 @@ struct PreparedBackwardJob : BackwardJob {
   PackedWeights<Real> weights;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

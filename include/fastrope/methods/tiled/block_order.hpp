@@ -5,7 +5,7 @@
 
 #include "fastrope/methods/tiled/job.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The splits of a row take the blocks in turn, from the first key on.
 ///
@@ -71,4 +71,4 @@ class BlockOrder {
   Index count_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

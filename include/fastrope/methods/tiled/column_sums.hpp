@@ -9,7 +9,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The task rows that one such product sums over: as many as keep a panel of x in the first cache.
 inline constexpr Index groups_per_batch = 72 / rows_per_group;
@@ -111,4 +111,4 @@ class ColumnSums {
   Buffer<Real> transposed_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -15,7 +15,7 @@
 
 #include "fastrope/methods/tiled/tasks.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Work that is done once for each token.
 struct PerToken {
@@ -126,4 +126,4 @@ struct TiledCosts {
   double columns;  // of [v, 1]
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

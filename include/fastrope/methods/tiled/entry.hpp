@@ -5,7 +5,7 @@
 #include "fastrope/methods/tiled/costs.hpp"
 #include "fastrope/methods/tiled/execute.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Chooses the tiled kernel at a precision. Where that is long double, naive does the work.
 inline void choose_tiled(Assignment& own, const Setting& setting, Precision precision) {
@@ -62,4 +62,4 @@ constexpr MethodEntry tiled_entry() {
   return entry;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/methods/direct.hpp"
 #include "fastrope/methods/tiled/tiled.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline constexpr const char* reason_for_sparse = "; the tolerance lets faint keys be dropped";
 
@@ -143,4 +143,4 @@ class HeadJobs {
   Index count_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

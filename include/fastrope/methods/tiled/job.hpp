@@ -6,7 +6,7 @@
 
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Upper bounds on the tokens of a head, after rotation. NaN if an entry is.
 struct TokenBounds {
@@ -135,4 +135,4 @@ struct TiledTask {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/methods/tiled/score_terms.hpp"
 #include "fastrope/methods/tiled/scorer.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One worker's state. Both results carry the factor weight_gain.
 template <class Real>
@@ -111,4 +111,4 @@ class LogitGradients {
   Buffer<Real> capped_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

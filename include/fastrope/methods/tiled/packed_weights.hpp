@@ -6,7 +6,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A row for each entry of the support, by falling lag, with room for a block past either end.
 template <class Real>
@@ -46,4 +46,4 @@ class PackedWeights {
   Index stride_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -17,7 +17,7 @@
 #include "fastrope/methods/tiled/value_block.hpp"
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Lets a method leave out the values of some keys. A QueryBlock calls start() for each task. For
 /// each block it calls wants_block(), and as long as the answers are true, start_block(),
@@ -92,8 +92,10 @@ class QueryBlock {
   /// Writes the output of a task that has seen all its keys.
   void write() {
     const TiledJob& job = *task_.job;
-    if (!has_totals_ && !values_.is_lifted() && job.centre == nullptr && job.rows == nullptr &&
-        job.sparse_tolerance == 0) {
+    // If a value might not fit the output, only the totals can show whether the results do.
+    const bool fits = findings_.read.value <= traits_of(job.head->output.rows.type).largest;
+    if (fits && !has_totals_ && !values_.is_lifted() && job.centre == nullptr &&
+        job.rows == nullptr && job.sparse_tolerance == 0) {
       findings_.top_logit = sums_.top_logit();
       // Values that are read in place are not searched for a NaN, which shows in the sums instead.
       const bool has_nan = job.reads_in_place() && sums_.has_nan();
@@ -140,15 +142,15 @@ class QueryBlock {
     // keys while they are weighed. That halves what must stay in the second cache.
     const bool staggered = values_.is_in_place() && !choosing;
     const Index value_work = values_.work(task_.task_rows(), block.size()) / (choosing ? 4 : 1);
-    Prefetch while_scoring = staggered ? next_values_.fetch(head, head.v, block, scorer_.work())
-                                       : next_keys_.fetch(head, head.k, next, scorer_.work());
+    Prefetch while_scoring = staggered ? fetched_values_.fetch(head, head.v, block, scorer_.work())
+                                       : fetched_keys_.fetch(head, head.k, next, scorer_.work());
     Prefetch while_weighing;
     if (staggered) {
-      while_weighing = next_keys_.fetch(head, head.k, next, value_work);
+      while_weighing = fetched_keys_.fetch(head, head.k, next, value_work);
       // ValueBlock::load looks at the first value.
       if (next.size() > 0) __builtin_prefetch(head.v.address(next.begin, 0));
     } else if (!values_.is_in_place()) {
-      while_weighing = next_values_.fetch(head, head.v, next, value_work);
+      while_weighing = fetched_values_.fetch(head, head.v, next, value_work);
     }
     for (Index number = 0; number < visible_.groups(); ++number) {
       const Span seen = visible_.to_group(number, block);
@@ -200,12 +202,12 @@ class QueryBlock {
   Owned<KeyFilter<Real>> filter_;
   RunningSums<Real> sums_;
   Buffer<Real> scores_;
-  RowAddresses next_keys_;
-  RowAddresses next_values_;
+  RowAddresses fetched_keys_;
+  RowAddresses fetched_values_;
   RowTotals* totals_ = nullptr;
   bool has_totals_ = false;
   Index blocks_summed_ = 0;  // since the sums last moved to the totals
   TiledFindings findings_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

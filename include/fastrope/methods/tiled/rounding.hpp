@@ -8,7 +8,7 @@
 #include "fastrope/expansion/row_bound.hpp"
 #include "fastrope/methods/tiled/job.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The kernel moves its sums to double after this many blocks, so rounding does not grow with n.
 inline constexpr Index blocks_per_total = 32;
@@ -102,4 +102,4 @@ double mask_rounding(const Head& head, double logit_bound) {
   return 8 * unit_roundoff<Real> * (2 * logit_bound + (sizeof(Real) == 4 ? 70 : 630));
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

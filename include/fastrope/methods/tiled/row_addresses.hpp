@@ -8,7 +8,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Whether some query sees each of these keys.
 inline bool all_live(const Head& head, Span keys) {
@@ -36,6 +36,7 @@ class RowAddresses {
     bytes_ = bytes_of(rows.type, rows.width);
     const auto stride = static_cast<std::uintptr_t>(bytes_of(rows.type, rows.row_stride));
     rows.for_each_run([&](const Rows& run, Index first) {
+      // Four at a time, which may write three too many. The array has room for them.
       auto row = reinterpret_cast<std::uintptr_t>(run.data);
       for (Index j = first, end = first + run.count; j < end; j += 4, row += 4 * stride) {
         const std::uintptr_t four[] = {row, row + stride, row + 2 * stride, row + 3 * stride};
@@ -87,6 +88,7 @@ class RowAddresses {
   /// Fetches paged rows that are adjacent within a page. A run is a power of two of rows, which
   /// never crosses from one page to the next.
   Prefetch fetch_pages(const Rows& rows, Index work) {
+    // It is the largest that divides the rows of a page, the first slot and a stream's part.
     const Index sizes = rows.pages->rows | rows.first_slot | capacity / Prefetch::streams;
     const Index rows_per_run = sizes & -sizes;
     const Index run_bytes = bytes_of(rows.type, rows_per_run * rows.width);
@@ -130,4 +132,4 @@ class RowAddresses {
   Buffer<char> zeros_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

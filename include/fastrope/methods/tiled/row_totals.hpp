@@ -9,7 +9,7 @@
 #include "fastrope/methods/row_output.hpp"
 #include "fastrope/methods/tiled/job.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A row's sums over some keys, each weight being 2^(logit − reference).
 struct RowSums {
@@ -105,4 +105,4 @@ inline void write_totals(const TiledTask& task, RowTotals& totals, const Context
                  task.job->centre);
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -9,7 +9,7 @@
 #include "fastrope/methods/tiled/job.hpp"
 #include "fastrope/methods/tiled/row_totals.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A task row's row holds a vector whose lanes add up to its sum of weights, then Σ weight · value,
 /// then, if keys may be dropped, the account of a KeyChoice. All are in units of the task row's
@@ -123,4 +123,4 @@ class RunningSums {
   Buffer<Real> references_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Logits are far below the largest number, so a cap beyond it changes nothing.
 template <class Real>
@@ -116,4 +116,4 @@ class ScoreTerms {
   Real terms_[keys_per_block];
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -12,7 +12,7 @@
 #include "fastrope/methods/tiled/row_addresses.hpp"
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One worker's state.
 template <class Real>
@@ -191,4 +191,4 @@ class Scorer {
   RowAddresses addresses_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/tiled/backward_job.hpp"
 #include "fastrope/methods/tiled/short_scores.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Where one gradient is summed: in the caller's rows if the kernels can write those as they are,
 /// and else in a copy, which finish() turns back and converts.
@@ -166,4 +166,4 @@ class ShortBackward : public MethodData {
   bool has_key_sums_ = false;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/row_output.hpp"
 #include "fastrope/methods/tiled/short_scores.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One worker's state.
 class ShortBlock {
@@ -103,4 +103,4 @@ class ShortBlock {
   Buffer<float> output_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #include "fastrope/methods/tiled/row_addresses.hpp"
 #include "fastrope/methods/tiled/score_terms.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Rows of floats, each padded to whole vectors.
 struct FloatRows {
@@ -198,4 +198,4 @@ inline StridedProduct<float> weigh_by_query(const ShortGroup& group, const float
   return product;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/methods/tiled/rounding.hpp"
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Each task packs the keys for itself, so it should have many task rows; but their queries and
 /// sums should stay in the second cache beside a block.
@@ -98,4 +98,4 @@ struct TiledTasks {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/methods/tiled/short_block.hpp"
 #include "fastrope/methods/tiled/tasks.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Computes jobs of one precision, each with at least one row, and writes their output.
 class TiledRun {
@@ -99,4 +99,4 @@ class TiledRun {
   Buffer<TiledFindings> findings_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -8,7 +8,7 @@
 #include "fastrope/methods/tiled/job.hpp"
 #include "fastrope/methods/tiled/row_addresses.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The rows of a group's weights, and of the sums that their product with the values adds to.
 template <class Real>
@@ -216,6 +216,7 @@ class ValueBlock {
     dots.ahead = &ahead;
     for (Index r = 0; r < to.rows; r += quad) {
       dots.a = to.weights + r * score_stride + dots.first;
+      dots.a_rows = std::min(quad, to.rows - r);
       dots.out = to.sums + r * to.sums_stride;
       const Real squares = storage_->dots(dots).squared_entry;
       if (is_in_place()) TokenBounds::raise(read.value, norm_from_squares(squares, dots.width));
@@ -238,4 +239,4 @@ class ValueBlock {
   RowAddresses addresses_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -6,7 +6,7 @@
 #include "fastrope/detail/buffer.hpp"
 #include "fastrope/methods/tiled/job.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Task rows whose scores are computed together: whole strips, and whole quads.
 inline constexpr Index rows_per_group = 24;
@@ -101,4 +101,4 @@ class VisibleKeys {
   double faint_ = infinity;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
