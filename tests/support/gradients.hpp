@@ -41,6 +41,7 @@ Gradients gradients_as(const Problem& problem, const Eigen::MatrixXd& upstream,
   options.method = method;
   fastrope::GradientRequest request;
   request.table = problem.general.has_value();
+  request.lag_bias = options.lag_bias && options.lag_bias->last_lag() < fastrope::limits::position;
   request.sink_logits = !options.sink_logits.empty();
   const Matrix<Scalar> q = problem.q.cast<Scalar>();
   const Matrix<Scalar> k = problem.k.cast<Scalar>();
@@ -56,7 +57,8 @@ Gradients gradients_as(const Problem& problem, const Eigen::MatrixXd& upstream,
           found.dV.template cast<double>(),
           found.report,
           found.d_table,
-          found.d_sink_logits};
+          found.d_sink_logits,
+          found.d_lag_bias};
 }
 
 inline Gradients gradients_of(const Problem& problem, const Eigen::MatrixXd& upstream,

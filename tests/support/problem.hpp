@@ -78,8 +78,9 @@ struct Problem {
   fastrope::Rotary rope;
   std::optional<fastrope::RelativeWeights<double>> general;
   fastrope::Options options;
-  Eigen::MatrixXd masks;  // what the two masks of `options` add to the logits, if it has any
-  Index head = 0;         // for the bias and the sink
+  Eigen::MatrixXd masks;       // what the two masks of `options` add to the logits, if it has any
+  Index head = 0;              // for the bias and the sink
+  std::vector<Index> extents;  // of the grid, if the bias is on one
 
   /// Q and K uniform on ±size. Every entry is a float, so both precisions get the same problem.
   Problem(Random& random, Index m, Index n, Index d, Index dv, double size = 1)
@@ -166,7 +167,22 @@ struct Problem {
     }
     x *= options.scale.value_or(1 / std::sqrt(static_cast<double>(q.cols())));
     if (options.soft_cap) x = *options.soft_cap * std::tanh(x / *options.soft_cap);
-    return x + masked + (options.lag_bias ? (*options.lag_bias)(head, lag) : 0);
+    return x + masked +
+           (options.lag_bias ? (*options.lag_bias)(head, extents.empty() ? lag : lag_on_grid(i, j))
+                             : 0);
+  }
+
+  /// The table's row for the offset of two cells, less its middle row.
+  Index lag_on_grid(Index i, Index j) const {
+    Index lag = 0;
+    Index stride = 1;
+    for (auto extent = extents.rbegin(); extent != extents.rend(); ++extent) {
+      lag += stride * (i % *extent - j % *extent);
+      stride *= 2 * *extent - 1;
+      i /= *extent;
+      j /= *extent;
+    }
+    return lag;
   }
 
   void softmax(Eigen::VectorXd& logits, Index r, Expected& result) const {

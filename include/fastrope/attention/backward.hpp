@@ -109,6 +109,7 @@ Gradients<typename Queries::Scalar> rope_attention_backward(
   result.report = std::move(batch.reports.front());
   result.d_table.swap(batch.d_table);
   result.d_sink_logits.swap(batch.d_sink_logits);
+  result.d_lag_bias.swap(batch.d_lag_bias);
   return result;
 }
 

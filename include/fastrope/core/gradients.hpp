@@ -26,6 +26,9 @@ struct GradientRequest {
   /// A gradient that is too large for its type is written as an infinity, as a loss scaler expects,
   /// and the call does not throw. Where infinite terms of both signs meet, it is NaN.
   bool allow_overflow = false;
+  /// Also the gradient of Options::lag_bias, which must have been made from a table, on a line or a
+  /// grid.
+  bool lag_bias = false;
 };
 
 /// Where a batched call writes: views with the shapes of Q, K and V, in any layouts and element
@@ -51,6 +54,8 @@ struct Gradients {
   Eigen::MatrixXd d_table;
   /// If requested, as long as Options::sink_logits; else empty.
   std::vector<double> d_sink_logits;
+  /// If requested, shaped as the table of Options::lag_bias; else empty.
+  Eigen::MatrixXd d_lag_bias{};
 };
 
 /// What a batched backward call returns beside dQ, dK and dV. May gain members at its end.
@@ -60,6 +65,8 @@ struct BatchGradients {
   std::vector<Report> reports;
   Eigen::MatrixXd d_table;            ///< As in Gradients, summed over the batch and the heads.
   std::vector<double> d_sink_logits;  ///< As in Gradients, summed over the batch.
+  /// As in Gradients, summed over the batch, and over the heads if the table has one column.
+  Eigen::MatrixXd d_lag_bias{};
 };
 
 }  // namespace FASTROPE_EIGEN
@@ -76,6 +83,8 @@ struct GradientOutcomes {
   Index table_columns = 0;
   Span used_rows;          // of the table; the gradient of the others is 0
   Buffer<double> d_table;  // of those rows, column by column
+  Index bias_heads = 0;
+  Buffer<double> d_lag_bias;  // head by head
 };
 
 inline namespace FASTROPE_EIGEN {
@@ -88,6 +97,12 @@ inline BatchGradients gradients_of(GradientOutcomes outcomes) {
   for (Index s = 0; s < outcomes.table_columns; ++s) {
     for (Index r = 0; r < rows.size(); ++r)
       result.d_table(rows.begin + r, s) = outcomes.d_table[s * rows.size() + r];
+  }
+  const Index heads = outcomes.bias_heads;
+  allocate(result.d_lag_bias, heads > 0 ? outcomes.d_lag_bias.size() / heads : 0, heads);
+  for (Index head = 0, at = 0; head < heads; ++head) {
+    for (Index r = 0; r < result.d_lag_bias.rows(); ++r)
+      result.d_lag_bias(r, head) = outcomes.d_lag_bias[at++];
   }
   return result;
 }

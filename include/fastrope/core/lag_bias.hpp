@@ -1,4 +1,5 @@
-// A bias on the logits that depends on the head and the lag alone: a table, ALiBi or T5's buckets.
+// A bias on the logits that depends on the head and the lag alone: a table on a line or on a grid,
+// ALiBi or T5's buckets.
 #pragma once
 
 #include <algorithm>
@@ -8,6 +9,7 @@
 #include <vector>
 
 #include "fastrope/core/errors.hpp"
+#include "fastrope/core/grid.hpp"
 #include "fastrope/core/limits.hpp"
 #include "fastrope/detail/arithmetic.hpp"
 #include "fastrope/detail/eigen.hpp"
@@ -27,14 +29,18 @@ struct HeadBias {
   Index rows;
   Index first_lag;
   double slope;
+  const Grid* grid;  // null on a line. On a grid, a lag is the difference of two places.
+  bool is_table;     // the caller gave an entry for each lag
+  double largest_entry;
 
   double at(Index lag) const {
     return table[std::clamp<Index>(lag - first_lag, 0, rows - 1)] -
            slope * std::abs(static_cast<double>(lag));
   }
 
-  /// Over the lags first, …, last.
+  /// Over the lags first, …, last; on a grid, over all.
   double largest(Index first, Index last) const {
+    if (grid != nullptr) return largest_entry;
     double found = std::max({at(first), at(last), at(std::clamp<Index>(0, first, last))});
     for (Index lag = std::max(first, first_lag); lag <= std::min(last, first_lag + rows - 1); ++lag)
       found = std::max(found, at(lag));
@@ -79,6 +85,19 @@ class LagBias {
   template <class Derived>
   FASTROPE_PER_EIGEN LagBias(Index first_lag, const Eigen::DenseBase<Derived>& table)
       : LagBias(first_lag, table.rows(), table.cols(), by_columns(table), false) {}
+
+  /// The queries and the keys are both the cells of a grid of one to three axes, in row-major
+  /// order. The table has a column for each head, and a row for each offset, query minus key. The
+  /// offsets are in row-major order too, from 1 − extent to extent − 1 on each axis, as Swin stores
+  /// them. An offset's lag is its row less the middle one. Positions and query_offset do not move
+  /// it.
+  template <class Derived>
+  FASTROPE_PER_EIGEN static LagBias on_grid(const std::vector<Index>& extents,
+                                            const Eigen::DenseBase<Derived>& table) {
+    const detail::Grid grid = checked_grid(extents, table.rows());
+    return LagBias(-(table.rows() / 2), table.rows(), table.cols(), by_columns(table), false)
+        .with_grid(grid);
+  }
 
   /// ALiBi: −slopes[h] · |t|.
   static LagBias alibi_with_slopes(const std::vector<double>& slopes) {
@@ -160,6 +179,35 @@ class LagBias {
     table_ = std::make_shared<const std::vector<double>>(std::move(table));
   }
 
+  static detail::Grid checked_grid(const std::vector<Index>& extents, Index rows) {
+    using detail::Grid;
+    detail::require_between("the number of extents", detail::length(extents), 1, Grid::most_axes);
+    Grid grid;
+    for (const Index extent : extents) {
+      detail::require_between("an extent", extent, 1, Grid::most_cells);
+      detail::require_between("the number of cells", grid.cells() * extent, 1, Grid::most_cells);
+      // An axis of one cell changes no place, and the kernels are fastest on long rows.
+      if (extent > 1) grid = {grid.height, grid.width, extent};
+    }
+    const Index offsets = (2 * grid.depth - 1) * grid.plane_stride();
+    if (rows != offsets) {
+      detail::fail("the bias table has ", rows, " rows; it needs one for each of the grid's ",
+                   offsets, " offsets, the product of 2 * extent - 1");
+    }
+    return grid;
+  }
+
+  LagBias with_grid(const detail::Grid& grid) && {
+    grid_ = grid;
+    is_on_grid_ = true;
+    largest_entries_ = std::vector<double>(detail::to_size(heads_));
+    for (Index head = 0; head < heads_; ++head) {
+      const double* const column = table_->data() + head * rows_;
+      largest_entries_[detail::to_size(head)] = *std::max_element(column, column + rows_);
+    }
+    return std::move(*this);
+  }
+
   template <class Derived>
   FASTROPE_PER_EIGEN static std::vector<double> by_columns(
       const Eigen::DenseBase<Derived>& matrix) {
@@ -191,14 +239,22 @@ class LagBias {
   bool unbounded_;  // lags past either end of the table take that end's row
   std::shared_ptr<const std::vector<double>> table_;
   std::vector<double> slopes_;
+  bool is_on_grid_ = false;
+  detail::Grid grid_;
+  std::vector<double> largest_entries_;  // on a grid, for each head
 };
 
 }  // namespace FASTROPE_RELEASE
 
 inline detail::HeadBias detail::bias_of_head(const LagBias& bias, Index head) {
   if (bias.heads() == 1) head = 0;
-  return {bias.table_->data() + head * bias.rows_, bias.rows_, bias.first_lag_,
-          bias.slopes_.empty() ? 0 : bias.slopes_[to_size(head)]};
+  return {bias.table_->data() + head * bias.rows_,
+          bias.rows_,
+          bias.first_lag_,
+          bias.slopes_.empty() ? 0 : bias.slopes_[to_size(head)],
+          bias.is_on_grid_ ? &bias.grid_ : nullptr,
+          !bias.unbounded_,
+          bias.is_on_grid_ ? bias.largest_entries_[to_size(head)] : 0};
 }
 
 }  // namespace fastrope

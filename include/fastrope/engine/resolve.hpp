@@ -22,6 +22,7 @@ class SequenceResolver {
     const Index lowest = lags.first - lags.offset;
     const Cut cut({0, queries_.tokens.size()}, keys_.tokens.size(),
                   {lowest, lowest + lags.count - 1, lags.offset});
+    if (options_.lag_bias) check_cells(bias_of_head(*options_.lag_bias, 0).grid, sequence);
     if (options_.keys_rotated) check_rotated_key_positions(sequence);
     problem.sequences.check_pages(sequence, cut.keys, problem.K.shape());
     queries_.tokens = queries_.tokens.part(cut.queries);
@@ -83,6 +84,14 @@ class SequenceResolver {
                         keys_);
   }
 
+  void check_cells(const Grid* grid, Index sequence) const {
+    const Index m = queries_.tokens.size();
+    const Index n = keys_.tokens.size();
+    if (grid == nullptr || (m == grid->cells() && n == grid->cells())) return;
+    fail("options.lag_bias is on a grid of ", grid->cells(), " cells, and sequence ", sequence,
+         " has ", m, " queries and ", n, " keys; it needs one of each for every cell");
+  }
+
   /// The positions of rotated keys turn nothing. But by default the queries end at position n − 1,
   /// and keys that end elsewhere show that this is not what the caller means.
   void check_rotated_key_positions(Index sequence) const {
@@ -119,6 +128,7 @@ class SequenceResolver {
     logits.soft_cap = options_.soft_cap.value_or(0);
     if (!options_.lag_bias) return;
     logits.bias = &*options_.lag_bias;
+    if (shared_.grid() != nullptr) return;
     require_lags("options.lag_bias", {logits.bias->first_lag(), logits.bias->last_lag()},
                  shared_.lag_range());
   }

@@ -27,19 +27,33 @@ struct BackwardRow {
   double d_log_sum = 0;  // γ
 };
 
-/// The gradient of a table of weights, in parts, so that tasks which run at once add to different
-/// ones. A part has a row for each entry of the support, by falling lag.
+/// The gradient of a table by lag, in parts, so that tasks which run at once add to different ones.
+/// A part has a row for each of the table's columns, by falling lag.
 struct TableSums {
   Span lags;
   Index entries = 0;
   FixedArray<Buffer<double>> parts;  // each empty until it is used
 
-  /// The first entry's sums for query i, from key j on.
-  double* at(Index part, const Head& head, Index i, Index j) const {
+  /// The first entry's sums from this lag down.
+  double* at(Index part, Index lag) const {
     if (parts[part].empty()) parts[part].zeros(entries * stride());
-    return parts[part].data() + (lags.end - 1) - (i - j + head.band.offset);
+    return parts[part].data() + (lags.end - 1) - lag;
+  }
+  /// Of a table of weights: the same for query i, from key j on.
+  double* at(Index part, const Head& head, Index i, Index j) const {
+    return at(part, i - j + head.band.offset);
   }
   Index stride() const { return lags.size(); }
+
+  /// Adds the parts to `gradient`, which has a row for each entry, by rising lag.
+  void add_to(double* gradient) const {
+    const Index rows = stride();
+    for (const Buffer<double>& sums : parts) {
+      for (Index s = 0; s < entries && !sums.empty(); ++s) {
+        for (Index r = 0; r < rows; ++r) gradient[s * rows + rows - 1 - r] += sums[s * rows + r];
+      }
+    }
+  }
 };
 
 /// The gradients by the tokens as they are after rotation, a row for each token of the head.
@@ -48,7 +62,8 @@ struct GradientSums {
   double* keys = nullptr;  // these and the values are shared by the heads that share their keys
   double* values = nullptr;
   double* key_errors = nullptr;      // each bounds a row of those two; null if no bound is wanted
-  const TableSums* table = nullptr;  // null if it is not wanted
+  const TableSums* table = nullptr;  // of the weights; null if it is not wanted
+  const TableSums* bias = nullptr;   // the same, of this head's column of the bias
   Index first_part = 0;              // a head that runs on t threads has t parts from this one on
 };
 

@@ -80,6 +80,9 @@ struct LogitTerms {
   double soft_cap = 0;  // 0 is none
   const LagBias* bias = nullptr;
   double bias_offset = 0;  // its largest value at a visible lag; the kernel takes that off
+  /// Under a bias on a grid, unless negative: a query sees only the keys that are at most this many
+  /// cells away along every axis. Only `tiled` takes that, in the heads of within_reach().
+  Index reach = -1;
   double sink = -infinity;
 };
 
@@ -108,11 +111,19 @@ struct Head {
     constexpr ScalarType wide = ScalarType::float64;
     return q.type == wide || k.type == wide || v.type == wide || output.rows.type == wide;
   }
+  HeadBias bias() const { return bias_of_head(*logits.bias, id.query_head); }
+  /// Null unless the head has a bias on one.
+  const Grid* grid() const { return logits.bias != nullptr ? bias().grid : nullptr; }
+  /// The lag at which the bias of query i and key j is.
+  Index bias_lag(Index i, Index j) const {
+    const Grid* const cells = grid();
+    if (cells == nullptr) return i - j + band.offset;
+    return cells->place(id.first_query + i) - cells->place(id.first_key + j);
+  }
   /// Sets bias_offset, once the head has its bias and its band.
   void find_bias_offset() {
     if (logits.bias == nullptr || lags() == 0) return;
-    logits.bias_offset =
-        bias_of_head(*logits.bias, id.query_head).largest(lag_range().first, lag_range().last);
+    logits.bias_offset = bias().largest(lag_range().first, lag_range().last);
   }
 
   /// False for a query from which the masks hide every key. It may hold anything.
@@ -140,6 +151,23 @@ struct Head {
     return std::max(up_to(band.highest) - up_to(band.lowest - 1), 0.0);
   }
 };
+
+/// A head on a grid in which every query sees its own cell, with only the pairs that are at most
+/// `reach` cells apart along every axis.
+inline Head within_reach(const Head& whole, Index reach) {
+  const Grid& grid = *whole.grid();
+  const Index farthest =
+      grid.token_of({std::min(reach, grid.depth - 1), std::min(reach, grid.height - 1),
+                     std::min(reach, grid.width - 1)});
+  Head head = whole;
+  head.logits.reach = reach;
+  head.band.lowest = std::max(whole.band.lowest, -farthest);
+  head.band.highest = std::min(whole.band.highest, farthest);
+  const Index skipped = head.band.lowest - whole.band.lowest;
+  if (!head.weights.is_rotary)
+    head.weights.table = whole.weights.table.rows({skipped, skipped + head.lags()});
+  return head;
+}
 
 /// Whether reading the keys is most of the work, as in decoding. It is then the keys, not the rows,
 /// that are shared out between threads, and the results take no more memory than the values do.

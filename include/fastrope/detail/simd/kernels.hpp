@@ -129,6 +129,13 @@ struct Dots {
   Prefetch* ahead = nullptr;
 };
 
+/// Terms that lie in runs with gaps between them. By default a block's keys are one run.
+struct TermRuns {
+  Index first = keys_per_block;  // the terms in the first run
+  Index each = keys_per_block;   // and in every other
+  Index gap = 0;
+};
+
 /// Bounds on some rows, up to the rounding of a sum of squares. NaN if an entry is.
 template <class Real>
 struct Magnitudes {
@@ -299,8 +306,9 @@ struct Kernels {
 
   /// x → cap · tanh(x / cap), on whole vectors.
   void (*soft_cap)(Real* scores, Index count, Real cap) = nullptr;
-  /// scores[j] += (terms[j] − offset) · log₂e.
-  void (*add_terms)(Real* scores, const Real* terms, Index count, Real offset) = nullptr;
+  /// scores[j] += (terms[j] − offset) · log₂e, with j skipping the gaps in the terms.
+  void (*add_terms)(Real* scores, const Real* terms, Index count, Real offset,
+                    const TermRuns& runs) = nullptr;
   /// Raises each of `maxima` to its term, on whole vectors, and returns the largest term, or NaN if
   /// one is NaN or +∞. In double only.
   Real (*raise_maxima)(const Real* terms, Index count, Real* maxima) = nullptr;

@@ -23,12 +23,32 @@ void soft_cap(Real* scores, Index count, Real cap) {
   }
 }
 
+/// A run of at least one V. Its last vector may overlap the one before, and so is read first.
+template <class V, class Real>
+[[gnu::always_inline]] inline void add_run(Real* scores, const Real* terms, Index count,
+                                           Real offset) {
+  constexpr Index step = sizeof(V) / sizeof(Real);
+  const Index last = count - step;
+  const V tail = (load_as<V>(terms + last) - offset) * log2_of_e<Real> + load_as<V>(scores + last);
+  for (Index j = 0; j < last; j += step)
+    store(scores + j, (load_as<V>(terms + j) - offset) * log2_of_e<Real> + load_as<V>(scores + j));
+  store(scores + last, tail);
+}
+
 template <class Real>
-void add_terms(Real* scores, const Real* terms, Index count, Real offset) {
-  Index j = 0;
-  for (; j + lanes<Real> <= count; j += lanes<Real>)
-    store(scores + j, fma(load(terms + j) - offset, splat(log2_of_e<Real>), load(scores + j)));
-  for (; j < count; ++j) scores[j] += (terms[j] - offset) * log2_of_e<Real>;
+void add_terms(Real* scores, const Real* terms, Index count, Real offset, const TermRuns& runs) {
+  const TermRuns p = runs;
+  for (Index run = p.first; count > 0;
+       count -= run, scores += run, terms += run + p.gap, run = p.each) {
+    run = std::min(run, count);
+    if (run >= lanes<Real>) {
+      add_run<Vec<Real>>(scores, terms, run, offset);
+    } else if (lanes<Real> > side<Real> && run >= side<Real>) {
+      add_run<Short<Real>>(scores, terms, run, offset);
+    } else {
+      for (Index j = 0; j < run; ++j) scores[j] += (terms[j] - offset) * log2_of_e<Real>;
+    }
+  }
 }
 
 template <class Real>

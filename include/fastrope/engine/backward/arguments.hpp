@@ -30,6 +30,12 @@ inline void require_differentiable(const ConstTensorView& K, const ConstTensorVi
   }
   if (request.table && weights.rotary != nullptr)
     fail("request.table is set; it needs RelativeWeights, and the weights are a Rotary");
+  if (request.lag_bias && !options.lag_bias)
+    fail("request.lag_bias is set; it needs options.lag_bias, which is empty");
+  if (request.lag_bias && !bias_of_head(*options.lag_bias, 0).is_table)
+    fail(
+        "request.lag_bias is set, and options.lag_bias is ALiBi or T5's; it must be a table by "
+        "lag");
   if (request.sink_logits && options.sink_logits.empty())
     fail("request.sink_logits is set; it needs options.sink_logits, which is empty");
 }

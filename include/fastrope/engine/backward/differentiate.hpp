@@ -32,7 +32,8 @@ class Differentiation {
 
   GradientOutcomes run() {
     // The sums of a table's gradient are for one bundle.
-    const Bundles bundles(problem_, context_.threads(), !request_.table, false);
+    const Bundles bundles(problem_, context_.threads(), !request_.table && !request_.lag_bias,
+                          false);
     if (bundles.has_earlier()) stage();
     for (const StagedOutput& gradient : staged_) {
       if (!is_fresh_ && may_change_input(gradient.output())) stage_last();
@@ -41,10 +42,12 @@ class Differentiation {
       result_.table_rows = problem_.weights.lags.last + 1 - problem_.weights.lags.first;
       result_.table_columns = length(*problem_.weights.support);
     }
+    if (request_.lag_bias) start_biases();
 
     if (problem_.heads() > 0)
       bundles.for_each(context_, [&](const Bundle& bundle) { run_bundle(bundle); });
     if (request_.sink_logits) gather_sinks();
+    if (request_.lag_bias) gather_biases();
     if (problem_.heads() == 0) {  // Q has no head, but K and V may.
       clear(arguments_.gradients.dK);
       clear(arguments_.gradients.dV);
@@ -97,7 +100,7 @@ class Differentiation {
     Buffer<double> d_sinks(own.heads.size());
     run_key_heads({problem_, bundle.context, rows, own.assignments, plans.data(),
                    is_direct ? arguments_.gradients : staged, request_.table ? &table : nullptr,
-                   d_sinks.data(), request_.allow_overflow},
+                   biases_, d_sinks.data(), request_.allow_overflow},
                   cycles);
     for (Index at = 0; at < own.heads.size(); ++at)
       d_sinks_[problem_.report_of(own.heads[at])] = d_sinks[at] + rows.blind_d_sink(at);
@@ -154,18 +157,31 @@ class Differentiation {
       write_zeros(context_, head_of(view, h / shape.heads, h % shape.heads));
   }
 
-  /// Adds up the parts, and puts the lags in rising order.
   void gather(const TableSums& table) {
     const Index first_lag = problem_.weights.lags.first;
     const Index rows = table.lags.size();
     result_.used_rows = {table.lags.begin - first_lag, table.lags.end - first_lag};
-    double* const gradient = result_.d_table.zeros(table.entries * rows);
-    for (const Buffer<double>& sums : table.parts) {
-      for (Index s = 0; s < table.entries && !sums.empty(); ++s) {
-        for (Index r = 0; r < rows; ++r) gradient[s * rows + rows - 1 - r] += sums[s * rows + r];
-      }
-    }
-    require_in_range("the table", gradient, result_.d_table.size());
+    table.add_to(result_.d_table.zeros(table.entries * rows));
+    require_in_range("the table", result_.d_table.data(), result_.d_table.size());
+  }
+
+  void start_biases() {
+    const LagBias& bias = *problem_.options.lag_bias;
+    biases_ = FixedArray<TableSums>(bias.heads());
+    for (TableSums& sums : biases_)
+      sums = {{bias.first_lag(), bias.last_lag() + 1},
+              1,
+              FixedArray<Buffer<double>>(context_.threads())};
+  }
+
+  void gather_biases() {
+    const Index rows = biases_[0].stride();
+    result_.bias_heads = biases_.size();
+    double* const gradient = result_.d_lag_bias.zeros(biases_.size() * rows);
+    for (Index head = 0; head < biases_.size(); ++head)
+      biases_[head].add_to(gradient + head * rows);
+    biases_ = {};
+    require_in_range("options.lag_bias", gradient, result_.d_lag_bias.size());
   }
 
   void gather_sinks() {
@@ -190,7 +206,8 @@ class Differentiation {
   bool is_fresh_;
   StagedOutput staged_[3];  // dQ, dK and dV
   bool last_is_staged_ = false;
-  Buffer<double> d_sinks_;  // laid out as the reports are
+  Buffer<double> d_sinks_;        // laid out as the reports are
+  FixedArray<TableSums> biases_;  // as in BackwardHeads
   GradientOutcomes result_;
 };
 

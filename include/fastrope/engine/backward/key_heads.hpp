@@ -19,7 +19,8 @@ struct BackwardHeads {
   const FixedArray<Assignment>& assignments;
   const BackwardPlan* plans;
   GradientViews views;
-  const TableSums* table;  // null if its gradient is not wanted
+  const TableSums* table;               // null if its gradient is not wanted
+  const FixedArray<TableSums>& biases;  // one for each head of the bias, if its gradient is wanted
   double* d_sinks;
   bool allow_overflow;
 };
@@ -79,7 +80,7 @@ class KeyHeadRunner {
     }
     const auto write = method_of(heads.begin).write_key_head;
     const bool is_for_one_thread = threads_ == 1 || context_.threads_for(cycles / 16) == 1;
-    return write != nullptr && is_for_one_thread &&
+    return write != nullptr && is_for_one_thread && all_.biases.size() == 0 &&
            write({&all_.rows.head(heads.begin), heads.size(), plan.precision, queries_.data(), dK,
                   dV, notes_, context_});
   }
@@ -100,6 +101,8 @@ class KeyHeadRunner {
       BackwardHead backward = all_.rows.head(at);
       Assignment& own = all_.assignments[at];
       sums.queries = zeros(query_sums_, first.m() * first.d());
+      if (all_.biases.size() > 0)
+        sums.bias = &all_.biases[own.head->id.query_head % all_.biases.size()];
       backward.sums = sums;
       const HeadErrors errors = method_of(at).add_head(
           {backward, all_.plans[at], own, notes_, context_, threads_, all_.d_sinks[at]});
@@ -174,8 +177,9 @@ inline void run_key_heads(const BackwardHeads& all, double cycles) {
     }
   }
   if (count == 0) return;
-  // The key heads that add to one part of the table's sums must come in a fixed order.
-  const Index tasks = all.table != nullptr ? std::min<Index>(threads, count) : count;
+  // The key heads that add to one part of a table's sums must come in a fixed order.
+  const bool has_parts = all.table != nullptr || all.biases.size() > 0;
+  const Index tasks = has_parts ? std::min<Index>(threads, count) : count;
   const FixedArray<std::optional<KeyHeadRunner>> runners(threads);
   all.context.parallel_for(threads, tasks, [&](Index task, int worker) {
     if (!runners[worker]) runners[worker].emplace(all, 1);

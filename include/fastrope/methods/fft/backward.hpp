@@ -1,5 +1,6 @@
 // The backward pass of fft. The forward pass's product gives dQ, its transpose gives dK and dV, and
-// a correlation of the inputs of those two gives the gradient of the weights' table.
+// a correlation of the inputs of those two gives the gradients of the weights' table and of the
+// bias's.
 #pragma once
 
 #include <algorithm>
@@ -50,7 +51,9 @@ class FftQueryPass final : FftProduct<Real> {
                                      std::abs(polynomial.u[to_size(k)]) * (k > 0 ? largest : 1)));
     };
     const double rounding = terms_.for_each_group(take_degree, work_share, [&](double share) {
-      return multiplier.multiply(terms_.blocks(), head_.dv() + 1, *this, share);
+      SpreadVectors<Real> vectors(*this, terms_.operands.layout.keys,
+                                  terms_.operands.layout.queries);
+      return multiplier.multiply(terms_.blocks(), head_.dv() + 1, vectors, share);
     });
     GradientExpansion& expansion = terms_.expansion;
     terms_.for_each_piece(head_.m(), [&](Span rows, int) {
@@ -136,7 +139,9 @@ class FftKeyPass final : FftProduct<Real> {
           static_cast<Real>(terms_.queries[i].size * expansion.key_error(polynomial, k));
     };
     const double rounding = terms_.for_each_group(take_degree, work_share, [&](double share) {
-      return multiplier.multiply(terms_.blocks().transpose(), head_.dv() + 2, *this, share);
+      SpreadVectors<Real> vectors(*this, terms_.operands.layout.queries,
+                                  terms_.operands.layout.keys);
+      return multiplier.multiply(terms_.blocks().transpose(), head_.dv() + 2, vectors, share);
     });
     terms_.for_each_piece(head_.n(), [&](Span keys, int) {
       expansion.finish_keys(keys, gradient_.from(keys.begin), terms_.key_columns.from(keys.begin),
@@ -209,42 +214,41 @@ class FftKeyPass final : FftProduct<Real> {
 template <class Real>
 class FftTablePass final : FftProduct<Real> {
  public:
-  explicit FftTablePass(BackwardTerms<Real>& terms) : FftProduct<Real>(terms) {}
+  explicit FftTablePass(BackwardTerms<Real>& terms)
+      : FftProduct<Real>(terms),
+        layout_(terms.operands.layout),
+        sums_(terms.expansion.backward.sums),
+        entries_(sums_.table != nullptr ? head_.weights.support->size() : 0) {}
 
   void run(BlockMultiplier<Real, Context>& multiplier, double work_share) {
-    const GradientExpansion& expansion = terms_.expansion;
-    const Index entries = head_.weights.support->size();
-    gradient_ = terms_.zero_rows(memory_, entries, head_.lags());
+    gradient_ =
+        terms_.zero_rows(memory_, entries_ + (sums_.bias != nullptr ? 1 : 0), layout_.lags());
     Buffer<Real> coefficients;
     coefficients.zeros(head_.m());
     const auto take_degree = [&](Index i, const GradientPolynomial& polynomial, int k) {
       coefficients[i] = static_cast<Real>(polynomial.p[to_size(k)]);
     };
+    const auto write_generator = [&](Index alpha, Index column, Real* generator) {
+      return layout_.queries.write(
+          {0, layout_.queries.size()}, generator, [&](Span rows, Real* out) {
+            return terms_.write_queries(alpha, column, coefficients.data(), rows, out);
+          });
+    };
     terms_.for_each_group(take_degree, work_share, [&](double share) {
-      if (terms_.alpha(0).count == 0) return Index{0};
+      // The constant term has no weight in it.
+      if (terms_.alpha(0).count == 0 && sums_.bias == nullptr) return Index{0};
       BlockToeplitzShape shape;
       shape.block_rows = length(terms_.group.alphas);
       shape.block_cols = head_.dv() + 1;
-      shape.rows = head_.lags();
-      shape.cols = head_.n();
-      shape.first_lag = 1 - head_.n() - head_.band.lowest;
-      shape.last_lag = shape.first_lag + head_.m() - 1;
-      const BlockToeplitz<Real> blocks =
-          unchecked_block_toeplitz<Real>(shape, [&](Index alpha, Index column, Real* out) {
-            return terms_.write_queries(alpha, column, coefficients.data(), {0, head_.m()}, out);
-          });
-      return multiplier.multiply(blocks, length(terms_.group.betas), *this, share);
+      shape.rows = layout_.lags();
+      shape.cols = layout_.keys.size();
+      shape.first_lag = 1 - shape.cols - layout_.lowest;
+      shape.last_lag = shape.first_lag + layout_.queries.size() - 1;
+      return multiplier.multiply(unchecked_block_toeplitz<Real>(shape, write_generator),
+                                 length(terms_.group.betas), *this, share);
     });
-
-    const GradientSums& sums = expansion.backward.sums;
-    const double unit = expansion.logit_unit() / expansion.job().plan.centring.weights.spectral;
-    double* const at_lowest_lag = sums.table->at(sums.first_part, head_, head_.band.lowest, 0);
-    terms_.for_each_piece(head_.lags(), [&](Span lags, int) {
-      for (Index s = 0; s < entries; ++s) {
-        for (Index r = lags.begin; r < lags.end; ++r)
-          at_lowest_lag[s * sums.table->stride() - r] += unit * double{gradient_[s][r]};
-      }
-    });
+    if (sums_.table != nullptr) add_to_table();
+    if (sums_.bias != nullptr) add_to_bias();
   }
 
  private:
@@ -252,34 +256,68 @@ class FftTablePass final : FftProduct<Real> {
   using FftProduct<Real>::head_;
 
   double write_input(Index column, Index beta, Span reversed, Real* out) const override {
-    const Index n = head_.n();
-    const double norm =
-        terms_.write_keys(beta, column, {n - reversed.end, n - reversed.begin}, out);
+    const Index size = layout_.keys.size();
+    const double norm = layout_.keys.write(
+        {size - reversed.end, size - reversed.begin}, out,
+        [&](Span keys, Real* to) { return terms_.write_keys(beta, column, keys, to); });
     std::reverse(out, out + reversed.size());
     return norm;
   }
 
   void add_output(const ProductAddend<Real>& piece) override {
     const Index first = piece.rows.begin;
+    const Index count = piece.rows.size();
     const Buffer<Real>& lag_factors = terms_.operands.lag_factors;
+    const Real* const factors = lag_factors.empty() ? nullptr : lag_factors.data() + first;
+    const LaneRows<Real> weights =
+        head_.weights.is_rotary ? LaneRows<Real>{} : terms_.weights.from(first);
     for (Index beta = piece.columns.begin; beta < piece.columns.end; ++beta) {
       const Span terms = terms_.groups.terms_of(terms_.group, piece.block_row, beta);
       for (Index at = terms.begin; at < terms.end; ++at) {
         const Index monomial = terms_.groups.monomial_at(at);
-        terms_.add_gradient(
-            terms_.entries_of(monomial), terms_.weights.from(first),
-            {piece.values_of(beta), lag_factors.empty() ? nullptr : lag_factors.data() + first},
-            piece.rows.size(), gradient_.from(first),
-            terms_.groups.monomials.multinomial(monomial));
+        const double multinomial = terms_.groups.monomials.multinomial(monomial);
+        const Coordinates of_weights =
+            head_.weights.is_rotary ? Coordinates{} : terms_.entries_of(monomial);
+        if (sums_.table != nullptr)
+          terms_.add_gradient(of_weights, weights, {piece.values_of(beta), factors}, count,
+                              gradient_.from(first), multinomial);
+        // A lag's factor is the exponential of its bias, and so its own slope.
+        if (sums_.bias != nullptr)
+          terms_.monomial(of_weights, weights, {piece.values_of(beta), factors})
+              .evaluate({0, count}, multinomial, gradient_[entries_] + first, true);
       }
     }
   }
 
+  /// On a grid, several offsets share a lag of the weights.
+  void add_to_table() const {
+    const GradientExpansion& expansion = terms_.expansion;
+    const double unit = expansion.logit_unit() / expansion.job().plan.centring.weights.spectral;
+    double* const at_lowest_lag = sums_.table->at(sums_.first_part, head_, head_.band.lowest, 0);
+    for (Index s = 0; s < entries_; ++s) {
+      for (Index r = 0; r < layout_.lags(); ++r) {
+        const Index lag = layout_.head_lag(r);
+        if (lag >= 0)
+          at_lowest_lag[s * sums_.table->stride() - lag] += unit * double{gradient_[s][r]};
+      }
+    }
+  }
+
+  void add_to_bias() const {
+    double* const at_lowest_lag = sums_.bias->at(sums_.first_part, layout_.first_bias_lag);
+    for (Index r = 0; r < layout_.lags(); ++r)
+      at_lowest_lag[-r] += terms_.expansion.logit_unit() * double{gradient_[entries_][r]};
+  }
+
+  const FftLayout& layout_;
+  const GradientSums& sums_;
+  Index entries_;  // of the support, if the gradient of the weights is wanted
   Buffer<Real> memory_;
-  LaneRows<Real> gradient_;  // by W / ‖W‖, with a row for each entry of the support
+  LaneRows<Real> gradient_;  // by W / ‖W‖, with a row for each entry; and then by the bias
 };
 
-/// Adds all pairs but those of the outlying keys, and of the rows that it leaves as missed.
+/// Adds all pairs but those of the outlying keys, those within the exact reach, and those of the
+/// rows that it leaves as missed.
 template <class Real>
 void run_fft_backward(GradientExpansion& expansion, int threads, double work_share) {
   const auto& [head, plan, values, context] = expansion.job();
@@ -292,8 +330,9 @@ void run_fft_backward(GradientExpansion& expansion, int threads, double work_sha
   TileSize largest = largest_group(head, expansion.degree());
   largest.block_rows = largest.block_cols = std::max(largest.block_rows, largest.block_cols);
   ++largest.columns;
-  multiplier.reserve(segments_of(head), largest);
-  const bool wants_table = expansion.backward.sums.table != nullptr;
+  multiplier.reserve(terms.operands.layout.segments(), largest);
+  const bool wants_table =
+      expansion.backward.sums.table != nullptr || expansion.backward.sums.bias != nullptr;
   const double share = work_share / (wants_table ? 3 : 2);
   FftQueryPass<Real>(terms).run(multiplier, share);
   FftKeyPass<Real>(terms).run(multiplier, share);

@@ -27,7 +27,7 @@ class BackwardTerms {
         head(shared.job().head),
         groups(*head.weights.support, shared.degree()),
         operands(shared.job(), threads),
-        weights{operands.weights.data(), head.lags()},
+        weights{operands.weights.data(), operands.layout.lags()},
         key_points{operands.keys.data(), head.n()},
         key_columns{operands.columns.data(), head.n()},
         context_(shared.job().context),

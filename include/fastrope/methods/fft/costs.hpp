@@ -1,11 +1,11 @@
-// What fft is expected to cost, in the units of methods/tiled/costs.hpp, and how much of its
-// transforms' rounding is expected to reach a row.
+// What fft is expected to cost, in the units of methods/tiled/costs.hpp.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 
 #include "fastrope/methods/fft/fft.hpp"
+#include "fastrope/methods/fft/noise.hpp"
 #include "fastrope/methods/polynomial/costs.hpp"
 
 namespace fastrope::FASTROPE_DETAIL {
@@ -30,52 +30,23 @@ inline constexpr double per_lag_and_factor = 4;
 inline constexpr double per_row_and_alpha = 50;
 /// Enumerating and grouping one monomial.
 inline constexpr double per_term = 1000;
+/// The bias and the softmax of one query on one row of cells within the exact reach.
+inline constexpr double per_row_of_cells = 150;
 /// Centring a token, and bounding and writing its row.
 inline constexpr PerToken token{4, 100};
 }  // namespace fft
 }  // namespace cost_table
 
-/// A transform spreads its noise evenly over the rows, so those with few keys feel it most. These
-/// are that noise over a row's sum, per unit of fft_rounding(), where all logits are 0.
-struct FftNoise {
-  double in_double = 1;  // of a row with an eighth of the typical sum
-  double in_float = 1;   // of all but a few rows: float saves too little to pay for more misses
-
-  FftNoise() = default;
-
-  FftNoise(const Head& head, const LagFactors& lags) {
-    const auto sum_of_row = [&](Index row) {
-      const Span keys = head.keys_of(row);
-      double sum = 0;
-      for (Index j = keys.begin; j < keys.end; ++j) sum += lags[row - j - head.band.lowest];
-      return sum;
-    };
-    double sum = 0;
-    double squares = 0;
-    for (Index r = 0; r < head.lags(); ++r) {
-      sum += lags[r];
-      squares += lags[r] * lags[r];
-    }
-    const auto keys = static_cast<double>(std::min(head.n(), segments_of(head).length()));
-    const double noise = std::sqrt(squares * keys);
-    const double typical =
-        sum * head.pairs() / static_cast<double>(head.m()) / static_cast<double>(head.lags());
-    const Index few = head.m() / 64;
-    in_double = 8 * noise / typical;
-    in_float = noise / std::min(sum_of_row(few), sum_of_row(head.m() - 1 - few));
-  }
-};
-
 class FftCosts final : public ExpansionCosts {
  public:
   FftCosts(const Head& of, const Context& within)
-      : ExpansionCosts(of, within, Method::fft, false) {}
+      : ExpansionCosts(of, within, Method::fft, false), layout_(of) {}
 
   Cost of(const Expansion& expansion, Outliers outliers) const override {
     namespace table = cost_table::fft;
     const Index terms = monomial_count(head.weights.support->size(), expansion.degree);
     const GroupCounts counts(*head.weights.support, expansion.degree);
-    const Segments segments = segments_of(head);
+    const Segments segments = layout_.segments();
     const auto length = static_cast<double>(segments.length());
     const double vectors = length / lanes(expansion.in_double);
     const double bytes = length * (expansion.in_double ? 8 : 4);
@@ -86,39 +57,56 @@ class FftCosts final : public ExpansionCosts {
     const double inputs = columns * static_cast<double>(segments.count());
     const double transforms = (counts.alphas + counts.betas) * inputs + counts.pairs;
     const double products = table::per_product_point * counts.pairs * inputs * vectors;
-    const double generator = table::per_lag_and_factor * static_cast<double>(head.lags()) *
+    const double generator = table::per_lag_and_factor * static_cast<double>(layout_.lags()) *
                                  (expansion.degree + 1) / lanes(expansion.in_double) +
                              table::per_term;
     const double cycles =
         transforms * transform + products + static_cast<double>(terms) * generator +
         table::per_row_and_alpha * m * counts.alphas + (m + n) * table::token.at(width);
-    return {cycles + exact_keys(outliers.count),
+    return {cycles + exact_keys(outliers.count) + within(expansion.exact_reach),
             FftMemory(head, terms, expansion.in_double).least()};
   }
 
   double measure() override {
-    const LagFactors lags(head, least_log_factor<double>);
-    noise_ = {head, lags};
+    const LagFactors lags(layout_, least_log_factor<double>, -1, context);
+    noise_.measure(layout_, lags);
     return lags.largest;
   }
 
   double rounding(const Expansion& expansion) const override {
     const double additions = 1.2 * GroupCounts(*head.weights.support, expansion.degree).alphas;
-    return (expansion.in_double ? noise_.in_double : noise_.in_float) *
+    return noise_.of(expansion) *
            fft_rounding(head, expansion.degree, additions, expansion.in_double);
   }
+
+  WeightSpread spread(const Expansion& expansion) const override {
+    return noise_.spread(expansion);
+  }
+  Index next_reach(Index reach) const override { return noise_.next_reach(reach); }
 
   /// The spectra of its largest group.
   double generous_bytes(const Expansion& expansion) const override {
     const Index terms = monomial_count(head.weights.support->size(), expansion.degree);
     const FftMemory memory(head, terms, expansion.in_double);
     const TileSize tile = largest_group(head, expansion.degree)
-                              .fitted(segments_of(head).count(), context.threads(), 1 << 20);
+                              .fitted(layout_.segments().count(), context.threads(), 1 << 20);
     return std::min(context.memory_limit(),
                     memory.fixed + static_cast<double>(tile.spectra()) * memory.spectrum);
   }
 
  private:
+  /// The exact kernel, in double, on the pairs within a reach. A group of rows takes the keys that
+  /// any of them sees in a row of cells, and half a step of the softmax more.
+  double within(Index reach) const {
+    if (reach < 0) return 0;
+    const Grid& grid = *layout_.grid;
+    const Index side = 2 * reach + 1;
+    const Index rows = std::min(side, grid.depth) * std::min(side, grid.height);
+    const auto keys = static_cast<double>(std::min(side + rows_per_group + 8, grid.width));
+    return m * static_cast<double>(rows) * (keys * pair(true) + cost_table::fft::per_row_of_cells);
+  }
+
+  FftLayout layout_;
   FftNoise noise_;
 };
 

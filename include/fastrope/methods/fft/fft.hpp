@@ -30,8 +30,9 @@ struct FftMemory {
     const Index per_query = 8 * (head.d() + 6) + real * (head.dv() + 2);
     const Index per_key = real * (head.d() + head.dv() + 1);
     const Index per_lag = (8 + real) * (entries + 1);  // with the weights that outliers need
-    spectrum = bytes_per_spectrum(segments_of(head).length(), to_size(real));
-    fixed = static_cast<double>(per_query * head.m() + per_key * head.n() + per_lag * head.lags()) +
+    spectrum = bytes_per_spectrum(FftLayout(head).segments().length(), to_size(real));
+    fixed = static_cast<double>(per_query * head.m() + per_key * head.n() +
+                                per_lag * FftLayout(head).lags()) +
             TermGroups::bytes_per_term * static_cast<double>(terms) +
             spectra_for_twiddles * spectrum;
   }
@@ -51,7 +52,7 @@ inline TileSize largest_group(const Head& head, int degree) {
 /// The rounding of fft's sums, per unit of their magnitude. `additions` is the longest chain of
 /// them. Counted in docs/bound.md.
 inline double fft_rounding(const Head& head, int degree, double additions, bool in_double) {
-  const Index length = segments_of(head).length();
+  const Index length = FftLayout(head).segments().length();
   const double others = 8 * degree + 16 + additions;
   return in_double ? convolution_rounding<double>(length, others)
                    : relative_shift(convolution_rounding<float>(length, others));
@@ -63,8 +64,10 @@ inline double fft_rounding(const Head& head, int degree, double additions, bool 
 template <class Real>
 BlockToeplitz<Real> group_blocks(const ExpansionJob& job, const TermGroups& groups,
                                  const TermGroup& group, const FftOperands<Real>& operands) {
-  const Head& head = job.head;
+  const FftLayout& layout = operands.layout;
   const auto write_block = [&](Index alpha, Index beta, Real* generator) {
+    const Head& head = job.head;
+    const Index lags = operands.layout.lags();
     const Span terms = groups.terms_of(group, alpha, beta);
     double norms = 0;
     for (Index at = terms.begin; at < terms.end; ++at) {
@@ -73,15 +76,16 @@ BlockToeplitz<Real> group_blocks(const ExpansionJob& job, const TermGroups& grou
       if (!operands.lag_factors.empty()) product.include(operands.lag_factors.data());
       if (!head.weights.is_rotary) {
         for (const Index entry : MonomialAccess::factors(groups.monomials, monomial))
-          product.include(operands.weights.data() + entry * head.lags());
+          product.include(operands.weights.data() + entry * lags);
       }
-      norms += product.evaluate({0, head.lags()}, groups.monomials.multinomial(monomial), generator,
+      norms += product.evaluate({0, lags}, groups.monomials.multinomial(monomial), generator,
                                 at > terms.begin);
     }
     return norms;
   };
   return unchecked_block_toeplitz<Real>(
-      group.shape(head.m(), head.n(), head.band.lowest, head.band.highest), write_block);
+      group.shape(layout.queries.size(), layout.keys.size(), layout.lowest, layout.highest),
+      write_block);
 }
 
 template <class Real>
@@ -93,7 +97,7 @@ class GroupedFft final : BlockVectors<Real> {
         threads_(job.context.threads_for(16 * static_cast<double>(head_.m() + head_.n()))),
         groups_(*head_.weights.support, job.plan.degree),
         operands_(job, threads_),
-        queries_(job, threads_, operands_.shift) {
+        queries_(job, threads_) {
     const Index entries = (head_.dv() + 2) * head_.m();
     std::fill_n(resize_on_huge_pages(sums_, entries), entries, Real{0});
     magnitudes_.zeros(head_.m());
@@ -114,15 +118,16 @@ class GroupedFft final : BlockVectors<Real> {
     const FftMemory memory(head_, terms, in_double);
     BlockMultiplier<Real, Context> multiplier(
         job_.context, threads_, (job_.context.memory_limit() - memory.fixed) / memory.spectrum);
-    multiplier.reserve(segments_of(head_), largest_group(head_, job_.plan.degree));
+    multiplier.reserve(operands_.layout.segments(), largest_group(head_, job_.plan.degree));
     const double share_per_term =
         head_.work_share * (1 - job_.plan.exact_share) / static_cast<double>(terms);
+    SpreadVectors<Real> vectors(*this, operands_.layout.keys, operands_.layout.queries);
     Index into_spectra = 0;  // additions into a generator, and then into a product of spectra
     Index into_rows = 0;
     for (Index first = 0; first < terms; first = group_.terms.end) {
       groups_.read_group(first, group_);
       const BlockToeplitz<Real> blocks = group_blocks(job_, groups_, group_, operands_);
-      into_rows += multiplier.multiply(blocks, head_.dv() + 1, *this,
+      into_rows += multiplier.multiply(blocks, head_.dv() + 1, vectors,
                                        share_per_term * static_cast<double>(group_.terms.size()));
       into_spectra = std::max(into_spectra, group_.most_terms_of_an_alpha + length(group_.betas));
     }

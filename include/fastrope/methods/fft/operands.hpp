@@ -5,36 +5,45 @@
 #include <cmath>
 
 #include "fastrope/detail/simd/spectrum_kernels.hpp"
+#include "fastrope/methods/fft/layout.hpp"
 #include "fastrope/methods/polynomial/expansion_plan.hpp"
-#include "fastrope/operators/block_layout.hpp"
 
 namespace fastrope::FASTROPE_DETAIL {
-
-inline Segments segments_of(const Head& head) {
-  return {head.m(), head.n(), head.band.lowest, head.band.highest};
-}
 
 /// A lag whose factor is below exp of this is dropped, so that little turns subnormal.
 template <class Real>
 inline constexpr double least_log_factor = sizeof(Real) == 4 ? -41 : -200;
 
-/// exp(bias − its largest value) at each visible lag: windows and biases only multiply a generator.
+/// exp(bias − its offset) at each lag of a generator: windows and biases only multiply that.
 struct LagFactors {
   Buffer<double> factors;  // none without a bias, when all are 1
-  double shift = 0;
-  double largest = 0;  // |bias|
+  double largest = 0;      // |bias|
 
-  [[gnu::noinline]] LagFactors(const Head& head, double least_log) {
+  /// Lags within the `exact_reach` of an ExpansionPlan get 0.
+  [[gnu::noinline]] LagFactors(const FftLayout& layout, double least_log, Index exact_reach,
+                               const Context& context) {
+    const Head& head = layout.head;
     if (head.logits.bias == nullptr) return;
-    factors.resize(head.lags());
-    shift = -infinity;
-    for (Index r = 0; r < head.lags(); ++r) {
-      factors[r] = (*head.logits.bias)(head.id.query_head, head.band.lowest + r + head.band.offset);
-      shift = std::max(shift, factors[r]);
-      largest = std::max(largest, std::abs(factors[r]));
-    }
-    for (Index r = 0; r < head.lags(); ++r)
-      factors[r] = factors[r] - shift < least_log ? 0 : std::exp(factors[r] - shift);
+    const HeadBias bias = head.bias();
+    constexpr Index lags_per_task = 1 << 16;
+    Buffer<double> sizes(ceil_div(layout.lags(), lags_per_task));
+    resize_on_huge_pages(factors, layout.lags());
+    const bool hides_lags = head.lags() < head.m() + head.n() - 1;
+    context.parallel_for(context.threads(), sizes.size(), [&](Index task, int) {
+      const Span own = Span{0, layout.lags()}.nth(task, lags_per_task);
+      double size = 0;
+      for (Index r = own.begin; r < own.end; ++r) {
+        const double term = bias.at(layout.first_bias_lag + r);
+        const double exponent = term - head.logits.bias_offset;
+        size = std::max(size, std::abs(term));
+        const bool counts = exponent >= least_log && (!hides_lags || layout.head_lag(r) >= 0) &&
+                            (exact_reach < 0 || layout.distance(r) > exact_reach);
+        factors[r] = counts ? std::exp(exponent) : 0;
+      }
+      sizes[task] = size;
+    });
+    largest = std::abs(head.logits.bias_offset);
+    for (Index task = 0; task < sizes.size(); ++task) largest = std::max(largest, sizes[task]);
   }
 
   double operator[](Index r) const { return factors.empty() ? 1 : factors[r]; }
@@ -53,8 +62,7 @@ struct FftQueries {
   Buffer<double> coordinates;  // a row of m for each, over the query's radius
   Buffer<Row> rows;
 
-  /// `shift` is that of the LagFactors.
-  [[gnu::noinline]] FftQueries(const ExpansionJob& job, int threads, double shift) {
+  [[gnu::noinline]] FftQueries(const ExpansionJob& job, int threads) {
     const Head& head = job.head;
     const Index m = head.m();
     resize_on_huge_pages(coordinates, head.d() * m);
@@ -66,7 +74,7 @@ struct FftQueries {
       reader.read_queries(head, job.plan.centring, job.context, span);
       for (Index r = 0, i = span.begin; i < span.end; ++r, ++i) {
         rows[i] = {reader.token(r), job.plan.envelope_for(reader.token(r).norm)};
-        rows[i].token.term += shift;
+        rows[i].token.term += head.logits.bias_offset;
         const double inverse = rows[i].envelope != nullptr ? 1 / rows[i].envelope->radius : 0;
         for (Index c = 0; c < head.d(); ++c)
           coordinates[c * m + i] = reader.coordinate(c)[r] * inverse;
@@ -82,12 +90,11 @@ struct FftOperands {
   Buffer<Real> weights;      // a row of W_t / ‖W‖ for each entry of the support; none if rotary
   Buffer<Real> keys;         // a row of n for each coordinate
   Buffer<Real> columns;      // a row of n for each of w · [v, 1]
-  double shift = 0;          // of the LagFactors
+  FftLayout layout;
 
-  FftOperands(const ExpansionJob& job, int threads) {
+  FftOperands(const ExpansionJob& job, int threads) : layout(job.head) {
     const Head& head = job.head;
-    const LagFactors lags(head, least_log_factor<Real>);
-    shift = lags.shift;
+    const LagFactors lags(layout, least_log_factor<Real>, job.plan.exact_reach, job.context);
     lag_factors.resize(lags.factors.size());
     for (Index r = 0; r < lag_factors.size(); ++r) lag_factors[r] = static_cast<Real>(lags[r]);
     if (!head.weights.is_rotary) read_weights(job, threads);
@@ -120,6 +127,15 @@ struct FftOperands {
         for (Index r = 0; r < lags.size(); ++r) out[r] = static_cast<Real>(entries[r]);
       }
     });
+    if (layout.grid == nullptr) return;
+    Buffer<Real> spread;
+    spread.zeros(table.width * layout.lags());
+    for (Index r = 0; r < layout.lags(); ++r) {
+      const Index lag = layout.head_lag(r);
+      for (Index entry = 0; entry < table.width && lag >= 0; ++entry)
+        spread[entry * layout.lags() + r] = weights[entry * table.count + lag];
+    }
+    weights = std::move(spread);
   }
 };
 

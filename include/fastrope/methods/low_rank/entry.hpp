@@ -15,8 +15,7 @@ void add_edges(const ExpansionBackward& pass, const ChunkPairs& chunks) {
   const Head& head = pass.head();
   const Context& context = pass.expansion.job().context;
   TiledBackward<Real>& kernel = exact_backward<Real>(pass.work);
-  const PreparedBackwardJob<Real> job(pass.expanded_rows(), context);
-  const std::vector<Index>& outliers = pass.expansion.job().plan.exact_keys;
+  const PreparedBackwardJob<Real> job(pass.expanded_pairs(), context);
   for (Index round = 0; round < 3; ++round) {
     context.parallel_for(pass.threads, chunks.queries.size(), [&](Index chunk, int worker) {
       const Span keys = round == 2           ? chunks.diagonal(head, chunk)
@@ -25,13 +24,8 @@ void add_edges(const ExpansionBackward& pass, const ChunkPairs& chunks) {
       if (keys.size() == 0) return;
       BackwardBlock<Real>& block = kernel.worker(worker);
       block.start(job, chunks.queries[chunk].tokens, 0, context);
-      for (Index first = keys.begin; first < keys.end;) {
-        const auto outlier = std::lower_bound(outliers.begin(), outliers.end(), first);
-        const Index stop = outlier != outliers.end() ? *outlier : keys.end;
-        const Index end = std::min({first + keys_per_block, stop, keys.end});
-        if (end > first) block.add_block({first, end});
-        first = end > first ? end : first + 1;
-      }
+      for (Index at = 0; at < ceil_div(keys.size(), keys_per_block); ++at)
+        block.add_block(keys.nth(at, keys_per_block));
       block.finish();
     });
   }

@@ -97,6 +97,9 @@ class NaiveBackward {
                                      : element(head_.weights.table, i - j - head_.band.lowest, s);
     };
     poll_.after(2 * support.size());
+    if (sums_.bias != nullptr)
+      *sums_.bias->at(sums_.first_part, head_.bias_lag(i, j)) +=
+          static_cast<double>(logit_gradient);
     Real factor = logit_gradient * head_.logits.scale;
     if (head_.logits.soft_cap > 0) {
       Real x = 0;

@@ -58,8 +58,7 @@ inline NaiveLogit naive_logit(const Head& head, const long double* q, const long
   x *= head.logits.scale;
   if (head.logits.soft_cap > 0) x = head.logits.soft_cap * std::tanh(x / head.logits.soft_cap);
   NaiveLogit logit{masked};
-  if (head.logits.bias != nullptr)
-    logit.add((*head.logits.bias)(head.id.query_head, i - j + head.band.offset));
+  if (head.logits.bias != nullptr) logit.add(head.bias().at(head.bias_lag(i, j)));
   logit.add(x);
   return logit;
 }

@@ -31,9 +31,16 @@ struct Outliers {
 struct Expansion {
   int degree = 0;
   bool in_double = true;
-  bool lean = false;      // see ExpansionPlan
-  int first_degree = -1;  // of its first tries, if it has any
-  double retried = 1;     // the share of the rows that go on to the full degree
+  bool lean = false;       // see ExpansionPlan
+  int first_degree = -1;   // of its first tries, if it has any
+  double retried = 1;      // the share of the rows that go on to the full degree
+  Index exact_reach = -1;  // see ExpansionPlan
+};
+
+/// How a bias spreads a row's sum over its keys, where all logits are 0.
+struct WeightSpread {
+  double error_share = 1;    // of the polynomial's mean error, that a row is expected to feel
+  double concentration = 0;  // 1 if one key has nearly all the weight, and 0 if very many share it
 };
 
 /// A polynomial method's model of itself on one head. No bound rests on it.
@@ -52,6 +59,12 @@ class ExpansionCosts : public TiledCosts {
 
   /// Takes whatever longer look at the head rounding() needs. Returns the largest bias by lag.
   virtual double measure() { return 0; }
+
+  /// measure() comes first, as it does for the next.
+  virtual WeightSpread spread(const Expansion&) const { return {}; }
+
+  /// The exact reach to try after this one, starting from −1. It is −1 again after the last.
+  virtual Index next_reach(Index /*reach*/) const { return -1; }
 
   /// The bytes that it takes if it may, where that is more than the least.
   virtual double generous_bytes(const Expansion&) const { return 0; }

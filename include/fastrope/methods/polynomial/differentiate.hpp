@@ -49,12 +49,33 @@ class ExpansionBackward {
     return job;
   }
 
-  /// Adds the outlying keys and the rows that missed, and completes the report but for its bound.
+  /// The same without the outlying keys.
+  BackwardJob expanded_pairs() const {
+    BackwardJob job = expanded_rows();
+    if (!approximation_.exact_keys.empty()) job.skipped_keys = &approximation_.exact_keys;
+    return job;
+  }
+
+  /// Adds the outlying keys, the pairs within the exact reach and the rows that missed, and
+  /// completes the report but for its bound.
   template <class Float, class Double>
   HeadErrors finish() {
     const std::vector<Index>& outliers = approximation_.exact_keys;
     if (!outliers.empty())
       exact_backward<Double>(work).run(expanded_rows(), outliers.data(), length(outliers));
+
+    const auto run_exactly = [&](const BackwardJob& job) {
+      exact_in_double ? exact_backward<Double>(work).run(job)
+                      : exact_backward<Float>(work).run(job);
+    };
+    if (approximation_.exact_reach >= 0) {
+      const Head head = within_reach(head_, approximation_.exact_reach);
+      BackwardHead backward = backward_;
+      backward.head = &head;
+      BackwardJob job = expanded_pairs();
+      job.backward = &backward;
+      run_exactly(job);
+    }
 
     Buffer<Index> rows(head_.m());
     BackwardJob missed = every_row();
@@ -64,8 +85,7 @@ class ExpansionBackward {
       if (expansion.missed()[i] && head_.sees_keys(i)) rows[missed.count++] = i;
     }
     missed.work_share = head_.work_share * approximation_.exact_share;
-    exact_in_double ? exact_backward<Double>(work).run(missed)
-                    : exact_backward<Float>(work).run(missed);
+    run_exactly(missed);
     add_key_centre();
 
     Report& report = *work.own.report;

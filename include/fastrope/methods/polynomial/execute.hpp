@@ -51,6 +51,7 @@ struct ExpansionChoice : MethodData {
     plan.first_tries = {};
     plan.degree = second->expansion.degree;
     plan.lean = false;
+    plan.exact_reach = second->expansion.exact_reach;
     plan.in_double = second->expansion.in_double;
     plan.chunk = second->chunk;
     plan.exact_share = second->exact_share;

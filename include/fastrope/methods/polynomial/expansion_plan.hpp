@@ -29,6 +29,9 @@ struct ExpansionPlan {
   std::vector<Index> exact_keys;  // rising; they stay out of the expansion
   /// low_rank: the largest ‖κ‖ of those, if they are mild enough to go with the edges; else 0.
   double mild_outlier_norm = 0;
+  /// fft on a grid, unless negative: pairs that are at most this many cells apart along every axis
+  /// stay out of the expansion. The transforms' rounding is relative to the weights that are left.
+  Index exact_reach = -1;
   int degree = 0;
   bool lean = false;  // low_rank: only u has the top degree, so only the column of ones needs it
   bool in_double = true;

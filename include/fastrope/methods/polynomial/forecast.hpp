@@ -8,6 +8,7 @@
 
 #include "fastrope/methods/low_rank/query_applier.hpp"
 #include "fastrope/methods/polynomial/analysis.hpp"
+#include "fastrope/methods/polynomial/costs.hpp"
 
 namespace fastrope::FASTROPE_DETAIL {
 
@@ -66,12 +67,13 @@ class Forecaster {
     double rounding = 0;     // of a term, relative to its size
     double share = 1;        // of the allowance that rows may take
     bool uniform_only = false;
+    WeightSpread spread;
   };
 
   /// `before` has the gaps of the degree before. A minimax polynomial wins a tie, as its bound does
   /// not depend on the sample.
   Forecast forecast(const Trial& trial, const Gaps& gaps, const Gaps& before) const {
-    const auto [degree, lean, has_chord, rounding, share, uniform_only] = trial;
+    const auto [degree, lean, has_chord, rounding, share, uniform_only, spread] = trial;
     Forecast uniform;
     uniform.misses = rows_;
     Forecast by_row = uniform;
@@ -81,8 +83,10 @@ class Forecaster {
     for (Index index = 0; index < radius_classes; ++index) {
       if (analysis_.rows_in_class[index] == 0) continue;
       const double radius = radius_of(index);
-      const double left =
-          share * allowance_ - 1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth);
+      // A row whose few heavy keys all have low logits has a small sum to divide its errors by.
+      const double weak_row = std::exp(radius * spread.concentration);
+      const double left = share * allowance_ -
+                          1.5 * half_span_ * rounding * std::exp(1.1 * radius * growth) * weak_row;
       const double minimax = minimax_error_estimate(radius, degree);
       const double gap = lean ? gaps.half + before.below * (degree + 1) / radius : gaps.half;
       const double excess = 1.15 * gap * std::ldexp(minimax, degree) *
@@ -97,7 +101,8 @@ class Forecaster {
         kind.misses -= static_cast<double>(analysis_.rows_in_class[index]);
       };
       pass(uniform, 1.03 * minimax, half_span_);
-      if (analysis_.has_sample && !uniform_only) pass(by_row, excess, farthest);
+      if (analysis_.has_sample && !uniform_only)
+        pass(by_row, excess * spread.error_share * weak_row, farthest);
     }
     return lean || by_row.misses < uniform.misses ? by_row : uniform;
   }

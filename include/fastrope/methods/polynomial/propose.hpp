@@ -158,6 +158,7 @@ class ExpansionProposal {
     plan.exact_keys = std::vector<Index>(analysis.keys->exact_keys);
     plan.degree = way.degree;
     plan.lean = way.lean;
+    plan.exact_reach = way.exact_reach;
     plan.in_double = way.in_double;
     plan.allows_float = !own_.survey.needs_double;
     plan.largest_bias = largest_bias_;

@@ -1,5 +1,5 @@
-// Turns an expansion's sums into output rows: adds the outlying keys, bounds each row, and keeps a
-// list of those that miss the tolerance.
+// Turns an expansion's sums into output rows: adds the pairs that it leaves to the exact kernel,
+// bounds each row, and keeps a list of those that miss the tolerance.
 #pragma once
 
 #include <algorithm>
@@ -60,13 +60,22 @@ struct FinishedRows {
       centre[c] = values[c].centre;
       value_span = std::max(value_span, values[c].high - values[c].low);
     }
-    if (!plan.exact_keys.empty()) weights.cover(head);
+    if (!plan.exact_keys.empty() || plan.exact_reach >= 0) weights.cover(head);
     weights.pack(context);
     every_row = TiledJob::of(head);
     every_row.centre = centre.data();
+    if (plan.exact_reach < 0) return;
+    close_head = within_reach(head, plan.exact_reach);
+    close_pairs = every_row;
+    close_pairs.head = &close_head;
   }
 
+  FinishedRows(const FinishedRows&) = delete;
+  FinishedRows& operator=(const FinishedRows&) = delete;
+
   TiledJob every_row;
+  Head close_head;  // with the pairs within the exact reach, if the plan has one
+  TiledJob close_pairs;
   PackedWeights<double> weights;
   double output_error;
   double value_size;      // largest_value()
@@ -78,7 +87,8 @@ struct FinishedRows {
 /// One worker's state. Call start(), hand it each row, and call write().
 class RowFinisher {
  public:
-  /// Computes the rows' sums over the outlying keys, unless the method takes those itself.
+  /// Computes the rows' sums over the outlying keys, unless the method takes those itself, and over
+  /// the keys within the exact reach.
   [[gnu::noinline]] void start(const ExpansionJob& job, FinishedRows& shared, Span rows) {
     job_ = &job;
     shared_ = &shared;
@@ -89,13 +99,21 @@ class RowFinisher {
     has_excess_sums_ = false;
     const Span seen = job.head.keys_of(rows.begin, rows.end - 1);
     has_exact_ = job.plan.mild_outlier_norm == 0 && job.plan.has_exact_keys(seen);
-    if (!has_exact_) return;
-    // In double, as an outlier's large logit would make a float's rounding count.
-    block_.start({&shared.every_row, rows}, job.context, shared.weights, exact_);
-    for (const Index key : job.plan.exact_keys) {
-      if (key >= seen.begin && key < seen.end) block_.attend({key, key + 1});
+    if (has_exact_) {
+      // In double, as an outlier's large logit would make a float's rounding count.
+      block_.start({&shared.every_row, rows}, job.context, shared.weights, exact_);
+      for (const Index key : job.plan.exact_keys) {
+        if (key >= seen.begin && key < seen.end) block_.attend({key, key + 1});
+      }
+      block_.finish();
     }
+    if (job.plan.exact_reach < 0) return;
+    block_.start({&shared.close_pairs, rows}, job.context, shared.weights,
+                 has_exact_ ? close_ : exact_);
+    for_each_run_between(job.plan.exact_keys, seen, [&](Span keys) { block_.attend(keys); });
     block_.finish();
+    for (Index r = 0; r < rows.size() && has_exact_; ++r) exact_.add(job.context, r, close_);
+    has_exact_ = true;
   }
 
   /// Takes row i with its sums.
@@ -295,6 +313,7 @@ class RowFinisher {
   Index stride_ = 0;
   QueryBlock<double> block_;
   RowTotals exact_;
+  RowTotals close_;
   bool has_exact_ = false;
   bool has_excess_sums_ = false;
   Buffer<ExpandedRow> expanded_;

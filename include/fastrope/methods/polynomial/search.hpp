@@ -39,30 +39,11 @@ class Search {
   Search(const ExpansionCosts& costs, const Analysis& analysis, const Forecaster& forecaster,
          const SearchRules& rules)
       : costs_(costs), analysis_(analysis), forecaster_(forecaster), rules_(rules) {
-    Forecaster::Gaps gaps[2];  // of the last even degree and the last odd one
-    for (int degree = 0; degree <= limits::degree && refusal.empty(); ++degree) {
-      bool any = false;
-      const Expansion ways[] = {{degree, false, true},
-                                {degree, false, false},
-                                {degree, true, true},
-                                {degree, true, false}};
-      for (const Expansion& way : ways) {
-        if (!applies(way)) continue;
-        Candidate candidate{way, {}, costs.of(way, outliers())};
-        if (candidate.cost.cycles >= to_beat()) continue;
-        if (!std::exchange(any, true) && !rules.uniform_only)
-          gaps[degree % 2] = forecaster.gaps(degree);
-        Forecaster::Trial trial;
-        trial.degree = degree;
-        trial.lean = way.lean;
-        trial.has_chord = costs.sums_features && !way.lean;
-        trial.rounding = costs.rounding(way);
-        trial.uniform_only = rules.uniform_only;
-        candidate.forecast = forecaster.forecast(trial, gaps[degree % 2], gaps[1 - degree % 2]);
-        consider(candidate);
-      }
-      if (!any) break;  // Every higher degree costs more still.
-    }
+    Index reach = -1;
+    do {
+      try_degrees(reach);
+      reach = costs.next_reach(reach);
+    } while (reach >= 0);
     if (best && costs.sums_features && !rules.uniform_only) add_first_tries();
   }
 
@@ -73,6 +54,36 @@ class Search {
   double to_beat() const { return best ? best->cost.cycles : rules_.to_beat; }
   Outliers outliers() const {
     return {length(analysis_.keys->exact_keys), analysis_.keys->mild_outlier_norm > 0};
+  }
+
+  void try_degrees(Index exact_reach) {
+    refusal.clear();
+    Forecaster::Gaps gaps[2];  // of the last even degree and the last odd one
+    for (int degree = 0; degree <= limits::degree && refusal.empty(); ++degree) {
+      bool any = false;
+      const Expansion ways[] = {{degree, false, true},
+                                {degree, false, false},
+                                {degree, true, true},
+                                {degree, true, false}};
+      for (Expansion way : ways) {
+        if (!applies(way)) continue;
+        way.exact_reach = exact_reach;
+        Candidate candidate{way, {}, costs_.of(way, outliers())};
+        if (candidate.cost.cycles >= to_beat()) continue;
+        if (!std::exchange(any, true) && !rules_.uniform_only)
+          gaps[degree % 2] = forecaster_.gaps(degree);
+        Forecaster::Trial trial;
+        trial.degree = degree;
+        trial.lean = way.lean;
+        trial.has_chord = costs_.sums_features && !way.lean;
+        trial.rounding = costs_.rounding(way);
+        trial.uniform_only = rules_.uniform_only;
+        trial.spread = costs_.spread(way);
+        candidate.forecast = forecaster_.forecast(trial, gaps[degree % 2], gaps[1 - degree % 2]);
+        consider(candidate);
+      }
+      if (!any) break;  // Every higher degree costs more still.
+    }
   }
 
   /// Finds the lower degree, if any, that saves most if every row tries it first.

@@ -44,6 +44,26 @@ class BackwardBlock {
   /// Adds the pairs with some keys, at most keys_per_block, and fetches the `next` ones. Returns
   /// how many pairs it computed.
   Index add_block(Span keys, Span next = {}) {
+    if (job_->skipped_keys == nullptr) return add_keys(keys, next);
+    Index computed = 0;
+    for_each_run_between(*job_->skipped_keys, keys,
+                         [&](Span run) { computed += add_keys(run, {}); });
+    return computed;
+  }
+
+  /// Moves the queries' sums to double.
+  void finish() {
+    for (Index task_row = 0; task_row < task_rows_ && blocks_summed_ > 0; ++task_row) {
+      Real* const own = query_sums_.data() + task_row * stride_;
+      kernels_->blend(job_->backward->sums.queries + row_of(task_row) * head_->d(), 1, own,
+                      logit_unit(), head_->d());
+      std::fill_n(own, stride_, Real{0});
+    }
+    blocks_summed_ = 0;
+  }
+
+ private:
+  Index add_keys(Span keys, Span next) {
     block_ = pairs_.visible().to_any(keys);
     if (block_.size() == 0) return 0;
     pairs_.load(block_);
@@ -71,18 +91,6 @@ class BackwardBlock {
     return computed;
   }
 
-  /// Moves the queries' sums to double.
-  void finish() {
-    for (Index task_row = 0; task_row < task_rows_ && blocks_summed_ > 0; ++task_row) {
-      Real* const own = query_sums_.data() + task_row * stride_;
-      kernels_->blend(job_->backward->sums.queries + row_of(task_row) * head_->d(), 1, own,
-                      logit_unit(), head_->d());
-      std::fill_n(own, stride_, Real{0});
-    }
-    blocks_summed_ = 0;
-  }
-
- private:
   static constexpr double weight_unit = 1 / static_cast<double>(weight_gain<Real>);
   double logit_unit() const { return head_->logits.scale * weight_unit; }
 
@@ -183,6 +191,7 @@ class BackwardBlock {
       const Real* const gradients = pairs_.compute(groups.begin + at, seen[at], panels, step);
       head_->weights.is_rotary ? add_rotary(group, seen[at], gradients)
                                : add_general(group, seen[at], gradients);
+      if (job_->backward->sums.bias != nullptr) add_to_bias(group, seen[at]);
       computed += group.size() * seen[at].size();
     }
     const Index count = rows_of_batch(batch).size();
@@ -195,6 +204,31 @@ class BackwardBlock {
     value_sums_.add(batch, count, by_any, ahead(sums.values, head_->dv()));
     if (head_->weights.is_rotary) key_sums_.add(batch, count, by_any, ahead(sums.keys, head_->d()));
     return computed;
+  }
+
+  /// Adds each s_ij to the bias's gradient at its lag.
+  void add_to_bias(Span group, Span seen) {
+    const TableSums& sums = *job_->backward->sums.bias;
+    const Grid* const grid = head_->grid();
+    const Index first_key = head_->id.first_key;
+    for (Index task_row = group.begin; task_row < group.end; ++task_row) {
+      const Span keys = pairs_.visible().task_row(task_row).keys.within(block_.part(seen));
+      if (keys.size() == 0) continue;
+      const Real* const gradients = pairs_.by_bias() + (task_row - group.begin) * score_stride;
+      const auto add = [&](Span run, Index lag) {
+        kernels_->blend(sums.at(table_part_, lag), 1, gradients + (run.begin - block_.begin),
+                        weight_unit, run.size());
+      };
+      if (grid == nullptr) {
+        add(keys, head_->bias_lag(row_of(task_row), keys.begin));
+        continue;
+      }
+      const Index place = grid->place(head_->id.first_query + row_of(task_row));
+      grid->for_each_row(
+          {first_key + keys.begin, first_key + keys.end}, [&](Span cells, Grid::Cell first) {
+            add({cells.begin - first_key, cells.end - first_key}, place - grid->place_of(first));
+          });
+    }
   }
 
   /// dQ_i += Σ_j s_ij k_j.

@@ -16,7 +16,8 @@ struct BackwardJob {
   const Index* rows = nullptr;    // rising; null is all
   Index count = 0;                // of the rows
   const bool* skipped = nullptr;  // for each row of the head, unless null: whether to leave it out
-  const TokenBounds* surveyed = nullptr;  // as in TiledJob, as is the next
+  const std::vector<Index>* skipped_keys = nullptr;  // rising; null is none
+  const TokenBounds* surveyed = nullptr;             // as in TiledJob, as is the next
   double weight_norm = 1;
   /// Taken off each rotated key in dQ. The other parts of the row must do the same, and the caller
   /// adds it back, times the sum of the row's s_ij.

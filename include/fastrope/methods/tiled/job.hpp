@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "fastrope/methods/head.hpp"
 
@@ -105,6 +106,17 @@ struct TiledJob {
     return std::abs(head->logits.scale) * tokens.query_norm * tokens.key_norm * weight_norm;
   }
 };
+
+/// Calls visit(run) for each run of these keys that has none of the rising `outliers` in it.
+template <class Visit>
+void for_each_run_between(const std::vector<Index>& outliers, Span keys, const Visit& visit) {
+  auto outlier = std::lower_bound(outliers.begin(), outliers.end(), keys.begin);
+  for (Index first = keys.begin; first < keys.end;) {
+    const Index end = outlier != outliers.end() ? std::min(*outlier++, keys.end) : keys.end;
+    if (end > first) visit(Span{first, end});
+    first = end + 1;
+  }
+}
 
 /// Some rows of a job, against one of `splits` parts of their keys.
 struct TiledTask {

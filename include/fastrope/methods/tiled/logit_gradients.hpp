@@ -35,6 +35,8 @@ class LogitGradients {
     scores_.zeros(rows_per_group * score_stride);
     products_.zeros(rows_per_group * score_stride);
     capped_.resize(rows_per_group * score_stride);
+    before_cap_.resize(inverse_cap_ > 0 && job.backward->sums.bias != nullptr ? products_.size()
+                                                                              : 0);
   }
 
   const VisibleKeys& visible() const { return visible_; }
@@ -76,8 +78,20 @@ class LogitGradients {
     step.rows = rows_.data() + group.begin;
     step.count = group.size();
     step.panels = panels.size() / kernels_->panel;
+    if (!before_cap_.empty()) {
+      std::copy_n(products_.data(), products_.size(), before_cap_.data());
+      SoftmaxGradient<Real> plain = step;
+      plain.capped = nullptr;
+      plain.products = before_cap_.data() + panels.begin;
+      gradient_kernels_->softmax_gradient(plain);
+    }
     gradient_kernels_->softmax_gradient(step);
     return products_.data();
+  }
+
+  /// The last of those rows without the slope of a soft cap, as the bias is added after that.
+  const Real* by_bias() const {
+    return before_cap_.empty() ? products_.data() : before_cap_.data();
   }
 
  private:
@@ -109,6 +123,7 @@ class LogitGradients {
   Buffer<Real> scores_;
   Buffer<Real> products_;
   Buffer<Real> capped_;
+  Buffer<Real> before_cap_;
 };
 
 }  // namespace fastrope::FASTROPE_DETAIL

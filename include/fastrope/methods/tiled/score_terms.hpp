@@ -39,8 +39,7 @@ class ScoreTerms {
     Real* const first = scores + (seen.begin - keys.begin);
     if (seen.size() > 0 && head.logits.soft_cap > 0)
       kernels_->soft_cap(scores, width, cap_in_base_2<Real>(head));
-    if (seen.size() > 0 && head.logits.bias != nullptr)
-      kernels_->add_terms(first, bias_of(task_row, seen), seen.size(), 0);
+    if (seen.size() > 0 && head.logits.bias != nullptr) add_bias(task_row, seen, first);
     if (seen.size() > 0 && head.masks.any()) add_masks(task_row, seen, first);
     std::fill(scores, first, hidden);
     std::fill(first + seen.size(), scores + width, hidden);
@@ -49,23 +48,65 @@ class ScoreTerms {
  private:
   static constexpr double largest = 0.25 * static_cast<double>(std::numeric_limits<Real>::max());
 
-  /// The bias less its offset, for each of the keys. A row whose bias had to be clamped shows in
-  /// its reference, and is computed again in a wider type.
-  const Real* bias_of(const TaskRow& task_row, Span keys) {
+  [[gnu::noinline]] void add_bias(const TaskRow& task_row, Span keys, Real* scores) {
     const Head& head = *task_row.head;
-    const Span needed{keys.begin - task_row.row, keys.end - task_row.row};
-    if (&head != biased_head_ || needed.begin < tabulated_.begin || needed.end > tabulated_.end) {
+    if (&head != biased_head_) {
       biased_head_ = &head;
-      const Index reach = std::min(rows_per_table_, head.m() - task_row.row) - 1;
-      tabulated_ = Span{needed.begin - reach, needed.end + (reach > 0 ? keys_per_block : 0)}.within(
-          {-head.band.highest, 1 - head.band.lowest});
-      const Index count = tabulated_.size();
-
-      bias_of_head(*head.logits.bias, head.id.query_head)
-          .tabulate(head.band.offset - tabulated_.begin, count, head.logits.bias_offset, -largest,
-                    bias_.resize(count + 8));
+      grid_ = head.grid();
+      tabulated_ = placed_ = {};
     }
-    return bias_.data() + (needed.begin - tabulated_.begin);
+    if (grid_ == nullptr) {
+      const Index lag = task_row.row - keys.begin + head.band.offset;
+      return kernels_->add_terms(scores, bias_from(task_row, lag, keys.size()), keys.size(), 0, {});
+    }
+    const Grid& grid = *grid_;
+    const Index first = head.id.first_key + keys.begin;
+    if (first != placed_.begin || keys.size() != placed_.size()) {
+      placed_ = {first, first + keys.size()};
+      first_cell_ = grid.cell(first);
+      places_ = {grid.place_of(first_cell_), grid.place(placed_.end - 1) + 1};
+    }
+    const Real* const terms = bias_from(
+        task_row, grid.place(head.id.first_query + task_row.row) - places_.begin, places_.size());
+    // The terms of a row of cells are adjacent in the table, and the rows of a plane evenly spaced.
+    Grid::Cell key = first_cell_;
+    for (Index j = 0; j < keys.size(); key = {key.z + 1, 0, 0}) {
+      const Index count = std::min(keys.size() - j, (grid.height - key.y) * grid.width - key.x);
+      kernels_->add_terms(scores + j, terms + (grid.place_of(key) - places_.begin), count, 0,
+                          {grid.width - key.x, grid.width, grid.width - 1});
+      j += count;
+    }
+    if (head.logits.reach >= 0) hide_beyond_reach(task_row, keys, scores);
+  }
+
+  /// The bias less its offset at so many lags, falling from this one. A row whose bias had to be
+  /// clamped shows in its reference, and is computed again in a wider type.
+  const Real* bias_from(const TaskRow& task_row, Index lag, Index count) {
+    if (lag >= tabulated_.end || lag - count + 1 < tabulated_.begin) {
+      const Head& head = *task_row.head;
+      const Index last_row = std::min(task_row.row + rows_per_table_, head.m()) - 1;
+      const Index rise = head.bias_lag(last_row, 0) - head.bias_lag(task_row.row, 0);
+      // The next rows may see further keys of the block, and on a grid there are gaps between
+      // those.
+      const Index margin = (grid_ != nullptr ? 4 : 1) * keys_per_block;
+      tabulated_ = {lag - count + 1 - (rise > 0 ? margin : 0), lag + rise + 1};
+      if (grid_ == nullptr)
+        tabulated_ = tabulated_.within({head.lag_range().first, head.lag_range().last + 1});
+      head.bias().tabulate(tabulated_.end - 1, tabulated_.size(), head.logits.bias_offset, -largest,
+                           bias_.resize(tabulated_.size() + 8));
+    }
+    return bias_.data() + (tabulated_.end - 1 - lag);
+  }
+
+  void hide_beyond_reach(const TaskRow& task_row, Span keys, Real* scores) const {
+    grid_->for_each_row(keys, [&](Span run, Grid::Cell /*first*/) {
+      Span seen =
+          grid_->within_reach({task_row.row, task_row.row + 1}, run, task_row.head->logits.reach);
+      if (seen.size() == 0) seen = {run.end, run.end};
+      for (const Span far_off : {Span{run.begin, seen.begin}, Span{seen.end, run.end}})
+        std::fill_n(scores + (far_off.begin - keys.begin), far_off.size(),
+                    -std::numeric_limits<Real>::infinity());
+    });
   }
 
   /// A tile that adds the row's offset throughout is clear, and needs nothing.
@@ -103,14 +144,18 @@ class ScoreTerms {
       }
       offset = 0;
     }
-    kernels_->add_terms(scores, terms, keys.size(), static_cast<Real>(offset));
+    kernels_->add_terms(scores, terms, keys.size(), static_cast<Real>(offset), {});
   }
 
   const Context* context_ = nullptr;
   const Kernels<Real>* kernels_ = nullptr;
   Index rows_per_table_ = 1;
   const Head* biased_head_ = nullptr;
-  Span tabulated_;  // the range of j − i in bias_
+  const Grid* grid_ = nullptr;  // of that head
+  Span placed_;                 // the last keys on a grid, of which the next two are
+  Grid::Cell first_cell_{};
+  Span places_;
+  Span tabulated_;  // the lags in bias_, which has them falling
 
   Buffer<Real> bias_;
   Real terms_[keys_per_block];

@@ -1,4 +1,5 @@
-// Which keys the task rows of a task see, by causality, the windows and the masks' tiles.
+// Which keys the task rows of a task see, by causality, the windows, the masks' tiles and a reach
+// on a grid.
 #pragma once
 
 #include <algorithm>
@@ -24,6 +25,7 @@ class VisibleKeys {
     const TiledJob& job = *task.job;
     const Head& first = *job.head;
     has_masks_ = first.masks.any();
+    reach_ = first.logits.reach;
     // All heads of a call have the same kinds of term.
     changes_logits_ = first.has_terms() || first.logits.soft_cap > 0;
     // A key this far under a row's largest term has a weight below the least that is kept, whatever
@@ -59,6 +61,7 @@ class VisibleKeys {
   /// The part of `keys` from the first to the last that a task row of the group may see.
   Span to_group(Index number, Span keys) const {
     keys = keys.within(groups_[number].to_any);
+    if (reach_ >= 0 && keys.size() > 0) keys = within_reach(number, keys);
     if (!has_masks_ || keys.size() == 0) return keys;
     Span seen;
     const MaskTile* last = nullptr;
@@ -94,11 +97,19 @@ class VisibleKeys {
     double least_offset;  // of its masks
   };
 
+  /// A head with a reach has a job of its own.
+  Span within_reach(Index number, Span keys) const {
+    const TaskRow& first = task_rows_[group(number).begin];
+    const TaskRow& last = task_rows_[group(number).end - 1];
+    return first.head->grid()->within_reach({first.row, last.row + 1}, keys, reach_);
+  }
+
   Buffer<TaskRow> task_rows_;
   Buffer<Group> groups_;
   bool has_masks_ = false;
   bool changes_logits_ = false;
   double faint_ = infinity;
+  Index reach_ = -1;  // as in LogitTerms
 };
 
 }  // namespace fastrope::FASTROPE_DETAIL
