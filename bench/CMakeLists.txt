@@ -11,7 +11,7 @@ endif()
 find_package(benchmark QUIET)
 if(benchmark_FOUND)
   fastrope_add_program(fastrope_bench main.cpp exact.cpp exact_shapes.cpp fast.cpp general.cpp
-                       planner.cpp stream.cpp serving.cpp backward.cpp)
+                       planner.cpp stream.cpp serving.cpp backward.cpp grid.cpp)
   target_link_libraries(fastrope_bench PRIVATE benchmark::benchmark)
   set_target_properties(fastrope_bench PROPERTIES UNITY_BUILD ON)
 else()

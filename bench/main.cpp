@@ -10,6 +10,7 @@ int main(int argc, char** argv) {
   bench::add_shape_benchmarks();
   bench::add_fast_benchmarks();
   bench::add_general_benchmarks();
+  bench::add_grid_benchmarks();
   bench::add_planner_benchmarks();
   bench::add_serving_benchmarks();
   bench::add_stream_benchmarks();

@@ -101,6 +101,7 @@ void add_exact_benchmarks();
 void add_shape_benchmarks();
 void add_fast_benchmarks();
 void add_general_benchmarks();
+void add_grid_benchmarks();
 void add_planner_benchmarks();
 void add_serving_benchmarks();
 void add_stream_benchmarks();
