@@ -82,6 +82,21 @@ class BlockMultiplier {
   /// rows together.
   Index multiply(const BlockToeplitz<Scalar>& matrix, Index columns, BlockVectors<Scalar>& vectors,
                  double work_share = 0) {
+    gain_ = 1;
+    return run(matrix, true, columns, vectors, work_share);
+  }
+
+  /// The same for a matrix of one block, which is `gain` times that of the last multiply(). Its
+  /// generator is not transformed again.
+  Index multiply_again(const BlockToeplitz<Scalar>& matrix, double gain, Index columns,
+                       BlockVectors<Scalar>& vectors, double work_share) {
+    gain_ = gain;
+    return run(matrix, false, columns, vectors, work_share);
+  }
+
+ private:
+  Index run(const BlockToeplitz<Scalar>& matrix, bool is_new, Index columns,
+            BlockVectors<Scalar>& vectors, double work_share) {
     const auto& shape = matrix.shape();
     const Segments segments(shape.rows, shape.cols, shape.first_lag, shape.last_lag);
     reserve(segments, {shape.block_rows, shape.block_cols, columns});
@@ -94,7 +109,7 @@ class BlockMultiplier {
           Span{0, shape.block_cols}.nth(at / row_tiles % col_tiles, size_.block_cols);
       tile_.columns = Span{0, columns}.nth(at / row_tiles / col_tiles, size_.columns);
       tile_.has_new_inputs = segments.count() > 1 || tile_.block_rows.begin == 0;
-      transform_generators(matrix);
+      if (is_new) transform_generators(matrix);
       spread(static_cast<int>(size_.teams), segments.count(), [&](Index index, int team) {
         Work work{segments[index], size_.teams == 1 ? threads_ : 1, 0, 0};
         work.inputs = size_.generators() + team * (size_.inputs() + size_.results());
@@ -109,7 +124,6 @@ class BlockMultiplier {
     return shape.block_rows * col_tiles;
   }
 
- private:
   struct Tile {
     Span block_rows;
     Span block_cols;
@@ -173,7 +187,7 @@ class BlockMultiplier {
       product.input_step = columns;
       product.terms = tile_.block_cols.size();
       product.count = fft_.leaf_points();
-      product.gain = 1 / static_cast<Scalar>(fft_.points());
+      product.gain = static_cast<Scalar>(gain_ / static_cast<double>(fft_.points()));
       for (Index column = 0; column < columns; ++column) {
         Scalar* const* const inputs = spectra_.data() + work.inputs + column;
         for (Index term = 0; term < product.terms && tile_.has_new_inputs; ++term) {
@@ -205,7 +219,7 @@ class BlockMultiplier {
         if (generator == 0) continue;
         magnitude += generator * norms_[work.inputs + block_col * columns + result % columns];
       }
-      norms_[work.results + result] = magnitude;
+      norms_[work.results + result] = gain_ * magnitude;
     });
   }
 
@@ -230,6 +244,7 @@ class BlockMultiplier {
   const SpectrumKernels<Scalar>& kernels_;
   int threads_;
   Index most_spectra_;
+  double gain_ = 1;
   NegacyclicFft<Scalar> fft_;
   TileSize size_;
   Tile tile_;  // the one being worked on

@@ -91,6 +91,19 @@ void general_pass(const FftPass<Real>& given, bool inverse) {
       w[k][j] = {splat(twiddle[0]), splat(inverse ? -twiddle[1] : twiddle[1])};
     }
   }
+  if (radix == 2) {  // Then w is [1, t; 1, −t], or its conjugate transpose.
+    const ComplexVec<Real> t = inverse ? w[1][0] : w[0][1];
+    const Index half = pass.child_points;
+    for (Index point = 0; point < half; point += lanes<Real>) {
+      const ComplexVec<Real> a = load_points(pass.in.data + point, pass.in.imaginary);
+      ComplexVec<Real> b = load_points(pass.in.data + point + half, pass.in.imaginary);
+      if (!inverse) b = times(b, t);
+      store_points(pass.out.data + point, pass.out.imaginary, plus(a, b));
+      store_points(pass.out.data + point + half, pass.out.imaginary,
+                   inverse ? times(minus(a, b), t) : minus(a, b));
+    }
+    return;
+  }
   ComplexVec<Real> x[largest_radix] = {};
   for (Index point = 0; point < pass.child_points; point += lanes<Real>) {
     for (Index j = 0; j < radix; ++j)

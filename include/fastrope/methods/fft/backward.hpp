@@ -51,9 +51,7 @@ class FftQueryPass final : FftProduct<Real> {
                                      std::abs(polynomial.u[to_size(k)]) * (k > 0 ? largest : 1)));
     };
     const double rounding = terms_.for_each_group(take_degree, work_share, [&](double share) {
-      SpreadVectors<Real> vectors(*this, terms_.operands.layout.keys,
-                                  terms_.operands.layout.queries);
-      return multiplier.multiply(terms_.blocks(), head_.dv() + 1, vectors, share);
+      return terms_.multiply(multiplier, /*transposes=*/false, head_.dv() + 1, *this, share);
     });
     GradientExpansion& expansion = terms_.expansion;
     terms_.for_each_piece(head_.m(), [&](Span rows, int) {
@@ -139,9 +137,7 @@ class FftKeyPass final : FftProduct<Real> {
           static_cast<Real>(terms_.queries[i].size * expansion.key_error(polynomial, k));
     };
     const double rounding = terms_.for_each_group(take_degree, work_share, [&](double share) {
-      SpreadVectors<Real> vectors(*this, terms_.operands.layout.queries,
-                                  terms_.operands.layout.keys);
-      return multiplier.multiply(terms_.blocks().transpose(), head_.dv() + 2, vectors, share);
+      return terms_.multiply(multiplier, /*transposes=*/true, head_.dv() + 2, *this, share);
     });
     terms_.for_each_piece(head_.n(), [&](Span keys, int) {
       expansion.finish_keys(keys, gradient_.from(keys.begin), terms_.key_columns.from(keys.begin),

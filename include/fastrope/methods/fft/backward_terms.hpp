@@ -57,12 +57,12 @@ class BackwardTerms {
     return all;
   }
 
-  /// Sets `group` to each in turn and calls multiply(its share of the work), which returns as
+  /// Sets `group` to each in turn and calls multiply_one(its share of the work), which returns as
   /// BlockMultiplier does. Before the first of a degree k, it calls take_degree(i, its polynomial,
   /// k) for each row in the expansion. Returns the rounding per unit of magnitude.
   template <class TakeDegree, class Multiply>
   double for_each_group(const TakeDegree& take_degree, double work_share,
-                        const Multiply& multiply) {
+                        const Multiply& multiply_one) {
     const Index terms = groups.monomials.size();
     Index degree = -1;
     Index into_spectra = 0;
@@ -78,8 +78,8 @@ class BackwardTerms {
           }
         });
       }
-      into_rows += multiply(work_share * static_cast<double>(group.terms.size()) /
-                            static_cast<double>(terms));
+      into_rows += multiply_one(work_share * static_cast<double>(group.terms.size()) /
+                                static_cast<double>(terms));
       into_spectra = std::max(
           into_spectra, group.most_terms_of_an_alpha + length(group.alphas) + length(group.betas));
     }
@@ -90,9 +90,12 @@ class BackwardTerms {
                         sizeof(Real) == 8);
   }
 
-  /// The matrix of the group, as the forward pass has it.
-  BlockToeplitz<Real> blocks() const {
-    return group_blocks(expansion.job(), groups, group, operands);
+  /// By the matrix of the group, as the forward pass has it.
+  Index multiply(BlockMultiplier<Real, Context>& multiplier, bool transposes, Index columns,
+                 BlockVectors<Real>& tokens, double work_share) const {
+    return multiply_group(multiplier, groups, group, operands.layout,
+                          group_blocks(expansion.job(), groups, group, operands), transposes,
+                          columns, tokens, work_share);
   }
 
   /// The coordinates of the group's α and β at these places in its lists.

@@ -88,6 +88,23 @@ BlockToeplitz<Real> group_blocks(const ExpansionJob& job, const TermGroups& grou
       write_block);
 }
 
+/// Multiplies by the matrix of a group, or by its transpose, and returns as BlockMultiplier does.
+/// The groups must come in order. Under rotary weights each is one term, whose matrix is that of
+/// the first, the constant, times its multinomial.
+template <class Real>
+Index multiply_group(BlockMultiplier<Real, Context>& multiplier, const TermGroups& groups,
+                     const TermGroup& group, const FftLayout& layout,
+                     const BlockToeplitz<Real>& blocks, bool transposes, Index columns,
+                     BlockVectors<Real>& tokens, double work_share) {
+  const BlockToeplitz<Real> matrix = transposes ? blocks.transpose() : blocks;
+  SpreadVectors<Real> vectors(tokens, transposes ? layout.queries : layout.keys,
+                              transposes ? layout.keys : layout.queries);
+  if (!layout.head.weights.is_rotary || group.terms.begin == 0)
+    return multiplier.multiply(matrix, columns, vectors, work_share);
+  const double multinomial = groups.monomials.multinomial(groups.monomial_at(group.terms.begin));
+  return multiplier.multiply_again(matrix, multinomial, columns, vectors, work_share);
+}
+
 template <class Real>
 class GroupedFft final : BlockVectors<Real> {
  public:
@@ -121,14 +138,14 @@ class GroupedFft final : BlockVectors<Real> {
     multiplier.reserve(operands_.layout.segments(), largest_group(head_, job_.plan.degree));
     const double share_per_term =
         head_.work_share * (1 - job_.plan.exact_share) / static_cast<double>(terms);
-    SpreadVectors<Real> vectors(*this, operands_.layout.keys, operands_.layout.queries);
     Index into_spectra = 0;  // additions into a generator, and then into a product of spectra
     Index into_rows = 0;
     for (Index first = 0; first < terms; first = group_.terms.end) {
       groups_.read_group(first, group_);
       const BlockToeplitz<Real> blocks = group_blocks(job_, groups_, group_, operands_);
-      into_rows += multiplier.multiply(blocks, head_.dv() + 1, vectors,
-                                       share_per_term * static_cast<double>(group_.terms.size()));
+      into_rows += multiply_group<Real>(multiplier, groups_, group_, operands_.layout, blocks,
+                                        false, head_.dv() + 1, *this,
+                                        share_per_term * static_cast<double>(group_.terms.size()));
       into_spectra = std::max(into_spectra, group_.most_terms_of_an_alpha + length(group_.betas));
     }
     return into_spectra + into_rows;
