@@ -19,6 +19,7 @@ import generation
 import models
 import perplexity
 import serving
+import short
 import smollm2
 import toeplitz
 from page import PEERS, Row, Section, paragraph, table
@@ -37,6 +38,7 @@ SECTIONS: dict[str, tuple[Callable[[Sizes, Pieces], Row], Render | None]] = {
     "models": (models.measure, models.render),
     "transformers": (generation.measure, generation.render),
     "smollm2": (smollm2.measure, smollm2.render),
+    "short": (short.measure, short.render),
     "prefill": (exact.measure_prefill, exact.render_prefill),
     "small-heads": (exact.measure_small_heads, exact.render_small_heads),
     "decode": (exact.measure_decode, exact.render_decode),
@@ -76,8 +78,8 @@ METHOD = (
     each turn the process waits until no thread spins. A turn repeats a short run for 50 ms.""",
     """fastrope is built with `-O2`, and with FFTW for the Toeplitz product. It shares PyTorch's
     threads. Its time is that of one call from Python, with its input checks, its angles and its
-    rotation. A call costs about 0.1 ms in Python, which the sections that were called through C
-    did not pay. Pairs are interleaved.""",
+    rotation. The sections that were called through C did not pay for the call in Python. Pairs are
+    interleaved.""",
     """The peers get their cosines and sines ready, and rotate into ready buffers: PyTorch by one
     complex product, ONNX Runtime by the faster of its two `RotaryEmbedding` operators, and OpenVINO
     by the pattern that it fuses, with a head's halves as pairs.""",

@@ -38,6 +38,8 @@ class Sizes:
     naive_operations: float = 3e9
     # Rounds on one shape go on for about this long.
     seconds: float = 1.5
+    # The same in the section on short calls.
+    short_seconds: float = 0.7
     # A run of an approximate method is cancelled after this long.
     time_limit: float = 10
     # The same in the section on time against length, where fft is slow.
@@ -62,6 +64,7 @@ SMOKE = Sizes(
     pairs=2**21,
     naive_operations=1e8,
     seconds=0.05,
+    short_seconds=0.01,
     time_limit=1.5,
     scaling_time_limit=1.5,
 )
