@@ -32,7 +32,8 @@ include(../cmake/programs.cmake)
 
 nanobind_add_module(
   _core NOMINSIZE NB_SUPPRESS_WARNINGS
-  src/attention.cpp src/module.cpp src/stream.cpp src/toeplitz.cpp src/weights.cpp)
+  src/attention.cpp src/module.cpp src/short_path.cpp src/stream.cpp src/toeplitz.cpp
+  src/weights.cpp)
 target_link_libraries(_core PRIVATE fastrope_engine ${CMAKE_DL_LIBS})
 fastrope_own_options(_core)
 target_compile_definitions(_core PRIVATE FASTROPE_VERSION="${SKBUILD_PROJECT_VERSION}")

@@ -12,9 +12,11 @@ from ._attention import merge_attention, plan_attention, rope_attention, rope_at
 from ._build import BuildInfo, build_info
 from ._cache import bound_values, rotate, rotate_at, shift_rotated, write_to_cache
 from ._checks import InstructionSet, Method, Pairing
+from ._drop_in import replace_pytorch_attention, scaled_dot_product_attention
 from ._errors import (
     Cancelled,
     Error,
+    FallbackWarning,
     FormatError,
     InvalidArgument,
     LimitExceeded,
@@ -53,6 +55,7 @@ __all__ = [
     "Cancelled",
     "DynamicNtkScaling",
     "Error",
+    "FallbackWarning",
     "FormatError",
     "Gradients",
     "InstructionSet",
@@ -83,6 +86,7 @@ __all__ = [
     "merge_attention",
     "plan_attention",
     "record_reports",
+    "replace_pytorch_attention",
     "rerope_weights",
     "rope_attention",
     "rope_attention_backward",
@@ -90,6 +94,7 @@ __all__ = [
     "rotate",
     "rotate_at",
     "scaled",
+    "scaled_dot_product_attention",
     "shift_rotated",
     "toeplitz_product",
     "with_interleaved_sections",

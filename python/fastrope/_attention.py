@@ -11,7 +11,7 @@ from ._arrays import Array, ArrayT
 from ._checks import choice, flag
 from ._errors import wrong_type
 from ._options import Options
-from ._pytorch import is_tensor, no_grad, untraced
+from ._pytorch import in_dynamo, is_tensor, no_grad, short_path, untraced
 from ._results import Gradients, Plan, Result
 from ._weights import Weights, check_weights
 
@@ -104,8 +104,13 @@ def rope_attention(
         Cancelled: `progress` returned False.
     """
     check_weights(weights)
-    reports, log_sum_exp = flag("reports", reports), flag("log_sum_exp", log_sum_exp)
+    if reports is not False or log_sum_exp is not False:
+        reports, log_sum_exp = flag("reports", reports), flag("log_sum_exp", log_sum_exp)
     if out is None and is_tensor(q):
+        if not log_sum_exp and not in_dynamo():
+            found = short_path().attend(q, k, v, weights, options, reports)
+            if found is not None:
+                return found
         import fastrope._autograd as autograd  # It imports torch.
 
         if autograd.needs_operator(q, k, v, weights._table, *options.values()):
@@ -168,10 +173,13 @@ def rope_attention_backward(
         raise wrong_type("request", request, "a list of names")
     for name in request:
         choice("an entry of request", name, ("table", "sink_logits"))
+    earlier = None
     if forward is not None:
         _direct.check_result("forward", forward)
+        digests = [(x.error_bound, x.rounding_bound, x.degree) for x in forward.reports]
+        earlier = forward.output, digests, forward.log_sum_exp, forward.log_sum_exp_residual
     built, upstream = weights._native(), (d_output, d_log_sum_exp)
-    return _direct.backward(q, k, v, built, _options.checked(options), upstream, forward, request)
+    return _direct.backward(q, k, v, built, _options.checked(options), upstream, earlier, request)
 
 
 @untraced

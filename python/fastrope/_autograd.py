@@ -103,10 +103,15 @@ def _tokens(name: str, value: Any) -> Tensor:
 
 
 def operator_arguments(
-    q: Tensor, k: Array, v: Array, weights: Weights, options: Mapping[str, Any]
+    q: Tensor,
+    k: Array,
+    v: Array,
+    weights: Weights,
+    options: Mapping[str, Any],
+    falls_back: bool = False,
 ) -> list[Any]:
     given: dict[str, Any] = {"q": _tokens("q", q), "k": _tokens("k", k), "v": _tokens("v", v)}
-    given["weights"] = weights._recipe
+    given["weights"], given["falls_back"] = weights._recipe, falls_back or None
     if weights._table is not None:
         given["table"] = _as_tensor("table", weights._table)
     for name, value in _options.checked(options).items():

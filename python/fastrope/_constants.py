@@ -1,6 +1,7 @@
 """Lets compiled code make ropes, weights and biases, by computing their numbers while it is traced.
 
-torch.compile runs the marked functions once, and keeps their results as constants.
+torch.compile runs the marked functions once, and keeps their results as constants. A fallback to
+PyTorch is noted in that way too, as a graph cannot hold a warning.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import Any
 
 import torch
 
-from . import _recipe, _rotary
+from . import _fallback, _recipe, _rotary
 from ._errors import Error
 
 
@@ -38,3 +39,9 @@ def rope_fields(maker: str, source: str | None, arguments: tuple[Any, ...]) -> t
         return _rotary.run_maker(maker, built, arguments).fields()
     except Error:
         return ()
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator, unused-ignore]
+def note_fallback(reason: str) -> bool:
+    _fallback.note(reason)
+    return True

@@ -1,5 +1,6 @@
 # The compiled module, python/src. It is private, and takes every argument by position.
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +19,8 @@ _Weights: TypeAlias = Rotary | RelativeWeights
 version: str
 compiler: str
 has_fftw: bool
+drowns_floats: float
+drowns_doubles: float
 
 def best_instruction_set() -> InstructionSet: ...
 def borrow_threads_of(library_path: str, /) -> bool: ...
@@ -73,16 +76,31 @@ alibi_with_slopes: Callable[..., LagBias]
 t5: Callable[..., LagBias]
 stream: Callable[..., Stream]
 
+class Outcomes:
+    def reports(self) -> list[_Row]: ...
+    def digests(self) -> _Numbers: ...
+    def log_sums(self) -> _Numbers: ...
+    def residuals(self) -> _Numbers: ...
+
+class ShortPath:
+    def __init__(self, torch: ModuleType, is_traced: Any, recorders: Any, /) -> None: ...
+    # These take the arguments that src/short_path.cpp lists, and return None if they decline them.
+    attend: Callable[..., Any]
+    stand_in: Callable[..., Any]
+    differentiate: Callable[..., Any]
+    def may_have_row_below(self, mask: Any, limit: float, causal: bool, /) -> bool: ...
+
 def attend(
     q: View,
     k: View,
     v: View,
     out: View,
+    is_fresh: bool,
     weights: _Weights,
     options: dict[str, Any],
-    wants_result: bool,
     /,
-) -> _Result | None: ...
+) -> Outcomes: ...
+def restore_outcomes(digests: _Numbers, log_sums: _Numbers, residuals: _Numbers, /) -> Outcomes: ...
 def plan(
     q: View, k: View, v: View, weights: _Weights, options: dict[str, Any], /
 ) -> list[_Row]: ...
@@ -91,7 +109,7 @@ def backward(
     k: View,
     v: View,
     out: View,
-    forward: _Result | None,
+    forward: Outcomes | None,
     d_output: View,
     gradients: tuple[View, ...],
     weights: _Weights,
@@ -100,8 +118,9 @@ def backward(
     of_sink_logits: bool,
     d_log_sum_exp: _Numbers,
     allow_overflow: bool,
+    with_reports: bool,
     /,
-) -> tuple[list[_Row], _Numbers, list[float]]: ...
+) -> tuple[list[_Row] | None, _Numbers, list[float]]: ...
 def merge(out: View, first: _Result, other_out: View, second: _Result, /) -> _Result: ...
 def rotate(x: View, out: View, rope: Rotary, first: int, threads: Threads, /) -> None: ...
 def rotate_at(

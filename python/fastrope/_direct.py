@@ -44,18 +44,41 @@ def check_result(name: str, result: Result[Any]) -> None:
         raise invalid(name, "has no log_sum_exp", "it must come from a call with log_sum_exp=True")
 
 
+def _log_sums(name: str, output: Array, sums: Array, residuals: Array | None) -> list[Any]:
+    """A result's log-sum-exps and their residuals, as the compiled module takes them."""
+    given = {"log_sum_exp": sums, "log_sum_exp_residual": residuals}
+    return [
+        np.zeros(0) if x is None else _arrays.numbers(f"{name}.{part}", x, output.ndim - 1).ravel()
+        for part, x in given.items()
+    ]
+
+
 def _from_result(name: str, result: Result[Any]) -> tuple[View, tuple[Any, ...]]:
     """Its output and the rest, as the compiled module takes them."""
     output = view(f"{name}.output", result.output)
-    axes = result.output.ndim - 1
-    sums = _arrays.numbers(f"{name}.log_sum_exp", result.log_sum_exp, axes)
-    residuals = np.zeros(0)
-    if result.log_sum_exp_residual is not None:
-        residuals = _arrays.numbers(
-            f"{name}.log_sum_exp_residual", result.log_sum_exp_residual, axes
-        )
-    rows = [_results.to_row(report) for report in result.reports]
-    return output, (rows, sums.ravel(), residuals.ravel())
+    sums = _log_sums(name, result.output, result.log_sum_exp, result.log_sum_exp_residual)
+    return output, ([_results.to_row(report) for report in result.reports], *sums)
+
+
+def attend(
+    q: Array,
+    k: Array,
+    v: Array,
+    weights: Any,
+    options: Mapping[str, Any],
+    out: Array | None,
+    log_sum_exp: bool,
+) -> tuple[Array, _core.Outcomes]:
+    """The forward call, which makes no Python object for a head, and records nothing."""
+    inputs = input_views(q, k, v)
+    native = _options.to_native(options, q, k, weights)
+    if log_sum_exp:
+        native["log_sum_exp"] = True
+    is_fresh = out is None
+    if is_fresh:
+        out = _arrays.empty_heads(q, v.shape[-1])
+    target = _arrays.view_of_new(out) if is_fresh else view("out", out, written=True)
+    return out, _core.attend(*inputs, target, is_fresh, weights, native)
 
 
 def forward(
@@ -69,21 +92,13 @@ def forward(
     log_sum_exp: bool = False,
 ) -> Any:
     """Returns a Result if `reports` or `log_sum_exp`, else the output alone."""
-    inputs = input_views(q, k, v)
-    native = _options.to_native(options, q, k, weights)
-    if log_sum_exp:
-        native["log_sum_exp"] = True
-    if out is None:
-        out = _arrays.empty_heads(q, v.shape[-1])
-        target = _arrays.view_of_new(out)
-    else:
-        target = view("out", out, written=True)
-    wants_result = reports or log_sum_exp
-    found = _core.attend(*inputs, target, weights, native, wants_result or _results.is_recording())
-    if found is None:
+    out, outcomes = attend(q, k, v, weights, options, out, log_sum_exp)
+    if not (reports or log_sum_exp or _results.is_recording()):
         return out
-    made = _results.record("forward", found[0])
-    return to_result(out, made, *(found[1:] if log_sum_exp else ())) if wants_result else out
+    made = _results.record("forward", outcomes.reports())
+    if log_sum_exp:
+        return to_result(out, made, outcomes.log_sums(), outcomes.residuals())
+    return Result(out, made) if reports else out
 
 
 def backward(
@@ -93,14 +108,16 @@ def backward(
     weights: Any,
     options: Mapping[str, Any],
     upstream: tuple[Array, ...],
-    earlier: Result[Any] | None,
+    earlier: tuple[Any, ...] | None,
     request: Collection[str],
     *,
-    allow_overflow: bool = False,
+    for_autograd: bool = False,
 ) -> Gradients[Any]:
-    """Runs the forward pass first, unless `earlier` is its result.
+    """Runs the forward pass first, unless `earlier` has its results.
 
-    `upstream` is the gradient by the output, and that by the log-sum-exps or None.
+    Those are the output, the reports' digests, the log-sum-exps and their residuals. `upstream`
+    is the gradient by the output, and that by the log-sum-exps or None. A call `for_autograd`
+    passes an overflow on, and makes reports only for a recorder.
     """
     inputs = input_views(q, k, v)
     d_output, d_log_sums = view("d_output", upstream[0]), np.zeros(0)
@@ -116,7 +133,9 @@ def backward(
         scratch = np.empty((*q.shape[:-1], v.shape[-1]), np.float64 if wide else np.float32)
         output, parts = _arrays.view_of_new(scratch), None
     else:
-        output, parts = _from_result("forward", earlier)
+        output = view("forward.output", earlier[0])
+        digests = np.array(earlier[1], np.float64).ravel()
+        parts = _core.restore_outcomes(digests, *_log_sums("forward", earlier[0], *earlier[2:]))
     for name, given in (("k", k), ("v", v)):
         if storage(given) is not given:
             raise invalid(name, "holds q8_0", "the backward pass needs floating-point numbers")
@@ -134,13 +153,14 @@ def backward(
         of_table,
         of_sinks,
         d_log_sums.ravel(),
-        allow_overflow,
+        for_autograd,
+        not for_autograd or _results.is_recording(),
     )
     return Gradients(
         dq,
         dk,
         dv,
-        _results.record("backward", rows),
+        [] if rows is None else _results.record("backward", rows),
         _arrays.as_kind_of(q, np.ascontiguousarray(d_table)) if of_table else None,
         _arrays.as_kind_of(q, np.array(d_sinks)) if of_sinks else None,
     )

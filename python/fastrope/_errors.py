@@ -25,6 +25,10 @@ class Cancelled(Error, RuntimeError):
     """The progress callback returned False."""
 
 
+class FallbackWarning(UserWarning):
+    """PyTorch computed an attention in fastrope's place. The message says why."""
+
+
 def invalid(name: str, fact: str, rule: str) -> InvalidArgument:
     return InvalidArgument(f"fastrope: {name} {fact}; {rule}")
 

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arrays, _direct, _options, _recipe
+from . import _arrays, _core, _direct, _fallback, _options, _recipe, _results
 from ._errors import InvalidArgument, invalid
 from ._q8 import Q8Array
 from ._registration import below_autograd, register, save, saved
-from ._results import Gradients, Result, report_with
+from ._results import Gradients
 
 _TYPES = {
     "q": "Tensor",
@@ -31,9 +31,13 @@ _TYPES = {
     **{name: f"{kind}?" for name, (_, kind) in _options.SCALARS.items()},
     # torch.jit.trace follows a length only as a tensor.
     **{f"{name}_tensor": "Tensor?" for name in _options.LAGS},
+    # Whether PyTorch computes a call whose input is not finite. Its gradients are then all NaN.
+    "falls_back": "bool?",
 }
 ARGUMENTS = tuple(_TYPES)
-_RESULTS = ("output", "log_sum_exp", "residual", "bounds")  # The last has two for each head.
+# A digest is what the backward pass reads of a head's report: its two bounds and its degree.
+_RESULTS = ("output", "log_sum_exp", "residual", "digests")
+_DIGEST_SIZE = 3
 _DIFFERENTIABLE = ("q", "k", "v", "table", "sink_logits")
 _BACKWARD_TYPES = {
     "d_output": "Tensor?",
@@ -55,6 +59,7 @@ def _cache(tensor: Tensor) -> Any:
 def _unpack(given: dict[str, Any]) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
     """q, k, v, the weights and the options, as the direct calls take them."""
     options = {name: given[name] for name in ARGUMENTS if given[name] is not None}
+    options.pop("falls_back", None)
     q, k, v = options.pop("q"), _cache(options.pop("k")), _cache(options.pop("v"))
     weights = _recipe.build(options.pop("weights"), options.pop("table", None))
     if "bias" in options:
@@ -63,21 +68,36 @@ def _unpack(given: dict[str, Any]) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
     return q, k, v, weights, {name.removesuffix("_tensor"): x for name, x in options.items()}
 
 
+def results_of(output: Tensor, outcomes: _core.Outcomes) -> tuple[Tensor, ...]:
+    """The _RESULTS of a forward call."""
+    rows = tuple(output.shape[:-1])
+    arrays = outcomes.log_sums().reshape(rows), outcomes.residuals().reshape(rows)
+    return output, *map(torch.from_numpy, (*arrays, outcomes.digests().reshape(-1, _DIGEST_SIZE)))
+
+
 def _forward(given: dict[str, Any]) -> tuple[Tensor, ...]:
     q, k, v, weights, options = _unpack(given)
     if progress.get() is not None:
         options["progress"] = progress.get()
-    result = _direct.forward(q, k, v, weights, options, log_sum_exp=True)
-    bounds = np.array([(report.error_bound, report.rounding_bound) for report in result.reports])
-    as_tensor = torch.from_numpy(bounds.reshape(len(bounds), 2))
-    return result.output, result.log_sum_exp, result.log_sum_exp_residual, as_tensor
+    try:
+        output, outcomes = _direct.attend(q, k, v, weights, options, None, True)
+    except InvalidArgument:
+        if not given["falls_back"] or _fallback.is_finite(q, k, v, options):
+            raise
+        _fallback.note(_fallback.NOT_FINITE)
+        output, *others = _forward_shapes(given)
+        output.copy_(_fallback.attend(q, k, v, options))
+        return output, *(x.fill_(torch.nan) for x in others)
+    if _results.is_recording():
+        _results.record("forward", outcomes.reports())
+    return results_of(output, outcomes)
 
 
 def _forward_shapes(given: dict[str, Any]) -> tuple[Tensor, ...]:
     q, starts = given["q"], given["query_starts"]
     batch, heads = (1, 1, *q.shape[:-2])[-2:]
     sequences = batch if starts is None else starts.shape[0] - 1
-    shapes = q.shape[:-1], q.shape[:-1], (sequences * heads, 2)
+    shapes = q.shape[:-1], q.shape[:-1], (sequences * heads, _DIGEST_SIZE)
     output = _arrays.empty_heads(q, _cache(given["v"]).shape[-1])
     return output, *(q.new_empty(shape, dtype=torch.float64) for shape in shapes)
 
@@ -108,15 +128,15 @@ def _past_refusal(
 
 def _backward(given: dict[str, Any]) -> tuple[Tensor, ...]:
     q, k, v, weights, options = _unpack(given)
-    output, log_sum_exp, residual, bounds = (given[name] for name in _RESULTS)
-    # The backward pass reads nothing of the forward call's reports but their bounds.
-    reports = [report_with(error, rounding) for error, rounding in bounds.tolist()]
-    earlier = Result(output, reports, log_sum_exp, residual)
+    output, log_sum_exp, residual, digests = (given[name] for name in _RESULTS)
+    if given["falls_back"] and digests.isnan().any():
+        return tuple(x.fill_(torch.nan) for x in _backward_shapes(given))
+    earlier = output, _arrays.numbers("digests", digests, 2), log_sum_exp, residual
     request = [name for name in ("table", "sink_logits") if given[f"of_{name}"]]
 
     def differentiate(*upstream: Any) -> Gradients[Tensor]:
         return _direct.backward(
-            q, k, v, weights, options, upstream, earlier, request, allow_overflow=True
+            q, k, v, weights, options, upstream, earlier, request, for_autograd=True
         )
 
     d_output = given["d_output"]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import re
 import sys
 from collections.abc import Callable
@@ -40,8 +41,10 @@ def no_grad() -> Any:
 
 def in_dynamo() -> bool:
     """Whether this code is not being run, but read by the front end of torch.compile."""
-    ask = getattr(getattr(loaded_torch(), "compiler", None), "is_dynamo_compiling", None)
-    return ask is not None and ask()
+    try:
+        return sys.modules["torch"].compiler.is_dynamo_compiling()  # type: ignore[no-any-return]
+    except (KeyError, AttributeError):  # It is not loaded, or is too old to have that.
+        return False
 
 
 def is_traced() -> bool:
@@ -69,3 +72,11 @@ def untraced(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, 
     # torch.compile limits how often it compiles one code object, so each wrapper gets its own.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
     return functools.wraps(function)(wrapper)
+
+
+@functools.cache
+def short_path() -> Any:
+    """The module _short_path, which imports torch. An import statement takes longer than this."""
+    importlib.import_module("torch")
+    check_version()
+    return importlib.import_module("fastrope._short_path")

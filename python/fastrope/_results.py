@@ -80,9 +80,11 @@ class Call:
 
     kind: Literal["forward", "backward"]
     reports: list[Report]
+    #: Why PyTorch computed it in fastrope's place, if it did. There are then no reports.
+    fallback: str | None = None
 
 
-_recorders: ContextVar[tuple[list[Call], ...]] = ContextVar("fastrope.recorders", default=())
+recorders: ContextVar[tuple[list[Call], ...]] = ContextVar("fastrope.recorders", default=())
 
 
 @contextmanager
@@ -96,23 +98,28 @@ def record_reports() -> Iterator[list[Call]]:
         print(max(report.error_bound for call in calls for report in call.reports))
     """
     calls: list[Call] = []
-    token = _recorders.set((*_recorders.get(), calls))
+    token = recorders.set((*recorders.get(), calls))
     try:
         yield calls
     finally:
-        _recorders.reset(token)
+        recorders.reset(token)
 
 
 def is_recording() -> bool:
-    return bool(_recorders.get())
+    return bool(recorders.get())
 
 
 def record(kind: Literal["forward", "backward"], rows: list[tuple[Any, ...]]) -> list[Report]:
     """Makes Reports of the compiled module's tuples, and tells the recorders."""
     reports = [to_report(row) for row in rows]
-    for calls in _recorders.get():
+    for calls in recorders.get():
         calls.append(Call(kind, list(reports)))
     return reports
+
+
+def record_fallback(kind: Literal["forward", "backward"], reason: str) -> None:
+    for calls in recorders.get():
+        calls.append(Call(kind, [], reason))
 
 
 def to_report(row: tuple[Any, ...]) -> Report:

@@ -1,4 +1,8 @@
-"""Which tensors the compiled module may read. Every tensor's address comes from `address_of`."""
+"""Which tensors the compiled module may read.
+
+Every tensor's address comes from `address_of`, or on the short path from src/tensors.hpp, which
+checks the same.
+"""
 
 import sys
 from typing import Any
@@ -45,10 +49,14 @@ def no_gradient(name: str) -> Exception:
     return invalid(name, "requires a gradient", "this call computes none for it, so detach it")
 
 
-def check_no_tangent(name: str, tensor: Any) -> None:
+def has_tangent(tensor: Any) -> bool:
     forward_ad = loaded_torch().autograd.forward_ad
     may_have = getattr(forward_ad, "_current_level", 0) >= 0  # only a shortcut
-    if may_have and forward_ad.unpack_dual(tensor).tangent is not None:
+    return may_have and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def check_no_tangent(name: str, tensor: Any) -> None:
+    if has_tangent(tensor):
         raise invalid(name, "has a tangent", "fastrope has no forward-mode derivatives")
 
 

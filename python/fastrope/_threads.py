@@ -21,7 +21,7 @@ _DEFAULT_THREADS = _threads_from_environment()
 
 
 @functools.cache
-def _borrow_threads() -> bool:
+def borrow_threads() -> bool:
     return _core.borrow_threads_of(loaded_torch()._C.__file__)
 
 
@@ -33,4 +33,4 @@ def threads_for(array: object, threads: object = None) -> Threads:
         return count or _DEFAULT_THREADS, False
     # This also passes PyTorch's count on to OpenMP, if the calling thread is new.
     followed: int = torch_threads()
-    return count or followed, is_tensor(array) and _borrow_threads()
+    return count or followed, is_tensor(array) and borrow_threads()

@@ -17,9 +17,11 @@ import torch
 import transformers
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ._core import drowns_floats
 from ._errors import invalid
 from ._options import Options
 from ._pytorch import is_traced
+from ._stand_in import without_drowned_queries
 from ._transformers_lazy import LazyMask
 from ._transformers_pattern import Pattern
 
@@ -35,8 +37,6 @@ _BIDIRECTIONAL = getattr(masking_utils, "bidirectional_mask_function", None)
 _TWO_SIDED_WINDOW = getattr(masking_utils, "sliding_window_bidirectional_mask_function", None)
 _CUTS_MASKS = "q_length" not in inspect.signature(masking_utils.sdpa_mask).parameters
 
-# Near this number, floats are 64 apart. Some models mask with it instead of with the lowest.
-_DROWNS_LOGITS = -1e9
 _NEVER_SKIP = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
 
 # The pattern of each mask that was made for a tracer, and the count of writes to it at that time.
@@ -194,21 +194,17 @@ def mask_options(mask: torch.Tensor, m: int, n: int) -> Options:
 
 
 def as_in_pytorch(query: torch.Tensor, terms: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """A query and an additive mask on which the lowest number acts as it does in PyTorch.
-
-    fastrope adds any finite term exactly, whereas PyTorch's sum loses the logit to rounding.
-    """
+    """A query and an additive mask on which the lowest number acts as it does in PyTorch."""
     extents = zip(terms.shape[-2::-1], query.shape[-2::-1], strict=False)
     fits = 2 <= terms.ndim <= 4 and all(ours == 1 or ours == theirs for ours, theirs in extents)
     if not (fits and terms.is_floating_point() and terms.numel()):
-        return query, terms  # rope_attention says what is wrong, if anything is.
-    lowest, largest = torch.finfo(terms.dtype).min, terms.amax(-1, keepdim=True)
-    # A row with only such terms, as a padding token has, is then a plain average of the values.
-    query = query.masked_fill(largest <= max(lowest, _DROWNS_LOGITS), 0)
-    # In any other row those keys have no weight. Under -inf they are not even read, which spares
+        return query, terms  # The attention says what is wrong, if anything is.
+    lowest = torch.finfo(terms.dtype).min
+    query = without_drowned_queries(query, terms, max(lowest, drowns_floats))
+    # Beside a larger term, such a key has no weight. Under -inf it is not even read, which spares
     # the empty slots of a static cache. A mask of many rows is not worth copying for that.
     if terms.shape[-2] == 1:
-        terms = terms.masked_fill(terms < largest + lowest / 2, -torch.inf)
+        terms = terms.masked_fill(terms < terms.amax(-1, keepdim=True) + lowest / 2, -torch.inf)
     return query, terms
 
 

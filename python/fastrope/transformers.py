@@ -6,7 +6,6 @@ model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="fastrope
 fastrope.transformers.set_tolerance(model, 1e-2)  # Exact without this.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from inspect import isfunction, unwrap
@@ -15,8 +14,8 @@ from typing import Any
 import torch
 import transformers
 
-from . import Call, Options, Rotary, rope_attention
-from ._checks import real
+from . import Call, Options, _stand_in, record_reports
+from ._checks import non_negative
 from ._errors import invalid, wrong_type
 from ._transformers_masks import (
     as_in_pytorch,
@@ -31,8 +30,6 @@ __all__ = ["record_layers", "set_tolerance"]
 
 _NAME = "fastrope"
 _LOOKUPS = {"ALL_ATTENTION_FUNCTIONS", "get_interface"}
-# Models rotate Q and K themselves, before their cache.
-_NO_ROTATION = Rotary.none()
 
 # The arguments of some models' attention that change its result, and that fastrope does not take.
 _UNSUPPORTED = {
@@ -52,9 +49,7 @@ def set_tolerance(model: torch.nn.Module, tolerance: float) -> None:
     `model` may be a whole model or any part of one, such as a layer. `save_pretrained` does not
     keep the tolerance. Raises InvalidArgument if no attention in `model` is fastrope's.
     """
-    tolerance = real("tolerance", tolerance)
-    if not 0 <= tolerance < math.inf:
-        raise invalid("tolerance", f"is {tolerance}", "it must be finite and at least 0")
+    tolerance = non_negative("tolerance", tolerance)
     _check_uses_fastrope(model)
     for module in model.modules():
         module._fastrope_tolerance = tolerance
@@ -102,9 +97,7 @@ def _check_uses_fastrope(model: torch.nn.Module) -> None:
         raise invalid("the model's attn_implementation", f"is {found}", f'it must be "{_NAME}"')
 
 
-def _refuse_unsupported(module: torch.nn.Module, dropout: float, others: dict[str, Any]) -> None:
-    if dropout:
-        raise invalid("dropout", f"is {dropout}", "it must be 0: call eval(), or change the config")
+def _refuse_unsupported(module: torch.nn.Module, others: dict[str, Any]) -> None:
     by_config = getattr(getattr(module, "config", None), "output_attentions", False)
     if others.get("output_attentions", by_config):
         raise invalid("output_attentions", "is True", 'only "eager" attention forms the weights')
@@ -132,9 +125,10 @@ def _attention(
     value: torch.Tensor,
     plain_mask: torch.Tensor | None,
     bias: torch.Tensor | None,
+    dropout: float,
     **options: Any,
 ) -> Any:
-    """`rope_attention` with a mask that is a plain tensor, and a position bias."""
+    """Attention with a plain mask and a position bias. The model has rotated Q and K itself."""
     if plain_mask is not None:
         options.update(mask_options(plain_mask, query.shape[2], key.shape[2]))
     if bias is not None:
@@ -142,7 +136,7 @@ def _attention(
         options["additive_mask"] = bias if terms is None else bias + terms
     if (terms := options.get("additive_mask")) is not None:
         query, options["additive_mask"] = as_in_pytorch(query, terms)
-    return rope_attention(query, key, value, _NO_ROTATION, **options)
+    return _stand_in.attend(query, key, value, options, dropout)
 
 
 # torch.compile first reads a model's code, and only then runs its operations in order. Whether
@@ -151,12 +145,13 @@ torch.compiler.allow_in_graph(_attention)
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
-def _recorded_attention(module: torch.nn.Module, *tensors: Any, **options: Any) -> torch.Tensor:
-    result = _attention(*tensors, reports=True, **options)
+def _recorded_attention(module: torch.nn.Module, *arguments: Any, **options: Any) -> torch.Tensor:
+    with record_reports() as calls:
+        output = _attention(*arguments, **options)
     for names, layers in list(_recorders.values()):
         if module in names:
-            layers.setdefault(names[module], []).append(Call("forward", result.reports))
-    return result.output
+            layers.setdefault(names[module], []).extend(calls)
+    return output
 
 
 def _attend(
@@ -177,9 +172,7 @@ def _attend(
 
     `others` holds whatever the model's caller passed. A `sliding_window` there is in the mask too.
     """
-    _refuse_unsupported(module, dropout, others)
-    if position_bias is not None and position_bias.requires_grad and torch.is_grad_enabled():
-        raise invalid("position_bias", "needs a gradient", "freeze it, or use torch.no_grad()")
+    _refuse_unsupported(module, others)
     batch, _, m, _ = query.shape
     mask, options = without_laziness(attention_mask, m, key.shape[2])
     # Only if the model has not asked us for a mask does the layer's word count, as in `sdpa`.
@@ -190,16 +183,19 @@ def _attend(
     if (starts := others.get("cu_seq_lens_q")) is not None:
         check_packing(starts, options.get("mask", mask), batch, m)
     options["tolerance"] = getattr(module, "_fastrope_tolerance", 0.0)
-    options["scale"], options["soft_cap"], options["sink_logits"] = scaling, softcap, s_aux
+    options["scale"], options["soft_cap"] = scaling, softcap
+    if s_aux is not None:
+        options["sink_logits"] = s_aux
     if scaling is None and hasattr(module, "scale_attn_by_inverse_layer_idx"):
         options.update(_gpt2_options(module, mask, query.shape[3]))
     if batch == 1 < key.shape[0]:  # Learned queries, which a batch shares.
         query = query.expand(key.shape[0], -1, -1, -1)
 
+    arguments = query, key, value, mask, position_bias, dropout
     if _recorders:
-        output = _recorded_attention(module, query, key, value, mask, position_bias, **options)
+        output = _recorded_attention(module, *arguments, **options)
     else:
-        output = _attention(query, key, value, mask, position_bias, **options)
+        output = _attention(*arguments, **options)
     return output.transpose(1, 2).contiguous(), None
 
 

@@ -4,6 +4,9 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <algorithm>
+#include <climits>
+#include <cmath>
 #include <optional>
 #include <string>
 #include <utility>
@@ -16,30 +19,15 @@
 #include "fastrope/attention/cache.hpp"
 #include "fastrope/core/checks.hpp"
 #include "options.hpp"
+#include "problem.hpp"
 #include "threads.hpp"
 
 namespace fastrope::python {
 namespace {
 
-/// The arguments that the forward call, the plan and the backward call share.
-struct Problem {
-  Problem(const View& q, const View& k, const View& v, nb::handle given_weights,
-          const nb::dict& given_options)
-      : Q(to_view(q)),
-        K(to_view(k)),
-        V(to_view(v)),
-        weights(to_weights(given_weights)),
-        options(to_options(given_options)) {}
-
-  ConstTensorView Q, K, V;
-  WeightsRef weights;
-  Options options;
-};
-
-nb::list to_list(const std::vector<Report>& reports) {
-  nb::list list;
-  for (const Report& report : reports) list.append(to_fields(report));
-  return list;
+Problem to_problem(const View& q, const View& k, const View& v, nb::handle weights,
+                   const nb::dict& options) {
+  return {to_view(q), to_view(k), to_view(v), weights, to_options(options)};
 }
 
 /// The inverse of to_fields, with the method and the instruction set as numbers.
@@ -55,7 +43,7 @@ Report to_report(nb::handle fields) {
 
 /// (reports, log-sum-exps, their residuals)
 nb::tuple to_tuple(BatchResult result) {
-  return nb::make_tuple(to_list(result.reports), std::move(result.log_sum_exp),
+  return nb::make_tuple(to_rows(result.reports), std::move(result.log_sum_exp),
                         std::move(result.log_sum_exp_residual));
 }
 
@@ -67,20 +55,56 @@ BatchResult to_result(const nb::tuple& parts) {
   return result;
 }
 
-nb::object attend(const View& q, const View& k, const View& v, const View& out, nb::handle weights,
-                  const nb::dict& options, bool wants_result) {
-  const Problem given(q, k, v, weights, options);
-  const TensorView output = to_view(out);
-  BatchResult result = without_gil([&] {
-    return batched_rope_attention(given.Q, given.K, given.V, output, given.weights, given.options);
-  });
-  if (!wants_result) return nb::none();
-  return to_tuple(std::move(result));
+/// A backward call reads three numbers of each forward report: its error bound, its rounding bound
+/// and its degree. They are the report's digest, which an operator can keep in a tensor.
+constexpr std::size_t digest_size = 3;
+
+Eigen::VectorXd digests_of(const detail::Outcomes& outcomes) {
+  Eigen::VectorXd digests(digest_size * outcomes.reports.size());
+  Index at = 0;
+  for (const Report& report : outcomes.reports) {
+    digests[at++] = report.error_bound;
+    digests[at++] = report.rounding_bound;
+    digests[at++] = report.degree;
+  }
+  return digests;
+}
+
+/// Outcomes as far as a backward call needs them.
+detail::Outcomes restore_outcomes(const Numbers& digests, const Numbers& log_sums,
+                                  const Numbers& residuals) {
+  detail::Outcomes outcomes{std::vector<Report>(digests.size() / digest_size), {}, {}};
+  std::size_t at = 0;
+  for (Report& report : outcomes.reports) {
+    report.error_bound = digests(at++);
+    report.rounding_bound = digests(at++);
+    const double degree = digests(at++);
+    report.degree = std::abs(degree) <= INT_MAX ? static_cast<int>(degree) : 0;
+  }
+  const auto fill = [](detail::Buffer<double>& buffer, const Numbers& numbers) {
+    buffer.resize(static_cast<Index>(numbers.size()));
+    std::copy_n(numbers.data(), numbers.size(), buffer.data());
+  };
+  fill(outcomes.log_sums, log_sums);
+  fill(outcomes.residuals, residuals);
+  return outcomes;
+}
+
+template <auto member>
+Eigen::VectorXd copy_of(const detail::Outcomes& outcomes) {
+  Eigen::VectorXd copy;
+  detail::copy_to(copy, outcomes.*member);
+  return copy;
+}
+
+detail::Outcomes attend(const View& q, const View& k, const View& v, const View& out, bool is_fresh,
+                        nb::handle weights, const nb::dict& options) {
+  return to_problem(q, k, v, weights, options).attend(to_view(out), is_fresh);
 }
 
 nb::list plan(const View& q, const View& k, const View& v, nb::handle weights,
               const nb::dict& options) {
-  const Problem given(q, k, v, weights, options);
+  const Problem given = to_problem(q, k, v, weights, options);
   const std::vector<Plan> plans = without_gil([&] {
     return plan_batched_attention(given.Q, given.K, given.V, given.weights, given.options);
   });
@@ -89,13 +113,13 @@ nb::list plan(const View& q, const View& k, const View& v, nb::handle weights,
   return list;
 }
 
-/// Without `forward`, it runs the forward pass into `out` first.
+/// Without `forward`, it runs the forward pass into `out` first. The gradients must be fresh.
 nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
-                   const std::optional<nb::tuple>& forward, const View& d_output,
+                   const std::optional<const detail::Outcomes*>& forward, const View& d_output,
                    const nb::tuple& gradients, nb::handle weights, const nb::dict& options,
                    bool of_table, bool of_sink_logits, const Numbers& d_log_sum_exp,
-                   bool allow_overflow) {
-  const Problem given(q, k, v, weights, options);
+                   bool allow_overflow, bool with_reports) {
+  const Problem given = to_problem(q, k, v, weights, options);
   const TensorView output = to_view(out);
   const ConstTensorView dO = to_view(d_output);
   const GradientViews views{to_view(gradients[0]), to_view(gradients[1]), to_view(gradients[2])};
@@ -103,18 +127,15 @@ nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
                                 of_sink_logits,
                                 {d_log_sum_exp.data(), d_log_sum_exp.data() + d_log_sum_exp.size()},
                                 allow_overflow};
-  const BatchResult result = forward ? to_result(*forward) : BatchResult();
-  BatchGradients found = without_gil([&] {
-    if (forward) {
-      return batched_rope_attention_backward(given.Q, given.K, given.V, output, result, dO, views,
-                                             given.weights, given.options, request);
-    }
-    constexpr unsigned parts = detail::kernel_part::gradients | detail::kernel_part::narrow_caches;
-    return detail::gradients_of(detail::attend_and_differentiate(
-        detail::engine_tools<WeightsRef, parts>(), given.Q, given.K, given.V, output, dO, views,
-        given.weights, given.options, request));
-  });
-  return nb::make_tuple(to_list(found.reports), std::move(found.d_table), found.d_sink_logits);
+  const auto both_passes = [&] {
+    return detail::attend_and_differentiate(Problem::tools(), given.Q, given.K, given.V, output, dO,
+                                            views, given.weights, given.options, request);
+  };
+  BatchGradients found =
+      detail::gradients_of(forward ? given.differentiate(output, **forward, dO, views, request)
+                                   : without_gil(both_passes));
+  return nb::make_tuple(rows_if(with_reports, found.reports), std::move(found.d_table),
+                        found.d_sink_logits);
 }
 
 nb::tuple merge(const View& out, const nb::tuple& first, const View& other_out,
@@ -168,7 +189,13 @@ void check_limits(const char* name, const View& view, int holds) {
 
 void bind_attention(nb::module_& module) {
   using List = const std::vector<Index>&;
+  nb::class_<detail::Outcomes>(module, "Outcomes")
+      .def("reports", [](const detail::Outcomes& outcomes) { return to_rows(outcomes.reports); })
+      .def("digests", digests_of)
+      .def("log_sums", copy_of<&detail::Outcomes::log_sums>)
+      .def("residuals", copy_of<&detail::Outcomes::residuals>);
   module.def("attend", attend)
+      .def("restore_outcomes", restore_outcomes)
       .def("plan", plan)
       .def("backward", backward)
       .def("merge", merge)

@@ -29,6 +29,7 @@ using Indices = nb::ndarray<const Index, nb::ndim<1>, nb::c_contig>;
 using Table = RelativeWeights<double>;
 
 void bind_attention(nb::module_& module);
+void bind_short_path(nb::module_& module);
 void bind_stream(nb::module_& module);
 void bind_toeplitz(nb::module_& module);
 void bind_weights(nb::module_& module);

@@ -53,6 +53,7 @@ void bind_module(nb::module_& module) {
   module.def("borrow_threads_of", borrow_threads_of);
   bind_weights(module);
   bind_attention(module);
+  bind_short_path(module);
   bind_stream(module);
   bind_toeplitz(module);
 }

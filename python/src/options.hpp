@@ -44,10 +44,13 @@ void set(Options& options, nb::handle value) {
   assign(options.*member, value);
 }
 
-inline void set_threads(Options& options, nb::handle threads) {
-  Threading threading = threading_for(nb::borrow<Threads>(threads));
+inline void set_threading(Options& options, Threading threading) {
   options.threads = threading.threads;
   options.parallel_for = std::move(threading.parallel_for);
+}
+
+inline void set_threads(Options& options, nb::handle threads) {
+  set_threading(options, threading_for(nb::borrow<Threads>(threads)));
 }
 
 inline void raise_pending_signal() {
@@ -81,8 +84,7 @@ class SignalWatch {
   Clock::time_point next_look_ = Clock::now() + interval;
 };
 
-/// The result refers to the dictionary's values.
-inline Options to_options(const nb::dict& given) {
+inline void set_option(Options& options, std::string_view name, nb::handle value) {
   static const std::unordered_map<std::string_view, void (*)(Options&, nb::handle)> setters{
       {"causal", set<&Options::causal>},
       {"tolerance", set<&Options::tolerance>},
@@ -111,11 +113,14 @@ inline Options to_options(const nb::dict& given) {
       {"key_starts", set<&Options::key_starts>},
       {"query_lengths", set<&Options::query_lengths>},
       {"page_table", set<&Options::page_table>}};
+  setters.at(name)(options, value);
+}
+
+/// The result refers to the dictionary's values.
+inline Options to_options(const nb::dict& given) {
   Options options;
   for (const auto [name, value] : given)
-    setters.at(nb::cast<std::string_view>(name))(options, value);
-  // The shapes do not tell how long a call lasts, as its numbers may turn out to need long double.
-  if (!options.progress) options.progress = SignalWatch();
+    set_option(options, nb::cast<std::string_view>(name), value);
   return options;
 }
 

@@ -58,17 +58,20 @@ inline void run_on_openmp(const OpenMp& openmp, int count, const std::function<v
 
 /// Only a call on tensors borrows. Once PyTorch's threads have started, its operations hang in a
 /// forked child, and a program that gave us only NumPy's arrays has no reason to expect that.
-inline Threading threading_for(const Threads& given) {
-  const auto threads = nb::cast<Index>(given[0]);
+inline Threading threading_for(Index threads, bool borrows) {
   detail::require_between("threads", threads, 0, limits::threads);
   Threading threading;
   threading.threads = static_cast<int>(threads);
-  if (nb::cast<bool>(given[1]) && borrowed_openmp.parallel != nullptr) {
+  if (borrows && borrowed_openmp.parallel != nullptr) {
     threading.parallel_for = [openmp = borrowed_openmp](int count, const auto& job) {
       run_on_openmp(openmp, count, job);
     };
   }
   return threading;
+}
+
+inline Threading threading_for(const Threads& given) {
+  return threading_for(nb::cast<Index>(given[0]), nb::cast<bool>(given[1]));
 }
 
 }  // namespace fastrope::python

@@ -78,7 +78,7 @@ def check(model, run):
     """`run` gives the same under fastrope as under `eager`, and plain averaging does not."""
     with record_layers(model) as layers:
         ours = run()
-    assert layers
+    assert any(call.reports for calls in layers.values() for call in calls)
     theirs = under("eager", model, run)
     size = theirs.abs().max()
     assert (ours - theirs).abs().max() < 1e-4 * size
@@ -90,11 +90,11 @@ def calls(monkeypatch):
     """The keys and the options of each call to fastrope."""
     seen = []
 
-    def spy(q, k, v, weights, **options):
+    def spy(q, k, v, options, dropout, attend=fastrope._stand_in.attend):
         seen.append(options | {"k": k})
-        return fastrope.rope_attention(q, k, v, weights, **options)
+        return attend(q, k, v, options, dropout)
 
-    monkeypatch.setattr(fastrope.transformers, "rope_attention", spy)
+    monkeypatch.setattr(fastrope._stand_in, "attend", spy)
     return seen
 
 
@@ -227,8 +227,37 @@ def test_encoder_and_decoder_with_a_position_bias():
     with torch.no_grad(), record_layers(ours) as layers:
         torch.testing.assert_close(ours(**inputs)[0], theirs(**inputs)[0], atol=1e-4, rtol=0)
     assert len(layers) == 3
-    with pytest.raises(fastrope.InvalidArgument, match="position_bias needs a gradient"):
-        ours(**inputs)
+    with record_layers(ours) as layers:
+        for model in ours, theirs:
+            model(**inputs)[0][..., 0].sum().backward()
+    assert "needs a gradient" in next(iter(layers.values()))[0].fallback
+    for own, other in zip(ours.parameters(), theirs.parameters(), strict=True):
+        torch.testing.assert_close(own.grad, other.grad, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name", ["llama", "mistral", "gemma2", "gpt_oss", pytest.param("bert", marks=needs_version_5)]
+)
+def test_dropout_goes_to_pytorch_with_every_option(name):
+    setting = "attention_probs_dropout_prob" if name == "bert" else "attention_dropout"
+    model, inputs = build(name, **{setting: 0.25}).train(), batch("right")
+
+    def run():
+        torch.manual_seed(2)  # Both then drop the same weights.
+        return model(**inputs)[0][inputs["attention_mask"].bool()]
+
+    with record_layers(model) as layers:
+        ours = run()
+    assert {call.fallback for calls in layers.values() for call in calls} == {"dropout is not 0"}
+    torch.testing.assert_close(ours, under("eager", model, run), atol=1e-3, rtol=0)
+    assert (ours - model.eval()(**inputs)[0][inputs["attention_mask"].bool()]).abs().max() > 0.1
+
+
+def test_nan_is_passed_on():
+    model = build("llama")
+    with torch.no_grad():
+        model.model.layers[0].self_attn.v_proj.weight[0, 0] = torch.nan
+    assert model(**batch("none")).logits.isnan().all()
 
 
 @torch.no_grad()
@@ -296,13 +325,11 @@ def test_records_each_step_of_its_own_model_until_the_block_ends():
 
 
 def test_refusals():
-    model = build("llama", attention_dropout=0.1)
+    model = build("llama")
     with pytest.raises(fastrope.InvalidArgument, match="output_attentions is True"):
         model(**batch(), output_attentions=True)
     with pytest.raises(fastrope.InvalidArgument, match="indices is given"):
         model(**batch(), indices=torch.zeros(1))
-    with pytest.raises(fastrope.InvalidArgument, match=r"dropout is 0\.1"):
-        model.train()(**batch())
     for tolerance in -1, float("nan"), float("inf"):
         with pytest.raises(fastrope.InvalidArgument, match=f"tolerance is {tolerance}"):
             set_tolerance(model, tolerance)

@@ -1,0 +1,79 @@
+// The arguments that the forward call, the plan and the backward call share, and their way to the
+// engine.
+#pragma once
+
+#include <algorithm>
+#include <utility>
+#include <vector>
+
+#include "binding.hpp"
+#include "fastrope/attention/backward.hpp"
+#include "fastrope/attention/batched.hpp"
+#include "options.hpp"
+
+namespace fastrope::python {
+
+struct Problem {
+  Problem(const ConstTensorView& q, const ConstTensorView& k, const ConstTensorView& v,
+          nb::handle given_weights, Options given_options)
+      : Q(q), K(k), V(v), weights(to_weights(given_weights)), options(std::move(given_options)) {
+    const bool is_short = nb::isinstance<Rotary>(given_weights) && has_little_work();
+    if (!options.progress && !is_short) options.progress = SignalWatch();
+  }
+
+  static detail::Tools tools() { return detail::engine_tools<WeightsRef, ~0U>(); }
+
+  /// If the output `is_fresh`, it has just been allocated, and is dropped on an exception.
+  detail::Outcomes attend(const TensorView& output, bool is_fresh) const {
+    return without_gil(
+        [&] { return detail::attend_batch(tools(), Q, K, V, output, is_fresh, weights, options); });
+  }
+
+  /// The gradients must be fresh.
+  detail::GradientOutcomes differentiate(const ConstTensorView& output,
+                                         const detail::Outcomes& forward, const ConstTensorView& dO,
+                                         const GradientViews& gradients,
+                                         const GradientRequest& request) const {
+    const bool has_residuals = forward.residuals.size() == forward.log_sums.size();
+    const detail::OutcomesView earlier{forward.reports, forward.log_sums.size(),
+                                       forward.log_sums.data(),
+                                       has_residuals ? forward.residuals.data() : nullptr};
+    return without_gil([&] {
+      return detail::differentiate_batch(tools(), Q, K, V, output, earlier, dO, gradients, true,
+                                         weights, options, request);
+    });
+  }
+
+  ConstTensorView Q, K, V;
+  WeightsRef weights;
+  Options options;
+
+ private:
+  /// Whether the call ends before anyone would miss an answer to Ctrl-C. This is an estimate for
+  /// the worst case, where its numbers need long double: about 5 ns a product, so 0.3 s in all.
+  bool has_little_work() const {
+    constexpr double most_products = 6e7;
+    constexpr Index products_in_an_exponential = 32;
+    if (options.method != Method::automatic || !options.page_table.empty()) return false;
+    const Shape& q = Q.shape();
+    auto products =
+        static_cast<double>(q.coordinates + V.shape().coordinates + products_in_an_exponential);
+    for (const Index extent : {q.batch, q.heads, q.tokens, K.shape().tokens})
+      products *= static_cast<double>(std::max<Index>(extent, 1));
+    return products <= most_products;
+  }
+};
+
+/// The fields of each report.
+inline nb::list to_rows(const std::vector<Report>& reports) {
+  nb::list list;
+  for (const Report& report : reports) list.append(to_fields(report));
+  return list;
+}
+
+/// The same, or None, since a tuple for each head can take longer than the head itself.
+inline nb::object rows_if(bool is_wanted, const std::vector<Report>& reports) {
+  return is_wanted ? nb::object(to_rows(reports)) : nb::none();
+}
+
+}  // namespace fastrope::python
