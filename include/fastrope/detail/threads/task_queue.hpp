@@ -2,10 +2,9 @@
 #pragma once
 
 #include <atomic>
-#include <cfenv>
 #include <exception>
 
-#include "fastrope/detail/config.hpp"
+#include "fastrope/detail/arithmetic.hpp"
 
 namespace fastrope::detail {
 
@@ -28,15 +27,14 @@ class TaskRef {
 /// Hands out tasks in order, and keeps the first exception. No task starts after that.
 class TaskQueue {
  public:
-  TaskQueue(Index tasks, TaskRef body) : tasks_(tasks), body_(body) { std::fegetenv(&arithmetic_); }
+  TaskQueue(Index tasks, TaskRef body) : tasks_(tasks), body_(body) {}
 
   /// Runs tasks until none is left, or until `*pause` is set at the end of one. They get the
   /// rounding mode and the treatment of subnormals of the thread that made the queue, so that a
   /// result does not depend on whose thread this is.
   [[gnu::noinline]] void drain(int worker, const std::atomic<bool>* pause = nullptr) noexcept {
-    std::fenv_t own_arithmetic;
-    std::fegetenv(&own_arithmetic);
-    std::fesetenv(&arithmetic_);
+    const ArithmeticState own_arithmetic = ArithmeticState::of_this_thread();
+    arithmetic_.give_to_this_thread();
     try {
       for (Index task = next_++; task < tasks_ && !failed_; task = next_++) {
         body_(task, worker);
@@ -45,7 +43,7 @@ class TaskQueue {
     } catch (...) {
       if (!failed_.exchange(true)) error_ = std::current_exception();
     }
-    std::fesetenv(&own_arithmetic);
+    own_arithmetic.give_to_this_thread();
   }
 
   bool has_tasks() const { return next_ < tasks_; }
@@ -57,7 +55,7 @@ class TaskQueue {
  private:
   Index tasks_;
   TaskRef body_;
-  std::fenv_t arithmetic_;
+  ArithmeticState arithmetic_ = ArithmeticState::of_this_thread();
   std::atomic<Index> next_{0};
   std::atomic<bool> failed_{false};
   std::exception_ptr error_;
