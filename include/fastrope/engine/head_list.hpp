@@ -6,7 +6,8 @@
 
 namespace fastrope::detail {
 
-/// Heads that share their keys are neighbours. What the weights refer to must outlive the list.
+/// Heads that share their keys are neighbours. They hold nothing until they are assigned. What the
+/// weights refer to must outlive the list.
 class HeadList {
  public:
   HeadList(const AnyWeights& weights, Index count) : heads_(count), weights_(weights) {}
@@ -49,7 +50,7 @@ class HeadList {
   }
 
  private:
-  FixedArray<Head> heads_;
+  mutable Buffer<Head> heads_;
   AnyWeights weights_;
   SupportGraph support_;
   MaskScan masks_;

@@ -199,7 +199,7 @@ class ScannedMask {
 /// Fills in the summaries and the live keys of a call's heads, and owns their arrays.
 class MaskScan {
  public:
-  void run(const FixedArray<Head>& heads, const Context& context) {
+  void run(Buffer<Head>& heads, const Context& context) {
     const Index sharing = heads[0].id.heads_per_key;
     Buffer<Index> mask_of(heads.size());
     Index masks = 0;

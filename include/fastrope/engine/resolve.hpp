@@ -34,38 +34,56 @@ class SequenceResolver {
     shared_.band = cut.band;
     shared_.output.rows.type = type_of(problem.Q);
     shared_.output.wants_log_sum = options_.log_sum_exp;
+    resolve_rows();
     resolve_weights(lags.offset);
     resolve_logits();
     if (options_.value_bound || options_.value_bounds)
       shared_.value_bounds.largest = options_.value_bound.value_or(0);
   }
 
-  void write_heads(Head* heads) {
-    const Sequences& sequences = problem_.sequences;
+  /// A head is a copy of the first, moved along each tensor.
+  void write_heads(Head* heads) const {
     for (Index h = 0, key_head = 0; h < problem_.Q.shape().heads; ++h) {
-      if (h == key_head * shared_.id.heads_per_key) {
-        shared_.k =
-            sequences.key_rows(problem_.K, problem_.key_pages, keys_.batch, key_head, keys_.tokens);
-        shared_.v = sequences.key_rows(problem_.V, problem_.value_pages, keys_.batch, key_head,
-                                       keys_.tokens);
-        if (options_.value_bounds)
-          shared_.value_bounds.each = sequences.key_rows(
-              *options_.value_bounds, problem_.bound_pages, keys_.batch, key_head, keys_.tokens);
-        shared_.id.key_head = key_head++;
-      }
+      if (h == (key_head + 1) * shared_.id.heads_per_key) ++key_head;
       Head& head = heads[h] = shared_;
       head.id.query_head = h;
-      head.q = head_of(problem_.Q, queries_.batch, h).rows(queries_.tokens);
+      head.id.key_head = key_head;
+      move_to_head(head.q, problem_.Q, h);
+      move_to_head(head.k, problem_.K, key_head);
+      move_to_head(head.v, problem_.V, key_head);
+      if (options_.value_bounds)
+        move_to_head(head.value_bounds.each, *options_.value_bounds, key_head);
+      if (options_.mask) move_to_head(head.masks.boolean, *options_.mask, h);
+      if (options_.additive_mask) move_to_head(head.masks.additive, *options_.additive_mask, h);
       if (!options_.sink_logits.empty()) head.logits.sink = options_.sink_logits[to_size(h)];
-      if (options_.mask) head.masks.boolean = part_of(*options_.mask, h);
-      if (options_.additive_mask) head.masks.additive = part_of(*options_.additive_mask, h);
       head.find_bias_offset();
     }
   }
 
  private:
-  Rows part_of(const ConstTensorView& mask, Index head) const {
-    return head_of(mask, queries_.batch, head).rows(queries_.tokens).columns(keys_.tokens);
+  /// `rows` are in head 0 of the view. An extent of 1 repeats.
+  static void move_to_head(Rows& rows, const ConstTensorView& view, Index head) {
+    if (view.shape().heads == 1 || is_empty(view.shape())) return;
+    rows.data =
+        static_cast<const char*>(rows.data) + bytes_of(rows.type, head * view.strides().head);
+  }
+
+  /// Gives the first head its rows of every tensor.
+  void resolve_rows() {
+    const auto key_rows = [&](const ConstTensorView& view, const Pages& pages) {
+      return problem_.sequences.key_rows(view, pages, keys_.batch, 0, keys_.tokens);
+    };
+    shared_.q = head_of(problem_.Q, queries_.batch, 0).rows(queries_.tokens);
+    shared_.k = key_rows(problem_.K, problem_.key_pages);
+    shared_.v = key_rows(problem_.V, problem_.value_pages);
+    if (options_.value_bounds)
+      shared_.value_bounds.each = key_rows(*options_.value_bounds, problem_.bound_pages);
+    if (options_.mask) shared_.masks.boolean = part_of(*options_.mask);
+    if (options_.additive_mask) shared_.masks.additive = part_of(*options_.additive_mask);
+  }
+
+  Rows part_of(const ConstTensorView& mask) const {
+    return head_of(mask, queries_.batch, 0).rows(queries_.tokens).columns(keys_.tokens);
   }
 
   /// Tokens at `first` and on, unless `list` has positions for a batch of this many `tokens`.

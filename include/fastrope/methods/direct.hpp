@@ -116,7 +116,8 @@ inline constexpr const char* reason_for_long_double =
                                               std::string start = {}) {
   const Precision precision = own.choice.precision;
   const double tolerance = setting.options.tolerance;
-  Report& report = *own.report = {};
+  Report blank;
+  Report& report = *own.report = std::move(blank);
   report.method = setting.is_automatic() ? own.choice.method : setting.options.method;
   report.logit_bound = own.survey.logit_bound;
   report.instruction_set = setting.context.instruction_set();

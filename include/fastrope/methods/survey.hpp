@@ -29,9 +29,10 @@ struct Survey {
     const double key = tokens.key_norm * weights.absolute;
     logit_bound = query * tokens.key_norm * weights.spectral;
     absolute_bound = query * key;
-    for (const double factor :
-         {scale, tokens.query_norm, tokens.key_norm, weights.absolute, query, key, absolute_bound})
-      TokenBounds::raise(largest_factor, factor);
+    largest_factor = absolute_bound;  // which is NaN if any factor is, and then stays so
+    largest_factor = std::max(largest_factor, std::max(query, key));
+    largest_factor = std::max(largest_factor, std::max(scale, weights.absolute));
+    largest_factor = std::max(largest_factor, std::max(tokens.query_norm, tokens.key_norm));
     needs_double = head.has_double() || largest_factor > 1e18 || tokens.value > 1e18;
   }
 
