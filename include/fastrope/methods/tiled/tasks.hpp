@@ -38,6 +38,9 @@ inline double work_of(const TiledJob& job, Index lanes) {
 struct TiledTasks {
   Buffer<TiledTask> tasks;
   int threads = 1;
+  /// Threads take the tasks in this many runs. Taking a tiny one alone would cost as much as it
+  /// does.
+  Index runs = 0;
 
   /// The tasks of a job are adjacent, and its longest come first.
   TiledTasks(const TiledJob* jobs, Index count, const Context& context, Index lanes,
@@ -55,6 +58,9 @@ struct TiledTasks {
           jobs[at].is_short && (threads == 1 || count >= 4 * Index{threads})
               ? 1
               : tasks_of(jobs[at], count, work_of(jobs[at], lanes) / longest, real_bytes);
+    constexpr double least_work_of_a_run = 2e5;
+    runs = threads * (1 + static_cast<Index>(work / threads / least_work_of_a_run));
+    if (2 * runs > total || total > count) runs = total;
     TiledTask* task = tasks.resize(total);
     for (Index at = 0; at < count; ++at) {
       const TiledJob& job = jobs[at];

@@ -21,10 +21,9 @@ class TiledRun {
         in_double ? context.kernels<double>().lanes : context.kernels<float>().lanes;
     TiledTasks planned(jobs, count, context, lanes, in_double ? 8 : 4);
     tasks_ = std::move(planned.tasks);
-    totals_ = FixedArray<RowTotals>(tasks_.size() > count ? tasks_.size() : 0);
+    if (tasks_.size() > count) totals_ = FixedArray<RowTotals>(tasks_.size());
     findings_.resize(tasks_.size());
-    in_double ? run_tasks<Double>(planned.threads, context)
-              : run_tasks<Float>(planned.threads, context);
+    in_double ? run_tasks<Double>(planned, context) : run_tasks<Float>(planned, context);
 
     first_tasks_.resize(count);
     for (Index at = tasks_.size(); at-- > 0;) first_tasks_[tasks_[at].job - jobs] = at;
@@ -38,7 +37,7 @@ class TiledRun {
   static bool waits(const TiledTask& task) { return task.splits > 1; }
 
   template <class Real>
-  void run_tasks(int threads, const Context& context) {
+  void run_tasks(const TiledTasks& planned, const Context& context) {
     PackedWeights<Real> weights;
     for (Index at = 0; at < tasks_.size(); ++at) weights.cover(*tasks_[at].job->head);
     weights.pack(context);
@@ -51,8 +50,8 @@ class TiledRun {
       Owned<LongBlock> long_block;
       Owned<ShortBlock> short_block;
     };
-    const FixedArray<Worker> workers(threads);
-    context.parallel_for(threads, tasks_.size(), [&](Index at, int number) {
+    const FixedArray<Worker> workers(planned.threads);
+    const auto run_task = [&](Index at, int number) {
       const TiledTask& task = tasks_[at];
       Worker& worker = workers[number];
       const double work_share = task.job->work_share > 0 ? work_share_of(task) : 0;
@@ -67,6 +66,10 @@ class TiledRun {
       block.attend({0, task.job->head->n()}, work_share);
       waits(task) ? block.finish() : block.write();
       findings_[at] = block.findings();
+    };
+    context.parallel_for(planned.threads, planned.runs, [&](Index run, int number) {
+      const Index end = (run + 1) * tasks_.size() / planned.runs;
+      for (Index at = run * tasks_.size() / planned.runs; at < end; ++at) run_task(at, number);
     });
   }
 
