@@ -1,4 +1,7 @@
 // Short heads, which have kernels of their own, and many of which go to the threads in bundles.
+#include <array>
+#include <utility>
+
 #include "fastrope/fastrope.hpp"
 #include "support/catch.hpp"
 #include "support/gradients.hpp"
@@ -68,9 +71,11 @@ struct Batch {
 TEST_CASE("short heads agree with the definition, forward and backward", "[kernels]") {
   support::Random random(11);
   double farthest_average = 0;
-  for (int draw = 0; draw < 48; ++draw) {
-    const Index m = random.integer(1, draw % 4 == 0 ? 110 : 20);
-    const Index n = random.integer(1, draw % 8 == 1 ? 256 : 40);
+  for (int draw = 0; draw < 96; ++draw) {
+    // The second half are steps of decoding, whose backward pass also takes more than a block.
+    const bool is_step = draw >= 48;
+    const Index m = random.integer(1, is_step ? 1 + draw % 7 / 5 : draw % 4 == 0 ? 110 : 20);
+    const Index n = random.integer(1, is_step && draw % 5 == 1 ? 700 : draw % 8 == 1 ? 256 : 40);
     const Index d = draw % 2 == 0 ? 16 * random.integer(1, 3) : random.integer(1, 20);
     const Index dv = draw % 3 == 0 ? random.integer(1, 20) : 8 * random.integer(1, 10);
     const Index sharing = random.integer(1, 3);
@@ -111,6 +116,53 @@ TEST_CASE("short heads agree with the definition, forward and backward", "[kerne
                  support::max_error(batch.run(rope, options, Method::tiled).output, truth.output));
   }
   CHECK(farthest_average > 0.5);
+}
+
+TEST_CASE("a short head measures each key and value that it sees, and no padding", "[kernels]") {
+  constexpr Index n = 23;
+  constexpr Index d = 80;
+  constexpr float nan = std::numeric_limits<float>::quiet_NaN();
+  const fastrope::detail::Span seen{2, 21};
+  const fastrope::Rotary none = fastrope::Rotary::none();
+  support::Random random(13);
+  for (const Index heads : {1, 3, 7}) {
+    Batch batch(random, 1, heads, 1, 1, n, d, d);
+    std::array<bool, n> mask{};
+    std::fill(mask.begin() + seen.begin, mask.begin() + seen.end, true);
+    fastrope::Options options;
+    options.mask =
+        fastrope::ConstTensorView(mask.data(), {1, 1, 1, n}, fastrope::Layout::heads_first);
+    const Batch::Found truth = batch.run(none, options, Method::naive);
+    for (Tokens* tokens : {&batch.k, &batch.v}) {
+      tokens->topRows(seen.begin).setConstant(nan);
+      tokens->bottomRows(n - seen.end).setConstant(nan);
+    }
+    for (const fastrope::InstructionSet set : support::instruction_sets()) {
+      CAPTURE(heads, to_string(set));
+      options.instruction_set = set;
+      Batch::Found found = batch.run(none, options, Method::automatic);
+      CHECK(support::max_error(found.output, truth.output) < 1e-5);
+      CHECK(support::max_error(found.dK, truth.dK) < 1e-4);
+      CHECK(support::max_error(found.dV, truth.dV) < 1e-4);
+      for (Index j = seen.begin; j < seen.end; ++j) {
+        const Index c = 17 * j % d;
+        const float key = std::exchange(batch.k(j, c), 1000);
+        batch.forward(found, none, options);
+        const double bound =
+            batch.q.rowwise().norm().maxCoeff() * batch.k.row(j).norm() / std::sqrt(double{d});
+        double reported = 0;
+        for (const fastrope::Report& report : found.forward.reports)
+          reported = std::max(reported, report.logit_bound);
+        CHECK(std::abs(reported / bound - 1) < 1e-3);
+        batch.k(j, c) = key;
+        for (float* entry : {&batch.k(j, c), &batch.v(j, c)}) {
+          const float before = std::exchange(*entry, nan);
+          support::check_throws([&] { batch.forward(found, none, options); }, {"must be finite"});
+          *entry = before;
+        }
+      }
+    }
+  }
 }
 
 TEST_CASE("a bad number in the last of many short heads leaves every output untouched", "[short]") {

@@ -28,7 +28,7 @@ class Bundles {
           bool sets_small_outputs_aside)
       : problem_(problem),
         order_(problem.sequences.count()),
-        per_bundle_(ceil_div(heads_per_small_bundle, std::max<Index>(problem.Q.shape().heads, 1))) {
+        per_bundle_(sequences_per_small_bundle(problem)) {
     const Sequences& sequences = problem.sequences;
     const auto kind_of = [&](Index s) {
       const Index m = sequences.queries(s).tokens.size();
@@ -93,7 +93,23 @@ class Bundles {
 
  private:
   enum Kind { alone, aside, last, kinds };
-  static constexpr Index heads_per_small_bundle = 48;
+
+  /// Enough heads to spread a bundle's own cost, unless their numbers would outgrow the cache.
+  static Index sequences_per_small_bundle(const Problem& problem) {
+    constexpr Index heads = 48;
+    constexpr double most_numbers = 48e3;
+    const auto numbers_in = [](const ConstTensorView& view) {
+      const Shape& shape = view.shape();
+      return static_cast<double>(shape.batch * shape.heads) *
+             static_cast<double>(shape.tokens * shape.coordinates);
+    };
+    const Index by_heads = ceil_div(heads, std::max<Index>(problem.Q.shape().heads, 1));
+    if (problem.sequences.is_paged()) return by_heads;
+    const double numbers = numbers_in(problem.Q) + numbers_in(problem.K) + numbers_in(problem.V);
+    const double by_size =
+        most_numbers * static_cast<double>(problem.sequences.count()) / (numbers + 1);
+    return static_cast<Index>(std::clamp(by_size, 1.0, static_cast<double>(by_heads)));
+  }
 
   const Problem& problem_;
   Buffer<Index> order_;  // the sequences, kind by kind

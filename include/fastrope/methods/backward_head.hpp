@@ -62,6 +62,14 @@ struct BackwardHead {
   GradientSums sums;
 };
 
+/// Whether a head is short, or has no more pairs than a short one may, as in a step of decoding.
+/// Its gradients can then be summed in float throughout, which is why its sides are limited too.
+inline bool has_few_pairs(const Head& head) {
+  constexpr Index longest = 8 * keys_per_block;
+  return head.m() <= longest && head.n() <= longest &&
+         head.m() * head.n() <= keys_per_block * keys_per_block;
+}
+
 /// The products g_i · v_j are to dO and V what the logits are to Q and K. So the readers of those
 /// serve them too, given this head, which has dO and V in their places and rotates nothing.
 inline Head with_upstream(const BackwardHead& backward) {

@@ -33,23 +33,24 @@ void softmax_gradient(const SoftmaxGradient<Real>& step) {
 template <class Real>
 void column_gradient(const ColumnGradient<Real>& step) {
   const ColumnGradient<Real> p = step;
-  const Index width = p.columns.width;
-  for (Index first = 0; first < width; first += lanes<Real>) {
+  const Index stride = std::max<Index>(p.columns.width, lanes<Real>);
+  const Index end = p.columns.keys * p.columns.width;
+  for (Index first = 0; first < stride; first += lanes<Real>) {
     const Vec<Real> log_sum = load(p.log_sums + first);
     const Vec<Real> log_sum_rest = load(p.log_sum_rests + first);
     const Vec<Real> mean = load(p.means + first);
-    for (Index key = 0; key < p.columns.keys; key += softmax_vectors) {
+    for (Index start = first; start < end; start += softmax_vectors * stride) {
       Vec<Real> weights[softmax_vectors];
       FASTROPE_UNROLL
       for (Index v = 0; v < softmax_vectors; ++v) {
-        const Vec<Real> logits =
-            logits_at(p.columns, std::min(key + v, p.columns.keys - 1) * width + first);
+        const Index at = start + v * stride;
+        const Vec<Real> logits = logits_at(p.columns, at < end ? at : start);
         weights[v] = -max((log_sum - logits) + log_sum_rest, Vec<Real>{});
       }
       to_weights<Real>(weights);
       FASTROPE_UNROLL
       for (Index v = 0; v < softmax_vectors; ++v) {
-        const Index at = (key + v) * width + first;
+        const Index at = start + v * stride;
         store(p.columns.scores + at, weights[v]);
         store(p.products + at, weights[v] * (load(p.products + at) - mean));
       }

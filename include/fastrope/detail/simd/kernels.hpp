@@ -198,14 +198,14 @@ struct StridedProduct {
 };
 
 /// The scores of a short head have a row for each key and a lane for each query. The logit in base
-/// 2 is score · factor + term.
+/// 2 is score · factor + term. If the rows are narrow, a vector holds several of them.
 template <class Real>
 struct ScoreColumns {
-  Real* scores = nullptr;  // has room for the keys rounded up to softmax_vectors
+  Real* scores = nullptr;  // has room for softmax_vectors more rows, or vectors if those are wider
   Index keys = 0;
-  Index width = 0;  // of a row, which is also its stride; a multiple of the lanes
+  Index width = 0;  // of a row, which is also its stride: 1, a quad, or a multiple of the lanes
   Real factor = 1;
-  const Real* terms = nullptr;  // laid out as the scores are; null is zeros
+  const Real* terms = nullptr;  // laid out as the scores are, in whole vectors; null is zeros
 };
 
 /// Chooses the keys of a block that a tile of rows keeps. Dropping key j costs row r
@@ -292,8 +292,14 @@ struct Kernels {
   /// one is NaN or +∞. In double only.
   Real (*raise_maxima)(const Real* terms, Index count, Real* maxima) = nullptr;
   void (*softmax_step)(const SoftmaxStep<Real>& step) = nullptr;
-  /// Only in float, as is the next.
+  /// Only in float, as are the next three.
   void (*strided_product)(const StridedProduct<Real>& product) = nullptr;
+  /// The same for one row that is not accumulated. Returns the largest magnitude in b, or NaN.
+  Real (*row_product)(const StridedProduct<Real>& product) = nullptr;
+  /// Writes the products of keys with one query, or with up to a quad of them, as ScoreColumns that
+  /// are narrower than a vector. It reads the rows in whole vectors, and returns as longest_row
+  /// does for the keys.
+  Real (*narrow_scores)(const StoredRows& queries, const StoredRows& keys, Real* scores) = nullptr;
   /// Turns scores into weights as softmax_step does, with each column's largest logit as its
   /// reference. Writes the references and the sums of the weights.
   void (*softmax_columns)(const ScoreColumns<Real>& columns, Real* references,

@@ -61,6 +61,8 @@ constexpr Kernels<Real> make_table() {
     kernels.softmax_step = softmax_step<Real>;
     if constexpr (sizeof(Real) == 4) {
       kernels.strided_product = strided_product<Real>;
+      kernels.row_product = row_product<Real>;
+      kernels.narrow_scores = narrow_scores<Real>;
       kernels.softmax_columns = softmax_columns<Real>;
     }
     kernels.add_lanes = add_lanes<Real>;

@@ -167,7 +167,11 @@ inline void run_key_heads(const BackwardHeads& all, double cycles) {
     double own_cycles = 0;
     for (Index at = first; at < first + size; ++at)
       own_cycles += all.plans[at].is_bounded ? infinity : all.plans[at].cycles;
-    if (threads > 1 && own_cycles <= most_alone) {
+    // With few pairs, one thread that writes at once is as fast as two that share sums.
+    const bool is_best_alone = has_few_pairs(*all.assignments[first].head) &&
+                               2 * key_heads >= threads && own_cycles < infinity &&
+                               all.plans[first].precision == Precision::in_float;
+    if (threads > 1 && (own_cycles <= most_alone || is_best_alone)) {
       alone[count++] = first;
     } else {
       together.run({first, first + size}, 0);

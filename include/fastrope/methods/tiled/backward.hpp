@@ -149,7 +149,7 @@ bool write_short_key_head(const KeyHeadWork& work) {
   // The scale over weight_gain must be a normal float.
   const bool suits = work.precision == Precision::in_float && head.weights.is_rotary &&
                      head.logits.soft_cap == 0 && std::abs(head.logits.scale) > 1e-20 &&
-                     is_short(head.m(), head.n());
+                     has_few_pairs(head);
   return suits && work.notes.get<Pass>().run(work);
 }
 

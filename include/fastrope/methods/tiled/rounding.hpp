@@ -23,7 +23,10 @@ inline Index longest_chain(const Head& head) {
 /// The same in a job, whose keys may be read in place with a sum in each lane.
 inline Index chain_of(const TiledJob& job, Index lanes) {
   const Index longest = longest_chain(*job.head);
-  return job.reads_in_place() ? std::min(longest, longest / lanes + 5) : longest;
+  const Index rows = job.heads * job.count;
+  const bool has_narrow_scores = job.is_short && (rows == 1 || (rows <= quad && quad < lanes));
+  return job.reads_in_place() || has_narrow_scores ? std::min(longest, longest / lanes + 5)
+                                                   : longest;
 }
 
 /// Roundings of a logit, in units of scale · Σ |q||W||k|, if its products are added `chain` deep.

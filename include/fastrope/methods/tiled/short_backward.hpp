@@ -14,22 +14,27 @@ namespace fastrope::detail {
 /// and else in a copy, which finish() turns back and converts.
 class ShortGradient {
  public:
-  void start(const OutputRows& rows, const TokenPositions& positions, const Context& context) {
+  /// The gradient has the rows of `count` heads, one head after another.
+  void start(const OutputRows* heads, Index count, const TokenPositions& positions,
+             const Context& context) {
     const Index lanes = context.kernels<float>().lanes;
-    rows_ = rows;
+    heads_ = heads;
+    count_ = count;
     positions_ = &positions;
-    in_place_ = is_plain_float(rows, lanes) && !positions.rotates();
-    width_ = round_up(rows.width, lanes);
-    stride_ = in_place_ ? rows.row_stride : width_;
-    data_ = in_place_ ? static_cast<float*>(rows.data) : copy_.resize(rows.count * width_);
+    in_place_ = count == 1 && is_plain_float(*heads, lanes) && !positions.rotates();
+    width_ = in_vectors(heads->width, context.kernels<float>());
+    stride_ = in_place_ ? heads->row_stride : width_;
+    data_ =
+        in_place_ ? static_cast<float*>(heads->data) : copy_.resize(count * heads->count * width_);
   }
 
   void clear() const {
-    for (Index r = 0; r < rows_.count; ++r) std::fill_n(data_ + r * stride_, width_, 0.0F);
+    for (Index r = 0; r < count_ * heads_->count; ++r)
+      std::fill_n(data_ + r * stride_, width_, 0.0F);
   }
 
   /// Writes a product, times `factor`, from row `first` on.
-  void take(StridedProduct<float> product, Index first, float factor,
+  void take(StridedProduct<float>&& product, Index first, float factor,
             const Context& context) const {
     product.width = width_;
     product.c = data_ + first * stride_;
@@ -40,24 +45,27 @@ class ShortGradient {
 
   /// Returns false if the rows' type cannot hold an entry.
   bool finish(const Context& context) {
-    if (in_place_) return true;
-    const Index count = rows_.count;
-    if (positions_->rotates()) {
-      reflect_pairs(*positions_, data_, count, width_);
-      rotator_.read(context, {data_, ScalarType::float32, count, width_, width_, 1}, *positions_,
-                    {0, count}, turned_.resize(count * width_), width_);
-      data_ = turned_.data();
-      reflect_pairs(*positions_, data_, count, width_);
+    const Index rows = heads_->count;
+    for (Index h = 0; h < count_ && !in_place_; ++h) {
+      float* sums = data_ + h * rows * width_;
+      if (positions_->rotates()) {
+        reflect_pairs(*positions_, sums, rows, width_);
+        rotator_.read(context, {sums, ScalarType::float32, rows, width_, width_, 1}, *positions_,
+                      {0, rows}, turned_.resize(rows * width_), width_);
+        sums = turned_.data();
+        reflect_pairs(*positions_, sums, rows, width_);
+      }
+      if (!can_hold(heads_->type,
+                    context.kernels<float>().largest_entry({sums, width_, rows, width_}, nullptr)))
+        return false;
+      write_rows(context, sums, width_, heads_[h]);
     }
-    if (!can_hold(rows_.type,
-                  context.kernels<float>().largest_entry({data_, width_, count, width_}, nullptr)))
-      return false;
-    write_rows(context, data_, width_, rows_);
     return true;
   }
 
  private:
-  OutputRows rows_;
+  const OutputRows* heads_ = nullptr;
+  Index count_ = 0;
   const TokenPositions* positions_ = nullptr;
   bool in_place_ = false;
   Index width_ = 0;  // in whole vectors
@@ -75,49 +83,55 @@ class ShortBackward : public MethodData {
   bool run(const KeyHeadWork& work) {
     const Context& context = work.context;
     const Head& first = *work.heads[0].head;
-    keys_ = key_reader_.keys(first, first.k, first.weights.keys, context);
-    values_ = value_reader_.keys(first, first.v, unturned_, context);
-    dK_.start(work.dK, first.weights.keys, context);
-    dV_.start(work.dV, unturned_, context);
+    const Span unpadded = unpadded_keys(first);
+    keys_ = key_reader_.keys(first, unpadded, first.k, first.weights.keys, context);
+    values_ = value_reader_.keys(first, unpadded, first.v, no_positions, context);
+    dK_.start(&work.dK, 1, first.weights.keys, context);
+    dV_.start(&work.dV, 1, no_positions, context);
     has_key_sums_ = false;
-    for (Index h = 0; h < work.count; ++h) {
-      dQ_.start(work.dQ[h], work.heads[h].head->weights.queries, context);
-      add_head(work.heads[h], context);
+    // Heads with few queries go through the keys together.
+    const Index together = first.m() > rows_per_group ? 1 : 2 * rows_per_group / first.m();
+    for (Index h = 0; h < work.count; h += together) {
+      TiledJob job = TiledJob::of(*work.heads[h].head);
+      job.heads = std::min(together, work.count - h);
+      dQ_.start(work.dQ + h, job.heads, first.weights.queries, context);
+      add_heads({&job, {0, first.m()}}, work.heads + h, context);
       if (!dQ_.finish(context)) return false;
-      context.advance(work.heads[h].head->work_share);
+      for (Index at = 0; at < job.heads; ++at) context.advance(job.head[at].work_share);
     }
     return dK_.finish(context) && dV_.finish(context);
   }
 
  private:
-  void add_head(const BackwardHead& backward, const Context& context) {
+  /// `backward` has an entry for each head of the task.
+  void add_heads(const TiledTask& task, const BackwardHead* backward, const Context& context) {
     const Kernels<float>& kernels = context.kernels<float>();
-    const Head& head = *backward.head;
-    const Head upstream_head = with_upstream(backward);
-    const TiledJob job = TiledJob::of(head);
-    const TiledJob upstream_job = TiledJob::of(upstream_head);
-    const TiledTask task{&job, {0, head.m()}};
+    const Head& head = *task.job->head;
+    const auto upstream_of = [&](const Head& own) -> const Rows& {
+      return backward[&own - &head].upstream;
+    };
     groups_.start(task, context);
     for (const ShortGroup& group : groups_) {
       const FloatRows queries = query_reader_.queries(task, group.rows, context);
       const FloatRows upstream =
-          upstream_reader_.queries({&upstream_job, task.part}, group.rows, context);
-      ColumnGradient<float> step;
-      step.columns = {scores_.compute(group, queries, keys_, head.d(), kernels), group.keys.size(),
-                      group.width, static_cast<float>(head.logits.scale * log2_e), group.terms};
-      step.products = products_.compute(group, upstream, values_, head.dv(), kernels);
+          upstream_reader_.rows(task, group.rows, upstream_of, false, context);
       float lanes[3][widest_panel];
-      for (Index r = 0; r < group.width; ++r) {
-        const auto row = r < group.rows.size()
-                             ? softmax_row<float>(backward.rows[group.rows.begin + r])
-                             : SoftmaxRow<float>{};
-        lanes[0][r] = row.log_sum;
-        lanes[1][r] = row.log_sum_rest;
-        lanes[2][r] = row.mean;
+      const ColumnGradient<float> step{
+          {scores_.compute(group, queries, keys_, head.d(), kernels), group.keys.size(),
+           group.width, static_cast<float>(head.logits.scale * log2_e), group.terms},
+          products_.compute(group, upstream, values_, head.dv(), kernels),
+          lanes[0],
+          lanes[1],
+          lanes[2]};
+      // The rows of a key head's query heads are adjacent.
+      const BackwardRow* const rows = backward->rows + group.rows.begin;
+      for (Index lane = 0; lane < std::max(group.width, kernels.lanes); ++lane) {
+        const Index r = lane < group.width ? lane : lane & (group.width - 1);
+        const auto row = r < group.rows.size() ? softmax_row<float>(rows[r]) : SoftmaxRow<float>{};
+        lanes[0][lane] = row.log_sum;
+        lanes[1][lane] = row.log_sum_rest;
+        lanes[2][lane] = row.mean;
       }
-      step.log_sums = lanes[0];
-      step.log_sum_rests = lanes[1];
-      step.means = lanes[2];
       kernels.gradients->column_gradient(step);
 
       // The first group writes the keys' sums outright if it sees them all.
@@ -150,7 +164,6 @@ class ShortBackward : public MethodData {
     return product;
   }
 
-  const TokenPositions unturned_{};
   ShortReader query_reader_;
   ShortReader key_reader_;
   ShortReader value_reader_;

@@ -3,9 +3,12 @@
 // Packing the keys and values would take a short head as long as computing with them. So they stay
 // where they are, and the queries are transposed instead: each lane holds one query, and the scores
 // have a row for each key. The softmax then needs no sum across lanes, and no padding of the keys.
+// One to four queries would leave most lanes empty, so their rows of scores are narrower than a
+// vector, and come from dot products.
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 
 #include "fastrope/methods/tiled/row_addresses.hpp"
 #include "fastrope/methods/tiled/score_terms.hpp"
@@ -18,8 +21,15 @@ struct FloatRows {
   Index stride = 0;
 
   const float* row(Index r) const { return data + r * stride; }
-  StoredRows stored(Index count, Index width) const { return {data, stride, count, width}; }
+  StoredRows stored(Span rows, Index width) const {
+    return {row(rows.begin), stride, rows.size(), width};
+  }
 };
+
+/// As round_up to the lanes, without its division.
+inline Index in_vectors(Index count, const Kernels<float>& kernels) {
+  return (count + kernels.lanes - 1) & -kernels.lanes;
+}
 
 /// Whether the kernels can use these rows as they are stored.
 template <class Void>
@@ -28,16 +38,56 @@ bool is_plain_float(const BasicRows<Void>& rows, Index lanes) {
          (rows.width & (lanes - 1)) == 0;
 }
 
+inline constexpr TokenPositions no_positions{};
+
+/// Where the kernels find some task rows of Q, dO or the output.
+template <class Void>
+struct EvenRows {
+  Void* data = nullptr;  // null unless they are plain floats, and evenly spaced
+  Index stride = 0;
+
+  /// rows_of(head) gives those of a head. Rows of several heads count only if each has just one.
+  template <class RowsOf>
+  EvenRows(const TiledTask& task, Span rows, const RowsOf& rows_of, Index lanes) {
+    const Head* const head = &task.head_of(rows.begin);
+    const BasicRows<Void>& first = rows_of(*head);
+    const Index i = task.row_of(rows.begin);
+    if (!is_plain_float(first, lanes)) return;
+    stride = first.row_stride;
+    if (i + rows.size() > task.part.end) {
+      const auto bytes_to = [&](Index h) {
+        return reinterpret_cast<std::intptr_t>(rows_of(head[h]).data) -
+               reinterpret_cast<std::intptr_t>(first.data);
+      };
+      if (head->m() > 1) return;
+      stride = bytes_to(1) / Index{sizeof(float)};
+      for (Index h = 1; h < rows.size(); ++h) {
+        if (bytes_to(h) != h * stride * Index{sizeof(float)}) return;
+      }
+    }
+    data = first.address(i, 0);
+  }
+};
+
+/// The keys from the first to the last that the masks leave, which is all but the padding.
+inline Span unpadded_keys(const Head& head) {
+  Span keys{0, head.n()};
+  if (!head.masks.any()) return keys;
+  while (keys.size() > 0 && !head.masks.live[keys.end - 1]) --keys.end;
+  while (keys.size() > 0 && !head.masks.live[keys.begin]) ++keys.begin;
+  return keys;
+}
+
 /// Gives tokens as FloatRows: in place if it can, and else as a rotated copy. A token that nothing
 /// sees may hold anything, so zeros stand in for it.
 class ShortReader {
  public:
-  /// All keys or all values of a head.
-  FloatRows keys(const Head& head, const Rows& tokens, const TokenPositions& at,
+  /// All keys or all values of a head. Only the `unpadded` ones may be read.
+  FloatRows keys(const Head& head, Span unpadded, const Rows& tokens, const TokenPositions& at,
                  const Context& context) {
     const Span all{0, head.n()};
     if (is_plain_float(tokens, context.kernels<float>().lanes) && !at.rotates() &&
-        all_live(head, all))
+        all_live(head, unpadded))
       return {static_cast<const float*>(tokens.data), tokens.row_stride};
     float* const copy = make_room(head.n(), tokens.width, context);
     rotator_.read(context, tokens, at, all, copy, stride_);
@@ -45,17 +95,20 @@ class ShortReader {
     return {copy, stride_};
   }
 
-  /// The queries of some task rows.
-  FloatRows queries(const TiledTask& task, Span rows, const Context& context) {
-    const Head& first = task.head_of(rows.begin);
-    const Index i = task.row_of(rows.begin);
-    if (i + rows.size() <= task.part.end &&
-        is_plain_float(first.q, context.kernels<float>().lanes) &&
-        !first.weights.queries.rotates() && !first.masks.any())
-      return {static_cast<const float*>(first.q.data) + i * first.q.row_stride, first.q.row_stride};
-    float* const copy = make_room(rows.size(), first.d(), context);
+  /// Some task rows of Q, or of dO: tokens_of(head) gives those of a head. Only Q `is_turned`.
+  template <class TokensOf>
+  FloatRows rows(const TiledTask& task, Span rows, const TokensOf& tokens_of, bool is_turned,
+                 const Context& context) {
+    const Head& first = *task.job->head;
+    const EvenRows<const void> stored(task, rows, tokens_of, context.kernels<float>().lanes);
+    bool in_place = stored.data != nullptr && !(is_turned && first.weights.queries.rotates());
+    for (Index r = rows.begin; r < rows.end && in_place && first.masks.any(); ++r)
+      in_place = task.head_of(r).sees_keys(task.row_of(r));
+    if (in_place) return {static_cast<const float*>(stored.data), stored.stride};
+    float* const copy = make_room(rows.size(), tokens_of(first).width, context);
     task.for_each_run(rows, [&](const Head& head, Span run, Index skipped) {
-      rotator_.read(context, head.q, head.weights.queries, run, copy + skipped * stride_, stride_);
+      rotator_.read(context, tokens_of(head), is_turned ? head.weights.queries : no_positions, run,
+                    copy + skipped * stride_, stride_);
       for (Index r = 0; r < run.size() && head.masks.any(); ++r) {
         if (!head.sees_keys(run.begin + r))
           std::fill_n(copy + (skipped + r) * stride_, stride_, 0.0F);
@@ -64,9 +117,15 @@ class ShortReader {
     return {copy, stride_};
   }
 
+  /// The queries of some task rows.
+  FloatRows queries(const TiledTask& task, Span part, const Context& context) {
+    const auto of_head = [](const Head& head) -> const Rows& { return head.q; };
+    return rows(task, part, of_head, true, context);
+  }
+
  private:
   float* make_room(Index count, Index width, const Context& context) {
-    stride_ = round_up(width, context.kernels<float>().lanes);
+    stride_ = in_vectors(width, context.kernels<float>());
     return stride_ == width ? copy_.resize(count * stride_) : copy_.zeros(count * stride_);
   }
 
@@ -78,7 +137,7 @@ class ShortReader {
 /// The task rows whose scores are in the lanes together, and what is added to those scores.
 struct ShortGroup {
   Span rows;
-  Index width;         // the rows, rounded up to whole vectors
+  Index width;         // the rows, rounded up as in ScoreColumns
   Span keys;           // from the first to the last that one of the rows sees
   const float* terms;  // for those keys, as in ScoreColumns
 };
@@ -102,7 +161,10 @@ class ShortGroups {
     score_terms_.start(context, task.part.size());
     for (Index number = 0; number < groups_.size(); ++number) {
       const Span rows = Span{0, task.task_rows()}.nth(number, step);
-      groups_[number] = {rows, round_up(rows.size(), kernels.lanes), {0, first_->n()}, nullptr};
+      const Index width = rows.size() == 1      ? 1
+                          : rows.size() <= quad ? quad
+                                                : in_vectors(rows.size(), kernels);
+      groups_[number] = {rows, width, {0, first_->n()}, nullptr};
       if (has_terms)
         write_terms(groups_[number], terms_.data() + rows.begin * first_->n(), kernels);
     }
@@ -132,14 +194,20 @@ class ShortGroups {
     const auto row_at = [&](Index r) {
       const Head& head = task_.head_of(group.rows.begin + r);
       const Index i = task_.row_of(group.rows.begin + r);
-      return TaskRow{&head, i, head.sees_keys(i) ? head.keys_of(i) : Span{}};
+      Span keys = head.sees_keys(i) ? head.keys_of(i) : Span{};
+      if (head.masks.any()) keys = head.masks.summary.seen_within(i, keys, -infinity);
+      return TaskRow{&head, i, keys.size() > 0 ? keys : Span{}};
     };
     group.keys = {};
     for (Index r = 0; r < group.rows.size(); ++r) group.keys = group.keys.joined(row_at(r).keys);
-    const Index stride = round_up(group.keys.size(), kernels.lanes);
+    const Index stride = in_vectors(group.keys.size(), kernels);
     float* const rows = by_rows_.zeros(group.width * stride);
-    for (Index r = 0; r < group.rows.size(); ++r)
-      score_terms_.apply(row_at(r), group.keys, stride, rows + r * stride);
+    for (Index done = 0; done < stride; done += keys_per_block) {
+      const Span block = group.keys.nth(done / keys_per_block, keys_per_block);
+      for (Index r = 0; r < group.rows.size(); ++r)
+        score_terms_.apply(row_at(r), block, std::min(stride - done, keys_per_block),
+                           rows + r * stride + done);
+    }
     kernels.transpose({rows, stride, group.width, group.keys.size()}, terms, group.width);
     group.terms = terms;
   }
@@ -159,10 +227,16 @@ class ShortScores {
   float* compute(const ShortGroup& group, FloatRows queries, FloatRows keys, Index d,
                  const Kernels<float>& kernels) {
     // The lanes past the last query, and the rows past the last key, hold what was there before.
-    if (transposed_.size() < d * group.width) transposed_.zeros(d * group.width);
-    const Index entries = (group.keys.size() + softmax_vectors) * group.width;
+    const Index entries =
+        group.keys.size() * group.width + softmax_vectors * std::max(group.width, kernels.lanes);
     if (scores_.size() < entries) scores_.zeros(entries);
-    kernels.transpose(queries.stored(group.rows.size(), d), transposed_.data(), group.width);
+    if (group.width < kernels.lanes) {
+      longest_key_ = kernels.narrow_scores(queries.stored({0, group.rows.size()}, d),
+                                           keys.stored(group.keys, d), scores_.data());
+      return scores_.data();
+    }
+    if (transposed_.size() < d * group.width) transposed_.zeros(d * group.width);
+    kernels.transpose(queries.stored({0, group.rows.size()}, d), transposed_.data(), group.width);
     constexpr float one = 1;
     StridedProduct<float> product;
     product.a = keys.row(group.keys.begin);
@@ -177,7 +251,11 @@ class ShortScores {
     return scores_.data();
   }
 
+  /// After a group that is narrower than a vector: the largest sum of squares of its keys.
+  float longest_key() const { return longest_key_; }
+
  private:
+  float longest_key_ = 0;
   Buffer<float> transposed_;
   Buffer<float> scores_;
 };
