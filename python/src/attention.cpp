@@ -25,11 +25,6 @@
 namespace fastrope::python {
 namespace {
 
-Problem to_problem(const View& q, const View& k, const View& v, nb::handle weights,
-                   const nb::dict& options) {
-  return {to_view(q), to_view(k), to_view(v), weights, to_options(options)};
-}
-
 /// The inverse of to_fields, with the method and the instruction set as numbers.
 Report to_report(nb::handle fields) {
   Report report;
@@ -99,12 +94,15 @@ Eigen::VectorXd copy_of(const detail::Outcomes& outcomes) {
 
 detail::Outcomes attend(const View& q, const View& k, const View& v, const View& out, bool is_fresh,
                         nb::handle weights, const nb::dict& options) {
-  return to_problem(q, k, v, weights, options).attend(to_view(out), is_fresh);
+  Options native = to_options(options);
+  return Problem(to_view(q), to_view(k), to_view(v), weights, native)
+      .attend(to_view(out), is_fresh);
 }
 
 nb::list plan(const View& q, const View& k, const View& v, nb::handle weights,
               const nb::dict& options) {
-  const Problem given = to_problem(q, k, v, weights, options);
+  Options native = to_options(options);
+  const Problem given(to_view(q), to_view(k), to_view(v), weights, native);
   const std::vector<Plan> plans = without_gil([&] {
     return plan_batched_attention(given.Q, given.K, given.V, given.weights, given.options);
   });
@@ -119,7 +117,8 @@ nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
                    const nb::tuple& gradients, nb::handle weights, const nb::dict& options,
                    bool of_table, bool of_sink_logits, const Numbers& d_log_sum_exp,
                    bool allow_overflow, bool with_reports) {
-  const Problem given = to_problem(q, k, v, weights, options);
+  Options native = to_options(options);
+  const Problem given(to_view(q), to_view(k), to_view(v), weights, native);
   const TensorView output = to_view(out);
   const ConstTensorView dO = to_view(d_output);
   const GradientViews views{to_view(gradients[0]), to_view(gradients[1]), to_view(gradients[2])};
@@ -128,7 +127,7 @@ nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
                                 {d_log_sum_exp.data(), d_log_sum_exp.data() + d_log_sum_exp.size()},
                                 allow_overflow};
   const auto both_passes = [&] {
-    return detail::attend_and_differentiate(Problem::tools(), given.Q, given.K, given.V, output, dO,
+    return detail::attend_and_differentiate(given.tools, given.Q, given.K, given.V, output, dO,
                                             views, given.weights, given.options, request);
   };
   BatchGradients found =

@@ -3,7 +3,6 @@
 #pragma once
 
 #include <algorithm>
-#include <utility>
 #include <vector>
 
 #include "binding.hpp"
@@ -13,20 +12,19 @@
 
 namespace fastrope::python {
 
+/// The options must outlive it.
 struct Problem {
   Problem(const ConstTensorView& q, const ConstTensorView& k, const ConstTensorView& v,
-          nb::handle given_weights, Options given_options)
-      : Q(q), K(k), V(v), weights(to_weights(given_weights)), options(std::move(given_options)) {
+          nb::handle given_weights, Options& given_options)
+      : Q(q), K(k), V(v), weights(to_weights(given_weights)), options(given_options) {
     const bool is_short = nb::isinstance<Rotary>(given_weights) && has_little_work();
     if (!options.progress && !is_short) options.progress = SignalWatch();
   }
 
-  static detail::Tools tools() { return detail::engine_tools<WeightsRef, ~0U>(); }
-
   /// If the output `is_fresh`, it has just been allocated, and is dropped on an exception.
   detail::Outcomes attend(const TensorView& output, bool is_fresh) const {
     return without_gil(
-        [&] { return detail::attend_batch(tools(), Q, K, V, output, is_fresh, weights, options); });
+        [&] { return detail::attend_batch(tools, Q, K, V, output, is_fresh, weights, options); });
   }
 
   /// The gradients must be fresh.
@@ -39,14 +37,15 @@ struct Problem {
                                        forward.log_sums.data(),
                                        has_residuals ? forward.residuals.data() : nullptr};
     return without_gil([&] {
-      return detail::differentiate_batch(tools(), Q, K, V, output, earlier, dO, gradients, true,
+      return detail::differentiate_batch(tools, Q, K, V, output, earlier, dO, gradients, true,
                                          weights, options, request);
     });
   }
 
   ConstTensorView Q, K, V;
   WeightsRef weights;
-  Options options;
+  Options& options;
+  detail::Tools tools = detail::engine_tools<WeightsRef, ~0U>();
 
  private:
   /// Whether the call ends before anyone would miss an answer to Ctrl-C. This is an estimate for

@@ -43,8 +43,8 @@ bool is_simple(std::string_view name, nb::handle value) {
 /// A call as far as it has been read.
 struct Call {
   PlainTensor q, k, v;
-  std::optional<PlainTensor> mask{}, terms{};  // boolean, and additive
-  Options options{};
+  std::optional<PlainTensor> mask, terms;  // boolean, and additive
+  Options options;
   Index threads = 0;
 };
 
@@ -78,9 +78,9 @@ class ShortPath {
   /// The call of rope_attention. Returns as `run` does.
   nb::object attend(nb::handle q, nb::handle k, nb::handle v, nb::handle weights,
                     const nb::dict& options, bool with_reports) const {
-    std::optional<Call> call = read_inputs(q, k, v);
-    if (!call || !read_options(options, *call)) return nb::none();
-    return run(*call, weights, with_reports);
+    Call call;
+    if (!read_inputs(q, k, v, call) || !read_options(options, call)) return nb::none();
+    return run(call, weights, with_reports);
   }
 
   /// The call of scaled_dot_product_attention. It also declines what the engine refuses.
@@ -90,21 +90,21 @@ class ShortPath {
     if (!is_number(dropout) || nb::cast<double>(dropout) != 0) return nb::none();
     if (!is_flag(is_causal) || !is_flag(enable_gqa) || !is_number(tolerance)) return nb::none();
     if (!scale.is_none() && !is_number(scale)) return nb::none();
-    std::optional<Call> call = read_inputs(q, k, v);
-    if (!call || state_.has_autocast()) return nb::none();
+    Call call;
+    if (!read_inputs(q, k, v, call) || state_.has_autocast()) return nb::none();
     if (!mask.is_none()) {
       const std::optional<PlainTensor> plain =
           tensors_.read(mask, Holds::boolean_mask, Holds::additive_mask);
       if (!plain) return nb::none();
-      (plain->view.element_type() == ElementType::boolean ? call->mask : call->terms) = plain;
+      (plain->view.element_type() == ElementType::boolean ? call.mask : call.terms) = plain;
     }
-    call->options.causal = nb::cast<bool>(is_causal);
-    call->options.query_offset = 0;
-    call->options.tolerance = nb::cast<double>(tolerance);
-    if (!scale.is_none()) call->options.scale = nb::cast<double>(scale);
-    if (!means_the_same(*call, nb::cast<bool>(enable_gqa))) return nb::none();
+    call.options.causal = nb::cast<bool>(is_causal);
+    call.options.query_offset = 0;
+    call.options.tolerance = nb::cast<double>(tolerance);
+    if (!scale.is_none()) call.options.scale = nb::cast<double>(scale);
+    if (!means_the_same(call, nb::cast<bool>(enable_gqa))) return nb::none();
     try {
-      return run(*call, no_rotation_, false);
+      return run(call, no_rotation_, false);
     } catch (const InvalidArgument&) {
       return nb::none();
     }
@@ -114,25 +114,25 @@ class ShortPath {
   nb::object differentiate(nb::handle q, nb::handle k, nb::handle v, nb::handle weights,
                            const nb::dict& options, nb::handle output,
                            const detail::Outcomes& forward, nb::handle d_output) const {
-    std::optional<Call> call = read_inputs(q, k, v);
-    if (!call || !read_options(options, *call)) return nb::none();
+    Call call;
+    if (!read_inputs(q, k, v, call) || !read_options(options, call)) return nb::none();
     const std::optional<PlainTensor> out = tensors_.read(output, Holds::numbers);
     const std::optional<PlainTensor> upstream = tensors_.read(d_output, Holds::numbers);
     if (!out || !upstream) return nb::none();
     const auto gradient_of = [&](const PlainTensor& input) {
       return tensors_.empty_heads(input, input.view.shape().coordinates);
     };
-    const auto dq = gradient_of(call->q);
-    const auto dk = gradient_of(call->k);
-    const auto dv = gradient_of(call->v);
+    const auto dq = gradient_of(call.q);
+    const auto dk = gradient_of(call.k);
+    const auto dv = gradient_of(call.v);
     GradientRequest request;
     request.allow_overflow = true;
-    const detail::GradientOutcomes found =
-        to_problem(*call, weights)
-            .differentiate(out->view, forward, upstream->view, {dq.second, dk.second, dv.second},
-                           request);
+    Problem problem = to_problem(call, weights);
+    problem.tools.gives_reasons = state_.is_recording();
+    const detail::GradientOutcomes found = problem.differentiate(
+        out->view, forward, upstream->view, {dq.second, dk.second, dv.second}, request);
     return nb::make_tuple(dq.first, dk.first, dv.first,
-                          rows_if(state_.is_recording(), found.reports));
+                          rows_if(problem.tools.gives_reasons, found.reports));
   }
 
   /// False if it is certain that an additive mask has no such row as has_row_below finds.
@@ -143,14 +143,14 @@ class ShortPath {
   }
 
  private:
-  std::optional<Call> read_inputs(nb::handle q, nb::handle k, nb::handle v) const {
-    if (state_.is_watched()) return {};
-    const std::optional<PlainTensor> queries = tensors_.read(q, Holds::numbers);
-    if (!queries) return {};
-    const std::optional<PlainTensor> keys = tensors_.read(k, Holds::cache);
-    const std::optional<PlainTensor> values = tensors_.read(v, Holds::cache);
-    if (!keys || !values) return {};
-    return Call{*queries, *keys, *values};
+  bool read_inputs(nb::handle q, nb::handle k, nb::handle v, Call& call) const {
+    const auto read = [&](nb::handle tensor, Holds holds, PlainTensor& into) {
+      const std::optional<PlainTensor> plain = tensors_.read(tensor, holds);
+      if (plain) into = *plain;
+      return plain.has_value();
+    };
+    return !state_.is_watched() && read(q, Holds::numbers, call.q) &&
+           read(k, Holds::cache, call.k) && read(v, Holds::cache, call.v);
   }
 
   bool read_options(const nb::dict& given, Call& call) const {
@@ -173,13 +173,12 @@ class ShortPath {
     return true;
   }
 
-  /// Moves the options out of `call`.
   Problem to_problem(Call& call, nb::handle weights) const {
     if (call.mask) call.options.mask = call.mask->view;
     if (call.terms) call.options.additive_mask = call.terms->view;
     const Index followed = state_.threads();
     set_threading(call.options, threading_for(call.threads == 0 ? followed : call.threads, true));
-    return {call.q.view, call.k.view, call.v.view, weights, std::move(call.options)};
+    return {call.q.view, call.k.view, call.v.view, weights, call.options};
   }
 
   bool can_be_saved(const Call& call) const {
@@ -199,10 +198,11 @@ class ShortPath {
         state_.is_grad_enabled();
     if (is_followed && !can_be_saved(call)) return nb::none();
     call.options.log_sum_exp = is_followed;
-    const Problem problem = to_problem(call, weights);
+    Problem problem = to_problem(call, weights);
+    problem.tools.gives_reasons = with_reports || state_.is_recording();
     auto [output, view] = tensors_.empty_heads(call.q, call.v.view.shape().coordinates);
     detail::Outcomes outcomes = problem.attend(view, true);
-    if (!is_followed && !with_reports && !state_.is_recording()) return output;
+    if (!is_followed && !problem.tools.gives_reasons) return output;
     return nb::make_tuple(output, std::move(outcomes), is_followed);
   }
 

@@ -32,6 +32,7 @@ class Tensors {
       : tensor_(torch.attr("Tensor")),
         parameter_(torch.attr("nn").attr("Parameter")),
         empty_like_(torch.attr("empty_like")),
+        storage_(torch.attr("UntypedStorage")),
         describe_(dlpack::describer_of(tensor_)),
         dtypes_{{{torch.attr("float32"), ElementType::float32, nb::dlpack::dtype_code::Float, 4},
                  {torch.attr("bfloat16"), ElementType::bfloat16, nb::dlpack::dtype_code::Bfloat, 2},
@@ -67,9 +68,7 @@ class Tensors {
   }
 
   /// Autograd refuses to save such a tensor.
-  bool is_from_inference_mode(nb::handle tensor) const {
-    return is_true(tensor.attr(is_inference_)());
-  }
+  bool is_from_inference_mode(nb::handle tensor) const { return is_true(is_inference_(tensor)); }
 
   /// A new tensor with the heads and tokens of `like`, laid out as by empty_heads in _arrays.py.
   std::pair<nb::object, TensorView> empty_heads(const PlainTensor& like, Index coordinates) const {
@@ -87,8 +86,8 @@ class Tensors {
         coordinates == like.view.shape().coordinates &&
         std::equal(steps.end() - like.axes, steps.end(), as_axes(given).end() - like.axes);
     nb::object made = is_alike ? empty_like_(like.object)
-                               : like.object.attr(new_empty_strided_)(last(extents, like.axes),
-                                                                      last(steps, like.axes));
+                               : new_empty_strided_(like.object, last(extents, like.axes),
+                                                    last(steps, like.axes));
     const TensorView view(address_of(made), like.view.element_type(), shape, strides);
     return {std::move(made), view};
   }
@@ -119,9 +118,7 @@ class Tensors {
     return nb::make_tuple(axes[0], axes[1], axes[2], axes[3]);
   }
 
-  void* address_of(nb::handle holder) const {
-    return PyLong_AsVoidPtr(holder.attr(data_ptr_)().ptr());
-  }
+  void* address_of(nb::handle tensor) const { return PyLong_AsVoidPtr(data_ptr_(tensor).ptr()); }
 
   Form form_by_dlpack(nb::handle tensor) const {
     dlpack::Description found;
@@ -143,7 +140,7 @@ class Tensors {
     const auto axes = static_cast<Index>(nb::len(sizes));
     if (!is_true(tensor.attr(is_cpu_)) || axes < 2 || axes > 4) return {};
     Form form{nullptr, address_of(tensor), axes, four_axes(sizes, 1),
-              four_axes(tensor.attr(stride_)(), 0)};
+              four_axes(stride_(tensor), 0)};
     const nb::object dtype = tensor.attr(dtype_);
     for (const Dtype& own : dtypes_) {
       if (own.object.is(dtype)) form.dtype = &own;
@@ -152,9 +149,9 @@ class Tensors {
   }
 
   std::optional<PlainTensor> read_or_throw(nb::handle tensor) const {
-    const nb::object storage = tensor.attr(untyped_storage_)();
-    const auto start = reinterpret_cast<std::uintptr_t>(address_of(storage));
-    if (start == 0 || is_true(tensor.attr(is_neg_)())) return {};
+    const nb::object storage = untyped_storage_(tensor);
+    const auto start = nb::cast<std::uintptr_t>(storage_start_(storage));
+    if (start == 0 || is_true(is_neg_(tensor))) return {};
     const auto [dtype, address, axes, extents, steps] =
         describe_ != nullptr ? form_by_dlpack(tensor) : form_by_attributes(tensor);
     if (dtype == nullptr) return {};
@@ -166,7 +163,7 @@ class Tensors {
       entries += (extents[at] - 1) * steps[at];
     }
     const auto first = reinterpret_cast<std::uintptr_t>(address);
-    const auto end = start + nb::cast<std::uintptr_t>(storage.attr(nbytes_)());
+    const auto end = start + nb::cast<std::uintptr_t>(storage_bytes_(storage));
     if (first < start || first + static_cast<std::uintptr_t>(entries * dtype->bytes) > end)
       return {};
     const TensorView view(address, dtype->type, {extents[0], extents[1], extents[2], extents[3]},
@@ -177,19 +174,22 @@ class Tensors {
   nb::object tensor_;
   nb::object parameter_;
   nb::object empty_like_;
+  nb::object storage_;
   dlpack::Describe describe_;
   std::array<Dtype, 5> dtypes_;
-  nb::object data_ptr_ = interned("data_ptr");
+  // Methods are looked up once, as that takes about as long as calling one.
+  nb::object data_ptr_ = tensor_.attr("data_ptr");
+  nb::object is_inference_ = tensor_.attr("is_inference");
+  nb::object is_neg_ = tensor_.attr("is_neg");
+  nb::object new_empty_strided_ = tensor_.attr("new_empty_strided");
+  nb::object stride_ = tensor_.attr("stride");
+  nb::object untyped_storage_ = tensor_.attr("untyped_storage");
+  nb::object storage_bytes_ = storage_.attr("nbytes");
+  nb::object storage_start_ = storage_.attr("data_ptr");
   nb::object dtype_ = interned("dtype");
   nb::object is_cpu_ = interned("is_cpu");
-  nb::object is_inference_ = interned("is_inference");
-  nb::object is_neg_ = interned("is_neg");
-  nb::object nbytes_ = interned("nbytes");
-  nb::object new_empty_strided_ = interned("new_empty_strided");
   nb::object requires_grad_ = interned("requires_grad");
   nb::object shape_ = interned("shape");
-  nb::object stride_ = interned("stride");
-  nb::object untyped_storage_ = interned("untyped_storage");
 };
 
 }  // namespace fastrope::python

@@ -35,7 +35,8 @@ class Context {
         threads_(options.threads == 0 ? available_threads() : options.threads),
         set_(choose_set(options.instruction_set, tools.allowed.instruction_sets)),
         in_float_(tools.kernels.in_float(set_)),
-        in_double_(tools.kernels.in_double(set_)) {
+        in_double_(tools.kernels.in_double(set_)),
+        gives_reasons_(tools.gives_reasons) {
     require_between("options.threads", options.threads, 0, limits::threads);
   }
   Context(Options&&, const Tools&) = delete;
@@ -45,6 +46,7 @@ class Context {
 
   int threads() const { return threads_; }
   bool reports_progress() const { return reports_progress_; }
+  bool gives_reasons() const { return gives_reasons_; }
   double memory_limit() const { return memory_limit_; }
   InstructionSet instruction_set() const { return set_; }
 
@@ -90,6 +92,7 @@ class Context {
         set_(whole_call.set_),
         in_float_(whole_call.in_float_),
         in_double_(whole_call.in_double_),
+        gives_reasons_(whole_call.gives_reasons_),
         reports_progress_(false) {}
 
   static InstructionSet choose_set(InstructionSet asked, unsigned allowed) {
@@ -210,6 +213,7 @@ class Context {
   InstructionSet set_;
   const Kernels<float>* in_float_;
   const Kernels<double>* in_double_;
+  bool gives_reasons_;
   bool reports_progress_ = static_cast<bool>(progress_);
   mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
   mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report

@@ -22,6 +22,9 @@ struct Tools {
   KernelTables kernels;
   /// A precompiled engine has everything. Holding it to the toolkit gives the same results.
   Selection allowed;
+  /// False if nobody will read the reports' reasons, which may then be incomplete. Writing one can
+  /// take a tenth of a short head's time.
+  bool gives_reasons = true;
 };
 
 }  // namespace fastrope::detail

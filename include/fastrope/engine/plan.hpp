@@ -95,7 +95,7 @@ inline void choose_method(Assignment& own, const Work& work, Notes& notes) {
     nearest = std::move(objection.reason);
   }
   if (own.why.empty()) own.why = std::move(nearest);
-  if (own.why.empty()) {
+  if (own.why.empty() && work.context.gives_reasons()) {
     const bool has_no_rival = work.is_automatic() && work.options.tolerance > 0;
     own.why = has_no_rival ? "the toolkit has no expansion" : reason_without_planning(work.options);
   }

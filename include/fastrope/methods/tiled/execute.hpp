@@ -50,6 +50,13 @@ class HeadJobs {
     Assignment* const* own = batch_.first;
     for (Index at = 0; at < count_; ++at) {
       for (Index head = 0; head < jobs_[at].heads; ++head, ++own) {
+        // Without a survey, the heads of a job have the same findings and so the same report.
+        if (head > 0 && !(*own)->is_surveyed && own[-1]->is_done) {
+          (*own)->survey = own[-1]->survey;
+          *(*own)->report = *own[-1]->report;
+          (*own)->is_done = true;
+          continue;
+        }
         (*own)->is_done = accept(**own, jobs_[at], run.findings(at));
         if (!(*own)->is_done) choose_next(**own);
       }
@@ -59,13 +66,15 @@ class HeadJobs {
  private:
   bool in_double() const { return precision_ == Precision::in_double; }
 
-  /// A few rows would leave most lanes of a ShortBlock empty. That costs less than the set-up of a
-  /// QueryBlock only if the head is narrow too.
+  /// For a few rows, a ShortBlock repays copying the keys and values only if they are narrow.
   bool suits_short_block(const TiledJob& job) const {
     const Head& head = *job.head;
-    const Index fewest_rows = (head.d() <= 32 ? quad : most_rows_in_place) + 1;
-    return !in_double() && job.sparse_tolerance == 0 && head.weights.is_rotary &&
-           is_short(head.m(), head.n()) && job.heads * job.count >= fewest_rows;
+    if (in_double() || job.sparse_tolerance > 0 || !head.weights.is_rotary ||
+        !is_short(head.m(), head.n()))
+      return false;
+    const Index lanes = batch_.context.kernels<float>().lanes;
+    return job.heads * job.count > most_rows_in_place || head.d() <= 32 ||
+           (is_plain_float(head.k, lanes) && is_plain_float(head.v, lanes));
   }
 
   bool can_join(const TiledJob& job, const Head& head) const {
@@ -93,7 +102,9 @@ class HeadJobs {
     if (!(error_bound <= tolerance) || !rounding.suffices(precision_, is_sparse ? 0 : tolerance))
       return false;
 
-    std::string reason = own.is_surveyed ? own.why : reason_without_planning(batch_.options);
+    std::string reason = own.why;
+    if (!own.is_surveyed && context.gives_reasons())
+      reason = reason_without_planning(batch_.options);
     if (batch_.is_automatic() && may_drop)
       reason += is_sparse ? reason_for_sparse : "; no key was faint enough to drop";
     describe_direct(own, batch_, rounding, std::move(reason));
