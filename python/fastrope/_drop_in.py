@@ -1,11 +1,19 @@
 """The stand-ins for PyTorch's attention. They import PyTorch only when they are called."""
 
+from __future__ import annotations
+
+import sys
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._arrays import Array
-from ._checks import non_negative
+from ._options import Tolerances, checked_tolerances
 from ._pytorch import in_dynamo, short_path
+
+if sys.version_info >= (3, 11):
+    from typing import Unpack
+elif TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 def scaled_dot_product_attention(
@@ -18,33 +26,38 @@ def scaled_dot_product_attention(
     *,
     scale: float | None = None,
     enable_gqa: bool = False,
-    tolerance: float = 0.0,
+    **tolerances: Unpack[Tolerances],
 ) -> Array:
     """torch.nn.functional.scaled_dot_product_attention, with the same arguments and meaning.
 
-    `tolerance` is the largest absolute error in any output entry; 0 asks for exact.
+    It also takes the tolerances of `fastrope.Options`, such as `tolerance=1e-3`. Without them it is
+    exact.
 
     A call that fastrope does not compute, such as one with dropout or on a GPU, goes to PyTorch.
     The first call for each such reason gives a FallbackWarning, and `record_reports` sees them all.
     NaN and infinity are passed on, and arguments that do not fit get PyTorch's own error.
     """
-    found: Any = None
     if not in_dynamo():
         found = short_path().stand_in(
-            query, key, value, attn_mask, dropout_p, is_causal, scale, enable_gqa, tolerance
+            query, key, value, attn_mask, dropout_p, is_causal, scale, enable_gqa, tolerances
         )
-        if found is not None and type(found) is not tuple:
+        if type(found) is tuple:
+            options = {"causal": is_causal, "query_offset": 0, "scale": scale, **tolerances}
+            return short_path().finish_stand_in(found, query, key, value, attn_mask, options)
+        if found is not None:
             return found
     import fastrope._sdpa as sdpa  # It imports torch.
 
-    options = {"causal": is_causal, "query_offset": 0, "scale": scale, "tolerance": tolerance}
-    if found is not None:
-        return sdpa.finish(found, query, key, value, attn_mask, options)
-    options["tolerance"] = non_negative("tolerance", tolerance)
+    options = {
+        "causal": is_causal,
+        "query_offset": 0,
+        "scale": scale,
+        **checked_tolerances(tolerances),
+    }
     return sdpa.attend(query, key, value, attn_mask, dropout_p, enable_gqa, options)
 
 
-def replace_pytorch_attention(*, tolerance: float = 0.0) -> AbstractContextManager[Any]:
+def replace_pytorch_attention(**tolerances: Unpack[Tolerances]) -> AbstractContextManager[Any]:
     """In its block, this thread's calls of PyTorch's scaled_dot_product_attention go to fastrope's.
 
         with fastrope.replace_pytorch_attention(tolerance=1e-3):
@@ -52,8 +65,9 @@ def replace_pytorch_attention(*, tolerance: float = 0.0) -> AbstractContextManag
 
     It reaches the function under any name, and torch.nn.MultiheadAttention with need_weights=False.
     It does not reach other threads, TorchScript, or code that calls PyTorch's kernels by itself.
+    The backward pass of a checkpointed layer runs the layer again, so it must be in the block too.
     Every other operation of PyTorch takes a few microseconds longer in the block.
     """
     import fastrope._replacement as replacement  # It imports torch.
 
-    return replacement.Replacement(non_negative("tolerance", tolerance))
+    return replacement.Replacement(checked_tolerances(tolerances))

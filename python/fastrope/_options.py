@@ -14,6 +14,7 @@ from ._checks import (
     choice,
     flag,
     integer,
+    non_negative,
     real,
     traced_integer,
 )
@@ -24,7 +25,13 @@ from ._threads import threads_for
 from ._weights import LagBias
 
 
-class Options(TypedDict, total=False):
+class Tolerances(TypedDict, total=False):
+    """The options that say how accurate a call must be. The stand-ins for PyTorch take only these."""
+
+    tolerance: float | None
+
+
+class Options(Tolerances, total=False):
     """The keywords of `rope_attention`, `plan_attention` and `rope_attention_backward`.
 
     Query i and key j are at the lag t = i + query_offset - j. Their logit is scaled, then
@@ -59,7 +66,6 @@ class Options(TypedDict, total=False):
     """
 
     causal: bool | None
-    tolerance: float | None
     method: Method | None
     scale: float | None
     query_offset: int | None
@@ -118,6 +124,7 @@ LISTS = (
     "key_starts",
     "page_table",
 )
+_TOLERANCES = tuple(Tolerances.__annotations__)
 _NAMES = {*SCALARS, *VIEWS, *LISTS, "lag_bias", "progress"}
 _MASKS = {"mask": _arrays.BOOLEAN_MASK, "additive_mask": _arrays.LONG_ROWS}
 
@@ -143,6 +150,17 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
             raise wrong_type(name, value, "a function of the share done")
         options[name] = value
     return options
+
+
+def checked_tolerances(given: Mapping[str, Any]) -> dict[str, float]:
+    """With their ranges too, as a call that goes to PyTorch never reaches the library's checks."""
+    for name in given:
+        if name not in _TOLERANCES:
+            known = " and ".join(map(repr, _TOLERANCES))
+            raise TypeError(
+                f"fastrope: there is no keyword {name!r} here; fastrope adds only {known}"
+            )
+    return {name: non_negative(name, value) for name, value in given.items() if value is not None}
 
 
 def _flat_list(name: str, given: Mapping[str, Any], m: int, n: int, weights: Any) -> Any:

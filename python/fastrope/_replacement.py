@@ -5,7 +5,6 @@ assign to torch.nn.functional would do none of that, and would hide the function
 subclasses that look for it there, such as CausalBias.
 """
 
-import functools
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -16,19 +15,9 @@ from . import _fallback
 from ._drop_in import scaled_dot_product_attention
 from ._pytorch import in_dynamo
 
-# PyTorch suspends a mode for the whole of a function that it has shown to the mode. These functions
-# may call attention in turn: the last three when they run a checkpointed layer again.
-_CALLERS = (
-    torch.nn.functional.multi_head_attention_forward,
-    torch.Tensor.backward,
-    torch.autograd.backward,
-    torch.autograd.grad,
-)
 
-
-@functools.cache
 def _unannounced(function: Any) -> Callable[..., Any]:
-    """A copy of one of _CALLERS that does not show itself to a mode, which can then stay on."""
+    """A copy of a function of PyTorch's that does not show itself to a mode."""
     checks = ("has_torch_function", "has_torch_function_unary", "has_torch_function_variadic")
     names = {**function.__globals__, **dict.fromkeys(checks, lambda *_: False)}
     copy = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
@@ -36,10 +25,22 @@ def _unannounced(function: Any) -> Callable[..., Any]:
     return copy
 
 
+# PyTorch suspends a mode for the whole of a function that it has shown to the mode. These functions
+# may call attention in turn, the last three when they run a checkpointed layer again. So the mode
+# stays on, and runs their copies.
+_CALLERS = (
+    torch.nn.functional.multi_head_attention_forward,
+    torch.Tensor.backward,
+    torch.autograd.backward,
+    torch.autograd.grad,
+)
+_COPIES = tuple(map(_unannounced, _CALLERS))
+
+
 class Replacement(torch.overrides.TorchFunctionMode):  # type: ignore[misc, unused-ignore]
-    def __init__(self, tolerance: float) -> None:
+    def __init__(self, tolerances: dict[str, float]) -> None:
         super().__init__()
-        self.tolerance = tolerance
+        self.tolerances = tolerances
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -47,8 +48,8 @@ class Replacement(torch.overrides.TorchFunctionMode):  # type: ignore[misc, unus
         kwargs = kwargs or {}
         if function is _fallback.PYTORCH_ATTENTION:
             if in_dynamo() or not _fallback.is_under_way.get():
-                return scaled_dot_product_attention(*args, **kwargs, tolerance=self.tolerance)
+                return scaled_dot_product_attention(*args, **kwargs, **self.tolerances)
         elif function in _CALLERS and all(kind is torch.Tensor for kind in types):
             with self:
-                return _unannounced(function)(*args, **kwargs)
+                return _COPIES[_CALLERS.index(function)](*args, **kwargs)
         return function(*args, **kwargs)

@@ -11,22 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _core, _fallback, _short_path, _stand_in
+from . import _core, _fallback, _stand_in
 from ._checks import real
 from ._errors import InvalidArgument, LimitExceeded
 from ._pytorch import is_traced
+from ._short_path import option_for
 from ._tensors import is_causal_bias
 
 _NOT_TAKEN = "fastrope does not take these arguments"
-
-
-def finish(
-    found: tuple[Any, ...], q: Tensor, k: Tensor, v: Tensor, mask: Any, options: dict[str, Any]
-) -> Any:
-    """Completes a call that has taken the short path."""
-    if mask is not None:
-        options[_option_for(mask)] = mask
-    return _short_path.finish(found, q, k, v, _stand_in.NO_ROTATION, options, False, True)
 
 
 def attend(
@@ -52,10 +44,6 @@ def attend(
         found = _NOT_TAKEN if is_finite else _fallback.NOT_FINITE
     _fallback.note(found)
     return output
-
-
-def _option_for(mask: Tensor) -> str:
-    return "mask" if mask.dtype is torch.bool else "additive_mask"
 
 
 def _attend_by_fastrope(
@@ -87,7 +75,7 @@ def _attend_by_fastrope(
         is_shared = all(extent == 1 for extent in mask.shape[:-3])
         mask = mask.reshape(1, -1) if mask.ndim < 2 else mask
         mask = _four_axes(mask, [1] * len(batch) if is_shared else batch, _heads(mask))
-        options[_option_for(mask)] = mask = mask.expand(-1, -1, -1, k.shape[-2])
+        options[option_for(mask)] = mask = mask.expand(-1, -1, -1, k.shape[-2])
         if mask.dtype is not torch.bool:
             limit = _core.drowns_doubles if q.dtype is torch.float64 else _core.drowns_floats
             queries = _stand_in.without_drowned_queries(queries, mask, limit, options["causal"])

@@ -14,15 +14,18 @@ from . import _autograd, _core, _fallback, _operator, _results
 from ._errors import InvalidArgument
 from ._pytorch import is_traced, untraced
 from ._results import Result
+from ._rotary import Rotary
 from ._threads import borrow_threads
 from ._weights import Weights
+
+NO_ROTATION = Rotary.none()
 
 borrow_threads()
 _native = _core.ShortPath(torch, is_traced, _results.recorders)
 _is_dynamo_compiling = torch.compiler.is_dynamo_compiling
 
 #: Takes the arguments of `scaled_dot_product_attention`. Returns the output, None, or a tuple for
-#: `finish`.
+#: `finish_stand_in`.
 stand_in = _native.stand_in
 
 
@@ -43,11 +46,11 @@ def attend(
         return None
     found = _native.attend(q, k, v, weights._built, options, reports)
     if type(found) is tuple:
-        return finish(found, q, k, v, weights, options, reports, stands_in)
+        return _finish(found, q, k, v, weights, options, reports, stands_in)
     return found
 
 
-def finish(
+def _finish(
     found: tuple[Any, ...],
     q: Tensor,
     k: Tensor,
@@ -65,6 +68,18 @@ def finish(
         made = _results.record("forward", outcomes.reports())
         return Result(output, made) if reports else output
     return output
+
+
+def finish_stand_in(
+    found: tuple[Any, ...], q: Tensor, k: Tensor, v: Tensor, mask: Any, options: dict[str, Any]
+) -> Any:
+    if mask is not None:
+        options[option_for(mask)] = mask
+    return _finish(found, q, k, v, NO_ROTATION, options, False, True)
+
+
+def option_for(mask: Tensor) -> str:
+    return "mask" if mask.dtype is torch.bool else "additive_mask"
 
 
 def may_have_row_below(terms: Tensor, limit: float, causal: bool) -> bool:

@@ -16,10 +16,8 @@ from . import _autograd, _direct, _fallback, _operator, _options, _short_path
 from ._errors import InvalidArgument
 from ._pytorch import is_traced
 from ._registration import savable_in_graph
-from ._rotary import Rotary
+from ._short_path import NO_ROTATION
 from ._tensors import has_tangent
-
-NO_ROTATION = Rotary.none()
 
 # The last two are what tracers put in the place of the first two.
 _TENSORS = (Tensor, torch.nn.Parameter, FakeTensor, FunctionalTensor)

@@ -30,10 +30,15 @@ bool is_number(nb::handle value) {
   return PyFloat_CheckExact(value.ptr()) || is_integer(value);
 }
 
+/// As Tolerances in _options.py. One that is missing here only sends its call the long way.
+bool is_tolerance(std::string_view name) {
+  return name == "tolerance";
+}
+
 /// Whether Python's checks would pass this value on unchanged, as the option `name`.
 bool is_simple(std::string_view name, nb::handle value) {
   if (name == "causal" || name == "keys_rotated") return value.is_none() || is_flag(value);
-  if (name == "scale" || name == "tolerance" || name == "soft_cap")
+  if (name == "scale" || name == "soft_cap" || is_tolerance(name))
     return value.is_none() || is_number(value);
   if (name == "query_offset" || name == "left_window" || name == "right_window")
     return value.is_none() || is_integer(value);
@@ -86,9 +91,9 @@ class ShortPath {
   /// The call of scaled_dot_product_attention. It also declines what the engine refuses.
   nb::object stand_in(nb::handle q, nb::handle k, nb::handle v, nb::handle mask, nb::handle dropout,
                       nb::handle is_causal, nb::handle scale, nb::handle enable_gqa,
-                      nb::handle tolerance) const {
+                      const nb::dict& tolerances) const {
     if (!is_number(dropout) || nb::cast<double>(dropout) != 0) return nb::none();
-    if (!is_flag(is_causal) || !is_flag(enable_gqa) || !is_number(tolerance)) return nb::none();
+    if (!is_flag(is_causal) || !is_flag(enable_gqa)) return nb::none();
     if (!scale.is_none() && !is_number(scale)) return nb::none();
     Call call;
     if (!read_inputs(q, k, v, call) || state_.has_autocast()) return nb::none();
@@ -100,7 +105,11 @@ class ShortPath {
     }
     call.options.causal = nb::cast<bool>(is_causal);
     call.options.query_offset = 0;
-    call.options.tolerance = nb::cast<double>(tolerance);
+    for (const auto [key, value] : tolerances) {
+      const auto name = nb::cast<std::string_view>(key);
+      if (!is_tolerance(name) || !is_number(value)) return nb::none();
+      set_option(call.options, name, value);
+    }
     if (!scale.is_none()) call.options.scale = nb::cast<double>(scale);
     if (!means_the_same(call, nb::cast<bool>(enable_gqa))) return nb::none();
     try {
@@ -221,7 +230,7 @@ void bind_short_path(nb::module_& module) {
   nb::class_<ShortPath>(module, "ShortPath")
       .def(nb::init<const nb::module_&, nb::object, nb::object>())
       .def("attend", &ShortPath::attend, any, any, any, given, given, given)
-      .def("stand_in", &ShortPath::stand_in, any, any, any, any, any, any, any, any, any)
+      .def("stand_in", &ShortPath::stand_in, any, any, any, any, any, any, any, any, given)
       .def("differentiate", &ShortPath::differentiate)
       .def("may_have_row_below", &ShortPath::may_have_row_below);
 }

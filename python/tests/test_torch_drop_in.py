@@ -129,6 +129,18 @@ def test_a_tolerance_is_used_and_held():
     assert (found - expected).abs().max() < 1e-2 < (v.mean(2) - expected).abs().max() / 10
     with pytest.raises(fastrope.InvalidArgument, match="tolerance is -1"):
         ours(q, k, v, dropout_p=0.5, tolerance=-1)
+    with replace_pytorch_attention(tolerance=1e-2), by_fastrope() as calls:
+        theirs(q, k, v)
+    assert calls[0].reports[0].method == "low_rank"
+
+
+def test_the_other_options_of_fastrope_are_refused():
+    x = torch.ones(1, 1, 2, 8)
+    for call in (lambda **more: ours(x, x, x, **more), replace_pytorch_attention):
+        with pytest.raises(TypeError, match="no keyword 'soft_cap'"):
+            call(soft_cap=1.0)
+        with pytest.raises(fastrope.InvalidArgument, match="tolerance is nan"):
+            call(tolerance=torch.nan)
 
 
 def test_autocast():

@@ -11,6 +11,8 @@ import torch
 import transformers
 from fastrope.transformers import record_layers, set_tolerance
 
+pytestmark = pytest.mark.filterwarnings("ignore::fastrope.FallbackWarning")
+
 TOKENS = 21
 needs_version_5 = pytest.mark.skipif(
     transformers.__version__.startswith("4."), reason="The model has its own attention and masks."
@@ -233,6 +235,41 @@ def test_encoder_and_decoder_with_a_position_bias():
     assert "needs a gradient" in next(iter(layers.values()))[0].fallback
     for own, other in zip(ours.parameters(), theirs.parameters(), strict=True):
         torch.testing.assert_close(own.grad, other.grad, atol=1e-3, rtol=1e-3)
+
+
+@needs_version_5
+def test_windows_of_an_image_run_with_and_without_a_gradient():
+    torch.manual_seed(0)
+    sizes = {"image_size": 16, "patch_size": 2, "embed_dim": 16, "window_size": 4}
+    config = transformers.SwinConfig(**sizes, depths=[2], num_heads=[2], initializer_range=0.3)
+    model = transformers.AutoModel.from_config(config, attn_implementation="fastrope").eval()
+    images = torch.randn(2, 3, 16, 16)
+    with torch.no_grad():
+        check(model, lambda: model(images)[0])
+    tables = [x for name, x in model.named_parameters() if "bias_table" in name]
+
+    def gradients():
+        return torch.autograd.grad(model(images)[0][..., 0].sum(), tables)
+
+    found = gradients()
+    torch.testing.assert_close(found, under("eager", model, gradients), atol=1e-3, rtol=1e-3)
+    assert all(x.abs().max() > 0.1 for x in found)
+
+
+@needs_version_5
+def test_bert_trains_with_its_default_dropout():
+    torch.manual_seed(0)
+    config = transformers.BertConfig(**SMALL | {"initializer_range": 0.02})
+    model = transformers.AutoModelForMaskedLM.from_config(config, attn_implementation="fastrope")
+    assert model.training and config.attention_probs_dropout_prob > 0
+    inputs, optimiser, losses = batch("right"), torch.optim.Adam(model.parameters(), 1e-2), []
+    for _ in range(20):
+        loss = model(**inputs, labels=inputs["input_ids"]).loss
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    assert losses[-1] < losses[0] / 2
 
 
 @pytest.mark.parametrize(
