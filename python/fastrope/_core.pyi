@@ -88,7 +88,7 @@ class ShortPath:
     attend: Callable[..., Any]
     stand_in: Callable[..., Any]
     differentiate: Callable[..., Any]
-    def may_have_row_below(self, mask: Any, limit: float, causal: bool, /) -> bool: ...
+    def may_have_row_below(self, mask: Any, limit: float, /) -> bool: ...
 
 def attend(
     q: View,

@@ -56,8 +56,11 @@ def _attend_by_fastrope(
         return reason
     if torch.jit.is_tracing():  # which would fix the shapes that are worked out below
         return "the call is under torch.jit.trace"
-    if isinstance(options["scale"], Tensor) or not isinstance(options["causal"], bool):
+    are_flags = isinstance(options["causal"], bool) and isinstance(enable_gqa, bool)
+    if not are_flags or dropout is None or isinstance(options["scale"], Tensor):
         return _NOT_TAKEN
+    if options["causal"] and mask is not None:
+        return "it has both is_causal and attn_mask"  # Only some of PyTorch's kernels allow that.
     if options["scale"] is not None:
         options["scale"] = real("scale", options["scale"])
     if torch.is_autocast_enabled("cpu"):
@@ -78,13 +81,27 @@ def _attend_by_fastrope(
         options[option_for(mask)] = mask = mask.expand(-1, -1, -1, k.shape[-2])
         if mask.dtype is not torch.bool:
             limit = _core.drowns_doubles if q.dtype is torch.float64 else _core.drowns_floats
-            queries = _stand_in.without_drowned_queries(queries, mask, limit, options["causal"])
+            queries = _stand_in.without_drowned_queries(queries, mask, limit)
     keys, values = _four_axes(k, batch, key_heads), _four_axes(v, batch, key_heads)
     output = _stand_in.compute(queries, keys, values, options)
-    if len(leading) == 2:
-        return output
-    # PyTorch's result is contiguous for these shapes, and a model may count on that.
-    return output.contiguous().view(*leading, *output.shape[-2:])
+    return _as_in_pytorch(output, q, k, v, leading, enable_gqa)
+
+
+def _as_in_pytorch(
+    output: Tensor, q: Tensor, k: Tensor, v: Tensor, leading: list[int], enable_gqa: bool
+) -> Tensor:
+    """Gives the output the shape and the strides of PyTorch's, which a model's `view` may need.
+
+    PyTorch's fused kernel stores it as q is stored. Where that kernel does not run, it is contiguous.
+    """
+    axes = 1 if enable_gqa else 2
+    is_fused = (
+        q.ndim == k.ndim == v.ndim == 4 and q.shape[:axes] == k.shape[:axes] == v.shape[:axes]
+    )
+    if not is_fused or output.shape != q.shape or q.stride(-1) != 1:
+        return output.contiguous().view(*leading, *output.shape[-2:])
+    like = torch.empty_like(q)
+    return output if like.stride() == output.stride() else like.copy_(output)
 
 
 def _autocast(x: Tensor | None) -> Any:

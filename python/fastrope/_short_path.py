@@ -82,10 +82,10 @@ def option_for(mask: Tensor) -> str:
     return "mask" if mask.dtype is torch.bool else "additive_mask"
 
 
-def may_have_row_below(terms: Tensor, limit: float, causal: bool) -> bool:
+def may_have_row_below(terms: Tensor, limit: float) -> bool:
     """False if it is certain that each row of an additive mask has a term above `limit`, or only
-    -inf. With `causal`, row i ends at key i."""
-    return _is_dynamo_compiling() or _native.may_have_row_below(terms, limit, causal)
+    -inf."""
+    return _is_dynamo_compiling() or _native.may_have_row_below(terms, limit)
 
 
 class _Attention(torch.autograd.Function):  # type: ignore[misc, unused-ignore]

@@ -82,15 +82,12 @@ def attend(q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any], dropout: fl
     return _fallback.attend(q, k, v, options, dropout)
 
 
-def without_drowned_queries(q: Tensor, terms: Tensor, limit: float, causal: bool = False) -> Tensor:
+def without_drowned_queries(q: Tensor, terms: Tensor, limit: float) -> Tensor:
     """Zeros each query whose additive terms are all at most `limit`, as a padding token's are.
 
     fastrope adds any finite term exactly, whereas PyTorch's sum loses the logit to rounding, which
-    makes such a row a plain average of the values. With `causal`, query i sees the keys up to i.
+    makes such a row a plain average of the values.
     """
-    if not _short_path.may_have_row_below(terms, limit, causal):
+    if not _short_path.may_have_row_below(terms, limit):
         return q
-    if causal:
-        seen = torch.ones(q.shape[-2], terms.shape[-1], dtype=torch.bool, device=q.device).tril()
-        terms = torch.where(seen, terms, -torch.inf)
     return q.masked_fill(terms.amax(-1, keepdim=True) <= limit, 0)

@@ -51,6 +51,7 @@ struct Call {
   std::optional<PlainTensor> mask, terms;  // boolean, and additive
   Options options;
   Index threads = 0;
+  bool has_layout_of_pytorch = false;  // for its output
 };
 
 /// Whether PyTorch's function means the same by these tensors as the engine does, which checks
@@ -66,13 +67,13 @@ bool means_the_same(const Call& call, bool enable_gqa) {
   }
   const Shape& k = call.k.view.shape();
   if (k.heads != call.v.view.shape().heads) return false;
+  if (call.options.causal && (call.mask || call.terms)) return false;
   if (call.mask) return call.mask->view.shape().coordinates == k.tokens;
   if (!call.terms) return true;
   const TensorView& terms = call.terms->view;
   if (terms.element_type() != type && terms.element_type() != ElementType::float32) return false;
   return terms.shape().coordinates == k.tokens &&
-         !has_row_below(terms, type == ElementType::float64 ? drowns_doubles : drowns_floats,
-                        call.options.causal);
+         !has_row_below(terms, type == ElementType::float64 ? drowns_doubles : drowns_floats);
 }
 
 class ShortPath {
@@ -105,6 +106,7 @@ class ShortPath {
     }
     call.options.causal = nb::cast<bool>(is_causal);
     call.options.query_offset = 0;
+    call.has_layout_of_pytorch = true;
     for (const auto [key, value] : tolerances) {
       const auto name = nb::cast<std::string_view>(key);
       if (!is_tolerance(name) || !is_number(value)) return nb::none();
@@ -145,10 +147,10 @@ class ShortPath {
   }
 
   /// False if it is certain that an additive mask has no such row as has_row_below finds.
-  bool may_have_row_below(nb::handle mask, double limit, bool causal) const {
+  bool may_have_row_below(nb::handle mask, double limit) const {
     if (state_.is_watched()) return true;
     const std::optional<PlainTensor> plain = tensors_.read(mask, Holds::additive_mask);
-    return !plain || has_row_below(plain->view, limit, causal);
+    return !plain || has_row_below(plain->view, limit);
   }
 
  private:
@@ -209,7 +211,9 @@ class ShortPath {
     call.options.log_sum_exp = is_followed;
     Problem problem = to_problem(call, weights);
     problem.tools.gives_reasons = with_reports || state_.is_recording();
-    auto [output, view] = tensors_.empty_heads(call.q, call.v.view.shape().coordinates);
+    const Index dv = call.v.view.shape().coordinates;
+    auto [output, view] = call.has_layout_of_pytorch ? tensors_.empty_as_in_pytorch(call.q, dv)
+                                                     : tensors_.empty_heads(call.q, dv);
     detail::Outcomes outcomes = problem.attend(view, true);
     if (!is_followed && !problem.tools.gives_reasons) return output;
     return nb::make_tuple(output, std::move(outcomes), is_followed);

@@ -72,23 +72,17 @@ class Tensors {
 
   /// A new tensor with the heads and tokens of `like`, laid out as by empty_heads in _arrays.py.
   std::pair<nb::object, TensorView> empty_heads(const PlainTensor& like, Index coordinates) const {
-    Shape shape = like.view.shape();
-    shape.coordinates = coordinates;
     const Strides& given = like.view.strides();
-    const bool tokens_first = like.axes > 2 && given.head < given.token;
-    const Strides strides{shape.heads * shape.tokens * coordinates,
-                          tokens_first ? coordinates : shape.tokens * coordinates,
-                          tokens_first ? shape.heads * coordinates : coordinates, 1};
-    const Axes extents{shape.batch, shape.heads, shape.tokens, coordinates};
-    const Axes steps = as_axes(strides);
-    // Where it gives the same strides, empty_like is the quicker call.
-    const bool is_alike =
-        coordinates == like.view.shape().coordinates &&
-        std::equal(steps.end() - like.axes, steps.end(), as_axes(given).end() - like.axes);
-    nb::object made = is_alike ? empty_like_(like.object)
-                               : new_empty_strided_(like.object, last(extents, like.axes),
-                                                    last(steps, like.axes));
-    const TensorView view(address_of(made), like.view.element_type(), shape, strides);
+    return empty(like, coordinates, like.axes > 2 && given.head < given.token);
+  }
+
+  /// The same, laid out as the output of PyTorch's attention is; see _as_in_pytorch in _sdpa.py.
+  std::pair<nb::object, TensorView> empty_as_in_pytorch(const PlainTensor& q,
+                                                        Index coordinates) const {
+    if (coordinates != q.view.shape().coordinates || q.view.strides().coordinate != 1)
+      return empty(q, coordinates, false);
+    nb::object made = empty_like_(q.object);
+    const TensorView view = form_of(made).view();
     return {std::move(made), view};
   }
 
@@ -108,6 +102,13 @@ class Tensors {
     Index axes = 0;
     Axes extents{1, 1, 1, 1};
     Axes steps{};
+
+    TensorView view() const {
+      return {address,
+              dtype->type,
+              {extents[0], extents[1], extents[2], extents[3]},
+              Strides{steps[0], steps[1], steps[2], steps[3]}};
+    }
   };
 
   static Axes as_axes(const Strides& s) { return {s.batch, s.head, s.token, s.coordinate}; }
@@ -119,6 +120,30 @@ class Tensors {
   }
 
   void* address_of(nb::handle tensor) const { return PyLong_AsVoidPtr(data_ptr_(tensor).ptr()); }
+
+  std::pair<nb::object, TensorView> empty(const PlainTensor& like, Index coordinates,
+                                          bool tokens_first) const {
+    Shape shape = like.view.shape();
+    shape.coordinates = coordinates;
+    const Strides strides{shape.heads * shape.tokens * coordinates,
+                          tokens_first ? coordinates : shape.tokens * coordinates,
+                          tokens_first ? shape.heads * coordinates : coordinates, 1};
+    const Axes extents{shape.batch, shape.heads, shape.tokens, coordinates};
+    const Axes steps = as_axes(strides);
+    const Axes given = as_axes(like.view.strides());
+    // Where it gives the same strides, empty_like is the quicker call.
+    const bool is_alike = coordinates == like.view.shape().coordinates &&
+                          std::equal(steps.end() - like.axes, steps.end(), given.end() - like.axes);
+    nb::object made = is_alike ? empty_like_(like.object)
+                               : new_empty_strided_(like.object, last(extents, like.axes),
+                                                    last(steps, like.axes));
+    const TensorView view(address_of(made), like.view.element_type(), shape, strides);
+    return {std::move(made), view};
+  }
+
+  Form form_of(nb::handle tensor) const {
+    return describe_ != nullptr ? form_by_dlpack(tensor) : form_by_attributes(tensor);
+  }
 
   Form form_by_dlpack(nb::handle tensor) const {
     dlpack::Description found;
@@ -152,8 +177,8 @@ class Tensors {
     const nb::object storage = untyped_storage_(tensor);
     const auto start = nb::cast<std::uintptr_t>(storage_start_(storage));
     if (start == 0 || is_true(is_neg_(tensor))) return {};
-    const auto [dtype, address, axes, extents, steps] =
-        describe_ != nullptr ? form_by_dlpack(tensor) : form_by_attributes(tensor);
+    const Form form = form_of(tensor);
+    const auto& [dtype, address, axes, extents, steps] = form;
     if (dtype == nullptr) return {};
     // FSDP, for one, frees or shrinks a storage and keeps its tensors. No stride is negative, and
     // PyTorch has checked that these sums fit.
@@ -166,9 +191,7 @@ class Tensors {
     const auto end = start + nb::cast<std::uintptr_t>(storage_bytes_(storage));
     if (first < start || first + static_cast<std::uintptr_t>(entries * dtype->bytes) > end)
       return {};
-    const TensorView view(address, dtype->type, {extents[0], extents[1], extents[2], extents[3]},
-                          Strides{steps[0], steps[1], steps[2], steps[3]});
-    return PlainTensor{tensor, view, axes, is_true(tensor.attr(requires_grad_))};
+    return PlainTensor{tensor, form.view(), axes, is_true(tensor.attr(requires_grad_))};
   }
 
   nb::object tensor_;

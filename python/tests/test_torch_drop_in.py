@@ -108,15 +108,25 @@ def test_queries_are_broadcast_too():
             torch.testing.assert_close(ours(query, k, v), theirs(query, k, v))
 
 
-@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (0, 2, 1, 3), (2, 0, 1, 3), (0, 1, 3, 2)])
+@pytest.mark.parametrize("autocast", [False, True])
+def test_the_output_has_the_strides_of_pytorch(order, autocast):
+    back = [order.index(axis) for axis in range(4)]
+    q, k, v = (x.permute(order).contiguous().permute(back) for x in tokens(2, 3, 5, 8))
+    for inputs in (q, k, v), (q, k, v[..., :4]), (q, k[:1], v[:1]), (q[:, :1].expand_as(q), k, v):
+        with torch.autocast("cpu", enabled=autocast), by_fastrope():
+            found, expected = ours(*inputs), theirs(*inputs)
+        assert found.stride() == expected.stride()
+        torch.testing.assert_close(found, expected, atol=5e-2, rtol=0)
+
+
 @pytest.mark.parametrize("rows", [1, 6])
-def test_a_row_of_the_lowest_number_is_an_average(causal, rows):
+def test_a_row_of_the_lowest_number_is_an_average(rows):
     q, k, v = tokens(2, 2, 6, 8)
     mask = torch.zeros(2, 1, rows, 6)
     mask[0, ..., :3] = mask[1] = torch.finfo(torch.float32).min
-    whole = mask.masked_fill(torch.ones(6, 6).triu(1) > 0, -torch.inf) if causal else mask
     with by_fastrope():
-        torch.testing.assert_close(ours(q, k, v, mask, is_causal=causal), theirs(q, k, v, whole))
+        torch.testing.assert_close(ours(q, k, v, mask), theirs(q, k, v, mask))
 
 
 def test_a_tolerance_is_used_and_held():
@@ -210,6 +220,8 @@ def test_arguments_that_do_not_fit_get_the_error_of_pytorch():
         (q, k, v, torch.zeros(3, 5)),
         (q, k, v, torch.zeros(5, 5, dtype=torch.int64)),
         (q.detach().numpy(), k, v),
+        (q, k, v, None, None),
+        (q[0], k[0], v[0], torch.zeros(5, 5), 0.0, True),
     ]:
         with pytest.raises((RuntimeError, TypeError)) as expected:
             theirs(*arguments)
