@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <type_traits>
 #include <vector>
 
 #include "binding.hpp"
@@ -17,13 +18,12 @@ struct Problem {
   Problem(const ConstTensorView& q, const ConstTensorView& k, const ConstTensorView& v,
           nb::handle given_weights, Options& given_options)
       : Q(q), K(k), V(v), weights(to_weights(given_weights)), options(given_options) {
-    const bool is_short = nb::isinstance<Rotary>(given_weights) && has_little_work();
-    if (!options.progress && !is_short) options.progress = SignalWatch();
+    if (!options.progress && !has_at_most(unwatched_products)) options.progress = SignalWatch();
   }
 
   /// If the output `is_fresh`, it has just been allocated, and is dropped on an exception.
   detail::Outcomes attend(const TensorView& output, bool is_fresh) const {
-    return without_gil(
+    return run(
         [&] { return detail::attend_batch(tools, Q, K, V, output, is_fresh, weights, options); });
   }
 
@@ -36,7 +36,7 @@ struct Problem {
     const detail::OutcomesView earlier{forward.reports, forward.log_sums.size(),
                                        forward.log_sums.data(),
                                        has_residuals ? forward.residuals.data() : nullptr};
-    return without_gil([&] {
+    return run([&] {
       return detail::differentiate_batch(tools, Q, K, V, output, earlier, dO, gradients, true,
                                          weights, options, request);
     });
@@ -48,11 +48,21 @@ struct Problem {
   detail::Tools tools = detail::engine_tools<WeightsRef, ~0U>();
 
  private:
-  /// Whether the call ends before anyone would miss an answer to Ctrl-C. This is an estimate for
-  /// the worst case, where its numbers need long double: about 5 ns a product, so 0.3 s in all.
-  bool has_little_work() const {
-    constexpr double most_products = 6e7;
+  /// So many products end before anyone would miss an answer to Ctrl-C. This is an estimate for the
+  /// worst case, where they need long double: about 5 ns a product, so 0.3 s in all.
+  static constexpr double unwatched_products = 6e7;
+  /// So many take a few microseconds, which is too little to let go of the GIL for.
+  static constexpr double products_with_gil = 1e5;
+
+  template <class Work>
+  std::invoke_result_t<Work> run(const Work& work) const {
+    return has_at_most(products_with_gil) ? work() : without_gil(work);
+  }
+
+  /// False if it cannot tell.
+  bool has_at_most(double most_products) const {
     constexpr Index products_in_an_exponential = 32;
+    if (detail::contents_of(weights).rotary == nullptr) return false;
     if (options.method != Method::automatic || !options.page_table.empty()) return false;
     const Shape& q = Q.shape();
     auto products =

@@ -139,11 +139,11 @@ class ShortPath {
     GradientRequest request;
     request.allow_overflow = true;
     Problem problem = to_problem(call, weights);
-    problem.tools.gives_reasons = state_.is_recording();
+    problem.tools.gives_reports = state_.is_recording();
     const detail::GradientOutcomes found = problem.differentiate(
         out->view, forward, upstream->view, {dq.second, dk.second, dv.second}, request);
     return nb::make_tuple(dq.first, dk.first, dv.first,
-                          rows_if(problem.tools.gives_reasons, found.reports));
+                          rows_if(problem.tools.gives_reports, found.reports));
   }
 
   /// False if it is certain that an additive mask has no such row as has_row_below finds.
@@ -210,12 +210,12 @@ class ShortPath {
     if (is_followed && !can_be_saved(call)) return nb::none();
     call.options.log_sum_exp = is_followed;
     Problem problem = to_problem(call, weights);
-    problem.tools.gives_reasons = with_reports || state_.is_recording();
+    problem.tools.gives_reports = with_reports || state_.is_recording();
     const Index dv = call.v.view.shape().coordinates;
     auto [output, view] = call.has_layout_of_pytorch ? tensors_.empty_as_in_pytorch(call.q, dv)
                                                      : tensors_.empty_heads(call.q, dv);
     detail::Outcomes outcomes = problem.attend(view, true);
-    if (!is_followed && !problem.tools.gives_reasons) return output;
+    if (!is_followed && !problem.tools.gives_reports) return output;
     return nb::make_tuple(output, std::move(outcomes), is_followed);
   }
 

@@ -19,7 +19,7 @@
 #include "fastrope/detail/arithmetic.hpp"
 #include "fastrope/detail/threads.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Made on the calling thread, from options that outlive it. While it lives, that thread and its
 /// workers compute in the default floating-point environment.
@@ -36,7 +36,7 @@ class Context {
         set_(choose_set(options.instruction_set, tools.allowed.instruction_sets)),
         in_float_(tools.kernels.in_float(set_)),
         in_double_(tools.kernels.in_double(set_)),
-        gives_reasons_(tools.gives_reasons) {
+        gives_reports_(tools.gives_reports) {
     require_between("options.threads", options.threads, 0, limits::threads);
   }
   Context(Options&&, const Tools&) = delete;
@@ -46,7 +46,7 @@ class Context {
 
   int threads() const { return threads_; }
   bool reports_progress() const { return reports_progress_; }
-  bool gives_reasons() const { return gives_reasons_; }
+  bool gives_reports() const { return gives_reports_; }
   double memory_limit() const { return memory_limit_; }
   InstructionSet instruction_set() const { return set_; }
 
@@ -92,7 +92,7 @@ class Context {
         set_(whole_call.set_),
         in_float_(whole_call.in_float_),
         in_double_(whole_call.in_double_),
-        gives_reasons_(whole_call.gives_reasons_),
+        gives_reports_(whole_call.gives_reports_),
         reports_progress_(false) {}
 
   static InstructionSet choose_set(InstructionSet asked, unsigned allowed) {
@@ -213,7 +213,7 @@ class Context {
   InstructionSet set_;
   const Kernels<float>* in_float_;
   const Kernels<double>* in_double_;
-  bool gives_reasons_;
+  bool gives_reports_;
   bool reports_progress_ = static_cast<bool>(progress_);
   mutable std::atomic<std::int64_t> done_{0};      // in units of 1 / whole
   mutable std::atomic<std::int64_t> reported_{0};  // done_ at the last report
@@ -240,4 +240,4 @@ class CancellationPoll {
   Index operations_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -5,7 +5,7 @@
 #include "fastrope/core/report.hpp"
 #include "fastrope/detail/simd/kernels.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The members of a toolkit, each by its bit_of().
 struct Selection {
@@ -22,9 +22,9 @@ struct Tools {
   KernelTables kernels;
   /// A precompiled engine has everything. Holding it to the toolkit gives the same results.
   Selection allowed;
-  /// False if nobody will read the reports' reasons, which may then be incomplete. Writing one can
-  /// take a tenth of a short head's time.
-  bool gives_reasons = true;
+  /// False if the caller reads no report. They may then hold only what a backward call or a merge
+  /// needs, as writing one takes a tenth of a short head's time.
+  bool gives_reports = true;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #define FASTROPE_HAS_X87
 #endif
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// A thread's floating-point settings and flags; by default, those with which a program starts.
 ///
@@ -64,6 +64,6 @@ class DefaultArithmetic {
   ArithmeticState of_host_ = ArithmeticState::of_this_thread();
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
 
 #undef FASTROPE_HAS_X87

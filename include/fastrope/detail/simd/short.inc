@@ -42,7 +42,7 @@ void strided_tiles(const StridedProduct<Real>& product, Index first_row, Index e
 /// Asks for the same place in a later row, which need not exist.
 template <class Real>
 [[gnu::always_inline]] inline void fetch_ahead(const Real* place, Index stride) {
-  constexpr Index rows_ahead = 8;
+  constexpr Index rows_ahead = 12;
   const std::intptr_t address =
       reinterpret_cast<std::intptr_t>(place) + rows_ahead * stride * Index{sizeof(Real)};
   __builtin_prefetch(reinterpret_cast<const void*>(address));  // NOLINT(*-no-int-to-ptr)

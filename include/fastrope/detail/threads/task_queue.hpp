@@ -6,7 +6,7 @@
 
 #include "fastrope/detail/arithmetic.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Refers to a callable (task, worker) without copying it.
 class TaskRef {
@@ -61,4 +61,4 @@ class TaskQueue {
   std::exception_ptr error_;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/methods/direct.hpp"
 #include "fastrope/methods/tiled/tiled.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline constexpr const char* reason_for_sparse = "; the tolerance lets faint keys be dropped";
 
@@ -102,8 +102,9 @@ class HeadJobs {
     if (!(error_bound <= tolerance) || !rounding.suffices(precision_, is_sparse ? 0 : tolerance))
       return false;
 
+    if (!context.gives_reports() && !own.head->output.wants_log_sum) return true;
     std::string reason = own.why;
-    if (!own.is_surveyed && context.gives_reasons())
+    if (!own.is_surveyed && context.gives_reports())
       reason = reason_without_planning(batch_.options);
     if (batch_.is_automatic() && may_drop)
       reason += is_sparse ? reason_for_sparse : "; no key was faint enough to drop";
@@ -154,4 +155,4 @@ class HeadJobs {
   Index count_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
