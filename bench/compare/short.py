@@ -51,6 +51,10 @@ def render(result: Row, _plots: Path | None = None) -> Section:
         round counts. Outputs and gradients differ by at most
         {max(row["difference"] for row in rows):.1e}; plain averaging of V is off by at least
         {min(row["averaging_error"] for row in rows):.2f}."""
+    losses = {part: sum(gain(row[part]) < 1 for row in rows) for part in PASSES}
+    verdict = f"""
+        PyTorch is faster on {losses["forward"]} of these {len(rows)} shapes forward, and on
+        {losses["training"]} with the backward pass."""
     in_model = f"""
         Below, a Llama of {result["layers"]} layers with random weights reads a short prompt in
         transformers, timed in the same way. The wide one has SmolLM2-135M's layers. In the narrow
@@ -59,7 +63,7 @@ def render(result: Row, _plots: Path | None = None) -> Section:
         [row["name"], milliseconds(row["ours"]), milliseconds(row["theirs"]), ratio(gain(row))]
         for row in result["prompts"]
     )
-    text = [paragraph(method), table(header, body), paragraph(in_model)]
+    text = [paragraph(method), table(header, body), paragraph(verdict), paragraph(in_model)]
     text.append(table(["Model, batch × tokens", "fastrope, ms", "`sdpa`", "Speed"], prompts))
     headline = (
         f"Up to {max(row['shape'][4] for row in rows)} keys, {means['forward']} PyTorch's speed "
@@ -74,7 +78,14 @@ def main() -> None:
     parser.add_argument(
         "--seconds", type=float, default=Sizes().short_seconds, help="for each pair of times"
     )
-    section = render(import_module("short_runs").measure(parser.parse_args().seconds))
+    parser.add_argument("--ways", action="store_true", help="time each way of making one call")
+    arguments, runs = parser.parse_args(), import_module("short_runs")
+    if arguments.ways:
+        short, long = (runs.time_ways(keys, 3 * arguments.seconds) for keys in (16, 2048))
+        rows = ([way, figure(1e6 * short[way]), figure(1e6 * long[way])] for way in short)
+        print(table(["", "16 keys", "2,048 keys"], rows))
+        return
+    section = render(runs.measure(arguments.seconds))
     print(*section.text, section.headline, sep="\n\n")
 
 

@@ -14,7 +14,7 @@ from sizes import THREADS
 from timing import interleave
 
 TURN_SECONDS = 0.003
-LAYERS = 2
+LAYERS = 6
 
 
 class Shape(NamedTuple):
@@ -34,13 +34,19 @@ SHAPES = (
     Shape(1, 12, 12, 1, 200, 64),
     Shape(48, 8, 8, 1, 30, 64),
     Shape(4, 14, 2, 1, 300, 64),
+    Shape(1, 12, 12, 1, 16, 64),
+    Shape(1, 16, 16, 1, 450, 64),
+    Shape(16, 12, 12, 1, 200, 64),
+    Shape(8, 16, 16, 3, 100, 80),
     # Many small heads, windows of an image, and encoders
     Shape(600, 4, 4, 6, 6, 16),
     Shape(128, 8, 8, 12, 12, 32),
     Shape(32, 12, 12, 20, 20, 64),
     Shape(16, 6, 6, 49, 49, 32),
     Shape(2, 8, 8, 100, 77, 40),
+    Shape(1, 1, 1, 128, 128, 64),
     Shape(4, 12, 12, 197, 197, 64),
+    Shape(2, 8, 8, 300, 300, 64),
     # Short prompts
     Shape(1, 9, 3, 16, 16, 64, causal=True),
     Shape(1, 32, 8, 40, 40, 128, causal=True),
@@ -119,6 +125,39 @@ def time_prompts(name: str, seconds: float) -> list[Row]:
             check_agreement(label, [first()[0]], [second()[0]])
             rows.append({"name": label} | race(first, second, 2 * seconds))
     return rows
+
+
+def time_ways(keys: int, seconds: float) -> dict[str, float]:
+    """The time of one step of decoding, in each way of calling it."""
+    torch.set_num_threads(THREADS)
+    q, (k, v) = torch.randn(1, 9, 1, 64), torch.randn(2, 1, 3, keys, 64)
+    arrays, leaf = [x.numpy() for x in (q, k, v)], q.clone().requires_grad_()
+    attend = partial(
+        fastrope.rope_attention, weights=fastrope.Rotary(64, "half_split"), keys_rotated=True
+    )
+
+    def ours() -> Any:
+        return fastrope.scaled_dot_product_attention(q, k, v, enable_gqa=True)
+
+    def theirs() -> Any:
+        return torch.nn.functional.scaled_dot_product_attention(q, k, v, enable_gqa=True)
+
+    ways: dict[str, Callable[[], object]] = {
+        "`fastrope.scaled_dot_product_attention`": ours,
+        "`rope_attention` on tensors, with `keys_rotated`": partial(attend, q, k, v),
+        "With `reports=True`": partial(attend, q, k, v, reports=True),
+        "With autograd, forward only": partial(attend, leaf, k, v),
+        "On NumPy's arrays, with one thread": partial(attend, *arrays, threads=1),
+        "With a list among the options": partial(attend, q, k, v, key_lengths=[keys]),
+        "The first row under `torch.compile`": torch.compile(ours, backend="aot_eager"),
+        "PyTorch's `scaled_dot_product_attention`": theirs,
+        "That under `torch.compile`": torch.compile(theirs, backend="aot_eager"),
+    }
+    for run in ways.values():
+        run()
+    count = 20
+    turns = {name: partial(timeit, run, number=count) for name, run in ways.items()}
+    return {name: time / count for name, time in interleave(turns, seconds)[0].items()}
 
 
 def measure(seconds: float) -> Row:
