@@ -49,6 +49,7 @@ def test_damaged_checkpoint_is_refused(tmp_path, part, message):
         checkpoint.load(tmp_path / "cut.bin")
 
 
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="This PyTorch lacks the optimiser.")
 def test_training_learns_and_never_sees_the_held_out_text(tmp_path):
     (tmp_path / "text").write_bytes(3 * SAMPLE + SAMPLE[:-1] + b"\0")
     corpus = Corpus(tmp_path / "text", 128)
