@@ -11,6 +11,8 @@ import torch
 import transformers
 from fastrope.transformers import record_layers, set_tolerance
 
+pytestmark = pytest.mark.filterwarnings("ignore::fastrope.FallbackWarning")
+
 TOKENS = 21
 needs_version_5 = pytest.mark.skipif(
     transformers.__version__.startswith("4."), reason="The model has its own attention and masks."
@@ -78,7 +80,7 @@ def check(model, run):
     """`run` gives the same under fastrope as under `eager`, and plain averaging does not."""
     with record_layers(model) as layers:
         ours = run()
-    assert layers
+    assert any(call.reports for calls in layers.values() for call in calls)
     theirs = under("eager", model, run)
     size = theirs.abs().max()
     assert (ours - theirs).abs().max() < 1e-4 * size
@@ -90,11 +92,11 @@ def calls(monkeypatch):
     """The keys and the options of each call to fastrope."""
     seen = []
 
-    def spy(q, k, v, weights, **options):
+    def spy(q, k, v, options, dropout, attend=fastrope._stand_in.attend):
         seen.append(options | {"k": k})
-        return fastrope.rope_attention(q, k, v, weights, **options)
+        return attend(q, k, v, options, dropout)
 
-    monkeypatch.setattr(fastrope.transformers, "rope_attention", spy)
+    monkeypatch.setattr(fastrope._stand_in, "attend", spy)
     return seen
 
 
@@ -227,8 +229,72 @@ def test_encoder_and_decoder_with_a_position_bias():
     with torch.no_grad(), record_layers(ours) as layers:
         torch.testing.assert_close(ours(**inputs)[0], theirs(**inputs)[0], atol=1e-4, rtol=0)
     assert len(layers) == 3
-    with pytest.raises(fastrope.InvalidArgument, match="position_bias needs a gradient"):
-        ours(**inputs)
+    with record_layers(ours) as layers:
+        for model in ours, theirs:
+            model(**inputs)[0][..., 0].sum().backward()
+    assert "needs a gradient" in next(iter(layers.values()))[0].fallback
+    for own, other in zip(ours.parameters(), theirs.parameters(), strict=True):
+        torch.testing.assert_close(own.grad, other.grad, atol=1e-3, rtol=1e-3)
+
+
+@needs_version_5
+def test_windows_of_an_image_run_with_and_without_a_gradient():
+    torch.manual_seed(0)
+    sizes = {"image_size": 16, "patch_size": 2, "embed_dim": 16, "window_size": 4}
+    config = transformers.SwinConfig(**sizes, depths=[2], num_heads=[2], initializer_range=0.3)
+    model = transformers.AutoModel.from_config(config, attn_implementation="fastrope").eval()
+    images = torch.randn(2, 3, 16, 16)
+    with torch.no_grad():
+        check(model, lambda: model(images)[0])
+    tables = [x for name, x in model.named_parameters() if "bias_table" in name]
+
+    def gradients():
+        return torch.autograd.grad(model(images)[0][..., 0].sum(), tables)
+
+    found = gradients()
+    torch.testing.assert_close(found, under("eager", model, gradients), atol=1e-3, rtol=1e-3)
+    assert all(x.abs().max() > 0.1 for x in found)
+
+
+@needs_version_5
+def test_bert_trains_with_its_default_dropout():
+    torch.manual_seed(0)
+    config = transformers.BertConfig(**SMALL | {"initializer_range": 0.02})
+    model = transformers.AutoModelForMaskedLM.from_config(config, attn_implementation="fastrope")
+    assert model.training and config.attention_probs_dropout_prob > 0
+    inputs, optimiser, losses = batch("right"), torch.optim.Adam(model.parameters(), 1e-2), []
+    for _ in range(20):
+        loss = model(**inputs, labels=inputs["input_ids"]).loss
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    assert losses[-1] < losses[0] / 2
+
+
+@pytest.mark.parametrize(
+    "name", ["llama", "mistral", "gemma2", "gpt_oss", pytest.param("bert", marks=needs_version_5)]
+)
+def test_dropout_goes_to_pytorch_with_every_option(name):
+    setting = "attention_probs_dropout_prob" if name == "bert" else "attention_dropout"
+    model, inputs = build(name, **{setting: 0.25}).train(), batch("right")
+
+    def run():
+        torch.manual_seed(2)  # Both then drop the same weights.
+        return model(**inputs)[0][inputs["attention_mask"].bool()]
+
+    with record_layers(model) as layers:
+        ours = run()
+    assert {call.fallback for calls in layers.values() for call in calls} == {"dropout is not 0"}
+    torch.testing.assert_close(ours, under("eager", model, run), atol=1e-3, rtol=0)
+    assert (ours - model.eval()(**inputs)[0][inputs["attention_mask"].bool()]).abs().max() > 0.1
+
+
+def test_nan_is_passed_on():
+    model = build("llama")
+    with torch.no_grad():
+        model.model.layers[0].self_attn.v_proj.weight[0, 0] = torch.nan
+    assert model(**batch("none")).logits.isnan().all()
 
 
 @torch.no_grad()
@@ -296,13 +362,11 @@ def test_records_each_step_of_its_own_model_until_the_block_ends():
 
 
 def test_refusals():
-    model = build("llama", attention_dropout=0.1)
+    model = build("llama")
     with pytest.raises(fastrope.InvalidArgument, match="output_attentions is True"):
         model(**batch(), output_attentions=True)
     with pytest.raises(fastrope.InvalidArgument, match="indices is given"):
         model(**batch(), indices=torch.zeros(1))
-    with pytest.raises(fastrope.InvalidArgument, match=r"dropout is 0\.1"):
-        model.train()(**batch())
     for tolerance in -1, float("nan"), float("inf"):
         with pytest.raises(fastrope.InvalidArgument, match=f"tolerance is {tolerance}"):
             set_tolerance(model, tolerance)
