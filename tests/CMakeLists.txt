@@ -31,7 +31,7 @@ add_suite(
   attention/test_stream_format.cpp attention/test_streaming.cpp attention/test_threads.cpp
   attention/test_serving.cpp attention/test_serving_mixes.cpp
   attention/test_backward.cpp attention/test_toolkits.cpp hosts/test_arithmetic.cpp
-  engine/test_key_analysis.cpp)
+  attention/test_relative_tolerance.cpp engine/test_key_analysis.cpp)
 add_suite(
   operators attention/test_linear_attention.cpp detail/test_fft.cpp expansion/test_entrywise.cpp
   expansion/test_monomials.cpp expansion/test_polynomials.cpp operators/test_algebra.cpp

@@ -70,8 +70,8 @@ TEST_CASE("every attention call refuses what its toolkit lacks", "[toolkit]") {
 TEST_CASE("every member of Options has a row in the table", "[toolkit]") {
   // This stops compiling when Options gains a member. Give that its row, and then count it here.
   [[maybe_unused]] const auto [a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p, q, r, s, t, u, v, w,
-                               x, y, z, aa, ab] = fastrope::Options{};
-  CHECK(std::size(fastrope::detail::option_table) == 28);
+                               x, y, z, aa, ab, ac] = fastrope::Options{};
+  CHECK(std::size(fastrope::detail::option_table) == 29);
   for (const auto& row : fastrope::detail::option_table) CHECK(!row.is_set({}));
 }
 

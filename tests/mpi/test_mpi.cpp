@@ -54,6 +54,7 @@ TEST_CASE_METHOD(World, "uneven and empty slices give the result of one process"
     Problem problem(random, 1501, 1501, bounded ? 2 : 8, 3, bounded ? 0.8 : 4);
     fastrope::Options& options = problem.options;
     options = {kind % 2 == 1, 1e-4};
+    if (kind % 4 == 1) std::swap(options.tolerance, options.relative_tolerance);  // V is ±1.
     options.log_sum_exp = kind >= 4;
     if (kind >= 4) options.left_window = 400;
     if (kind >= 6) options.soft_cap = 5;
@@ -114,6 +115,7 @@ TEST_CASE_METHOD(World, "bad input on one rank is an error on all") {
             {"options.keys_rotated", where.c_str()});
     if (size == 1) continue;
     refused([](Problem& p) { p.options.causal = true; }, {"options.causal", "same on all"});
+    refused([](Problem& p) { p.options.relative_tolerance = 1; }, {"relative_tolerance", "same"});
     refused([](Problem& p) { p.v = p.k; }, {"columns of V"});
     refused([](Problem& p) { p.rope = fastrope::Rotary(4, p.rope.pairing(), 50); },
             {"frequencies"});

@@ -14,8 +14,10 @@ namespace detail::linear {
 
 inline void check_options(const Options& options, const Selection& toolkit, Method method,
                           double bytes) {
-  require_support("linear_rope_attention", {feature::query_offset}, options);
+  require_support("linear_rope_attention", {feature::query_offset, feature::relative_tolerance},
+                  options);
   require_non_negative("options.tolerance", options.tolerance);
+  require_non_negative("options.relative_tolerance", options.relative_tolerance);
   if (!toolkit.has(method))
     fail<MethodUnavailable>("with these weights linear_rope_attention is ", to_string(method),
                             "; the toolkit must have that");
@@ -64,8 +66,8 @@ Result<typename Queries::Scalar> linear_rope_attention(
                            Parts...>();
   Result<Scalar> result;
   Report& report = result.report;
-  const detail::VisibleLags lags =
-      detail::operator_lags("linear_rope_attention", Q.rows(), K.rows(), options);
+  const detail::VisibleLags lags = detail::operator_lags(
+      "linear_rope_attention", Q.rows(), K.rows(), options, {detail::feature::relative_tolerance});
   if (V.rows() != K.rows()) {
     detail::fail("K has ", K.rows(), " tokens and V has ", V.rows(), "; they must be equal");
   }

@@ -34,7 +34,7 @@ namespace detail {
 inline std::string against_reduction(const SliceLayout& layout, Index d, Index dv,
                                      const Rotary& rope, const Options& options) {
   if (options.method == Method::tiled) return "the caller asked for this method";
-  if (options.tolerance == 0) return "a tolerance of 0 asks for the exact result";
+  if (layout.bounds.tolerance == 0) return "a tolerance of 0 asks for the exact result";
   if (options.left_window || options.right_window || options.soft_cap.value_or(0) != 0 ||
       options.log_sum_exp) {
     return "states carry no windows, soft cap or log-sum-exp";
@@ -71,10 +71,10 @@ inline void check_mpi(MPI_Comm communicator) {
 /// same number of rows, which may be 0. Collective; only the calling thread uses MPI.
 ///
 /// Bounded input takes a scan of streaming states, whose size does not depend on the length. Other
-/// input is exact, and each key crosses the ring once. Takes the options causal, tolerance, method,
-/// scale, the windows, soft_cap and log_sum_exp, which must be the same on all ranks, and threads,
-/// parallel_for, memory_limit and instruction_set. The element type must be the same on all too.
-/// Throws as rope_attention does, on all ranks alike.
+/// input is exact, and each key crosses the ring once. Takes the options causal, both tolerances,
+/// method, scale, the windows, soft_cap and log_sum_exp, which must be the same on all ranks, and
+/// threads, parallel_for, memory_limit and instruction_set. The element type must be the same on
+/// all too. Throws as rope_attention does, on all ranks alike.
 template <auto... Parts, class Queries, class Keys, class Values>
 DistributedResult<typename Queries::Scalar> distributed_rope_attention(
     Toolkit<Parts...> tools, MPI_Comm communicator, const Eigen::DenseBase<Queries>& Q,

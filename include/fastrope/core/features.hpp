@@ -27,6 +27,7 @@ inline constexpr Feature positions{5, "positions"};
 inline constexpr Feature value_bounds{6, "a bound on the values"};
 inline constexpr Feature progress{7, "progress"};
 inline constexpr Feature host_threads{8, "the host's threads"};
+inline constexpr Feature relative_tolerance{17, "a relative tolerance"};
 
 // These need work within a method.
 inline constexpr Feature log_sum_exp{9, "the log-sum-exp"};
@@ -66,8 +67,9 @@ class FeatureSet {
 };
 
 inline constexpr FeatureSet resolved_features{
-    feature::query_offset, feature::windows,      feature::sequences, feature::pages,
-    feature::positions,    feature::value_bounds, feature::progress,  feature::host_threads};
+    feature::query_offset, feature::windows,      feature::sequences,
+    feature::pages,        feature::positions,    feature::value_bounds,
+    feature::progress,     feature::host_threads, feature::relative_tolerance};
 
 /// What the methods that compute every logit support: naive, tiled and sparse.
 inline constexpr FeatureSet direct_features = resolved_features.with(

@@ -166,6 +166,11 @@ inline constexpr OptionRow option_table[] = {
     {"options.query_lengths", feature::sequences,
      [](const Options& o) { return !o.query_lengths.empty(); }},
     {"options.page_table", feature::pages, [](const Options& o) { return !o.page_table.empty(); }},
+    {"options.relative_tolerance", feature::relative_tolerance,
+     [](const Options& o) { return o.relative_tolerance != 0; },
+     [](const char* name, const Options& o, const CallShape&) {
+       require_non_negative(name, o.relative_tolerance);
+     }},
 };
 
 /// The features that the options ask for, beyond the basic one.

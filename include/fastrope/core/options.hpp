@@ -21,7 +21,8 @@ inline namespace FASTROPE_RELEASE {
 struct Options {
   /// Keeps t ≥ 0.
   bool causal = false;
-  /// The largest absolute error in any output entry. 0 asks for exact.
+  /// The largest absolute error in any output entry. 0 asks for exact, unless there is a
+  /// relative_tolerance.
   double tolerance = 0;
   /// A forced method that does not apply or cannot meet the tolerance throws.
   Method method = Method::automatic;
@@ -94,6 +95,10 @@ struct Options {
   /// key_lengths is required. Entries past a sequence's length are never read, nor are those of
   /// pages that causality or a window hides from every query.
   std::vector<Index> page_table{};
+
+  /// Adds this share of the largest |V| to a head's tolerance. That is the largest magnitude in the
+  /// values of its key head, over the keys that some query sees. 0.01 suits pretrained models.
+  double relative_tolerance = 0;
 };
 
 namespace detail {

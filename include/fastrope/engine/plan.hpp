@@ -68,7 +68,7 @@ inline Objection objection_to(Method method, FeatureSet lacking, const Options& 
 
 /// Whether a method is asked at all.
 inline bool is_asked(const MethodEntry& entry, const Setting& setting) {
-  return setting.is_automatic() ? entry.is_exact || setting.options.tolerance > 0
+  return setting.is_automatic() ? entry.is_exact || setting.tolerance().any()
                                 : setting.forces(entry.method);
 }
 
@@ -96,7 +96,7 @@ inline void choose_method(Assignment& own, const Work& work, Notes& notes) {
   }
   if (own.why.empty()) own.why = std::move(nearest);
   if (own.why.empty()) {
-    const bool has_no_rival = work.is_automatic() && work.options.tolerance > 0;
+    const bool has_no_rival = work.is_automatic() && work.tolerance().any();
     own.why = has_no_rival ? "the toolkit has no expansion" : reason_without_planning(work.options);
   }
   own.report->reason.insert(0, own.why);

@@ -68,9 +68,10 @@ struct BackwardPlan {
     // and the bottom for products with small weights to stay normal numbers.
     const double smallest = rows.size * std::min(sizes.value > 0 ? sizes.value : 1, 1.0);
     fits_float = largest < 1e25 && (smallest == 0 || smallest > 1e-18);
-    precision = setting.forces(Method::naive) ? Precision::in_long_double
-                                              : DirectRounding(head, surveyed, rows.top_logit)
-                                                    .precision_for(setting.options.tolerance);
+    precision =
+        setting.forces(Method::naive)
+            ? Precision::in_long_double
+            : DirectRounding(head, surveyed, rows.top_logit).precision_for(setting.tolerance());
     if (wide || !fits_float) precision = std::max(precision, Precision::in_double);
     method = is_bounded                               ? forward.method
              : precision == Precision::in_long_double ? Method::naive

@@ -17,12 +17,17 @@ namespace fastrope::detail {
 /// hundreds of times smaller in practice.
 inline constexpr double least_estimated_tolerance = 0x1p-10;
 
+/// Whether that holds for a head whose largest |V| is `value`, absolutely or relative to that.
+inline bool allows_estimate(const Tolerance& tolerance, double value) {
+  return std::max(tolerance.at(value), tolerance.relative) >= least_estimated_tolerance;
+}
+
 /// The rounding of one head, by the sizes of its numbers.
 class DirectRounding {
  public:
   /// For a head that has not run yet, or runs with its keys packed.
   DirectRounding(const Head& head, const Survey& survey, double top_logit = 0)
-      : head_(head), needs_double_(survey.needs_double) {
+      : head_(head), least_value_(survey.least_value), needs_double_(survey.needs_double) {
     inputs_.chain = longest_chain(head);
     inputs_.logit_bound = survey.absolute_bound;
     inputs_.top_logit = top_logit;
@@ -51,35 +56,44 @@ class DirectRounding {
 
   /// Whether exact attention at this precision is as good as the tolerance asks, or as the output's
   /// type lets it be.
-  bool suffices(Precision precision, double tolerance) const {
+  bool suffices(Precision precision, const Tolerance& tolerance) const {
     if (precision == Precision::in_long_double) return true;
     const bool in_float = precision == Precision::in_float;
     if (in_float && needs_double_) return false;
     // Where a mask and a bias favour different keys, their sum can swamp the logits.
     if (inputs_.top_logit > 1.01 * inputs_.logit_bound + (in_float ? 0x1p10 : 0x1p30)) return false;
-    if (tolerance == 0) return true;
-    // A 16-bit output's own rounding is so much larger that a wider sum would not show in it.
-    const double room = tolerance - (bytes_of(head_.output.rows.type) > 2 ? storing() : 0);
-    if (computing_error(precision, inputs_) <= room) return true;
-    return in_float ? float_suffices_by_estimate(tolerance, room)
-                    : double_suffices_by_estimate(tolerance, room);
+    if (!meets(precision, tolerance)) return false;
+    if (tolerance.relative == 0 || least_value_ == inputs_.value) return true;
+    // The rounding less the tolerance is convex in the largest |V|, so the two ends decide.
+    DirectRounding at_least = *this;
+    at_least.inputs_.value = least_value_;
+    return at_least.meets(precision, tolerance);
   }
 
   /// The narrowest precision that suffices.
-  Precision precision_for(double tolerance) const {
+  Precision precision_for(const Tolerance& tolerance) const {
     if (suffices(Precision::in_float, tolerance)) return Precision::in_float;
     return suffices(Precision::in_double, tolerance) ? Precision::in_double
                                                      : Precision::in_long_double;
   }
 
  private:
+  bool meets(Precision precision, const Tolerance& tolerance) const {
+    const double allowed = tolerance.at(inputs_.value);
+    if (allowed == 0) return true;
+    // A 16-bit output's own rounding is so much larger that a wider sum would not show in it.
+    const double room = allowed - (bytes_of(head_.output.rows.type) > 2 ? storing() : 0);
+    if (computing_error(precision, inputs_) <= room) return true;
+    if (precision == Precision::in_double) return double_suffices_by_estimate(allowed, room);
+    return allows_estimate(tolerance, inputs_.value) && float_suffices_by_estimate(room);
+  }
+
   /// An estimate, not a proof: the roundings of a logit's products mostly cancel, so it counts one
   /// for every 16 products, and at least 4.
-  bool float_suffices_by_estimate(double tolerance, double room) const {
+  bool float_suffices_by_estimate(double room) const {
     RoundingInputs inputs = inputs_;
     inputs.assumed_roundings = std::max(4.0, static_cast<double>(inputs.chain) / 16);
-    return tolerance >= least_estimated_tolerance &&
-           computing_error(Precision::in_float, inputs) <= room;
+    return computing_error(Precision::in_float, inputs) <= room;
   }
 
   /// An estimate, not a proof, as long double is a hundred times slower. It counts one rounding for
@@ -103,6 +117,7 @@ class DirectRounding {
 
   const Head& head_;
   RoundingInputs inputs_;
+  double least_value_;
   bool needs_double_;
 };
 
@@ -115,7 +130,7 @@ inline constexpr const char* reason_for_long_double =
                                               const DirectRounding& rounding,
                                               std::string start = {}) {
   const Precision precision = own.choice.precision;
-  const double tolerance = setting.options.tolerance;
+  const double tolerance = setting.tolerance().at(own.survey.tokens.value);
   Report& report = *own.report = {};
   report.method = setting.is_automatic() ? own.choice.method : setting.options.method;
   report.logit_bound = own.survey.logit_bound;

@@ -67,6 +67,11 @@ struct Setting {
 
   bool forces(Method method) const { return options.method == method; }
   bool is_automatic() const { return forces(Method::automatic); }
+  Tolerance tolerance() const { return Tolerance::of(options); }
+  /// The error that a surveyed head is allowed.
+  double tolerance_of(const Assignment& own) const {
+    return tolerance().at(own.survey.least_value);
+  }
 };
 
 /// Why a method does not take a head. If it was forced, the call throws with this reason.
@@ -151,11 +156,17 @@ class MethodList {
   Index count_ = 0;
 };
 
+/// Why a forced method that approximates does not take a head that is allowed no error.
+inline Objection objection_to_no_error(const Options& options, const char* method) {
+  return {text(options.relative_tolerance > 0 ? "V is 0, so the tolerance" : "options.tolerance",
+               " is 0, and ", method, " needs one > 0")};
+}
+
 /// The reason for a choice that needed no look at the data.
 inline const char* reason_without_planning(const Options& options) {
   if (options.method != Method::automatic) return "the caller asked for this method";
-  return options.tolerance == 0 ? "a tolerance of 0 asks for the exact result"
-                                : "an expansion costs more than it saves on so few queries";
+  return Tolerance::of(options).any() ? "an expansion costs more than it saves on so few queries"
+                                      : "a tolerance of 0 asks for the exact result";
 }
 
 }  // namespace fastrope::detail

@@ -15,6 +15,9 @@ inline constexpr double largest_entry = 1e150;
 struct Survey {
   TokenBounds tokens;
   WeightNorms weights;
+  /// The largest |V| is from this up to tokens.value. They differ only if a run stood in for the
+  /// survey.
+  double least_value = 0;
   double logit_bound = 0;
   double absolute_bound = 0;  // on scale · Σ |q||W||k|
   double largest_factor = 0;  // of a logit, the logit itself included
@@ -23,7 +26,7 @@ struct Survey {
   Survey() = default;
 
   Survey(const Head& head, const TokenBounds& bounds, const WeightNorms& norms)
-      : tokens(bounds), weights(norms) {
+      : tokens(bounds), weights(norms), least_value(bounds.value) {
     const double scale = std::abs(head.logits.scale);
     const double query = scale * tokens.query_norm;
     const double key = tokens.key_norm * weights.absolute;

@@ -12,13 +12,14 @@ inline namespace FASTROPE_RELEASE {
 namespace detail {
 
 /// Refuses the options that would change the logits other than by scale, offset and lag range.
-inline VisibleLags operator_lags(std::string_view caller, Index m, Index n,
-                                 const Options& options) {
+inline VisibleLags operator_lags(std::string_view caller, Index m, Index n, const Options& options,
+                                 FeatureSet also_supported = {}) {
   // The last three ask nothing of a matrix.
-  require_support(caller,
-                  {feature::query_offset, feature::windows, feature::log_sum_exp, feature::progress,
-                   feature::host_threads},
-                  options);
+  require_support(
+      caller,
+      also_supported.with({feature::query_offset, feature::windows, feature::log_sum_exp,
+                           feature::progress, feature::host_threads}),
+      options);
   require_between("the number of queries", m, 0, limits::tokens);
   require_between("the number of keys", n, 0, limits::tokens);
   check_options(options, {}, {feature::query_offset, feature::windows});

@@ -19,10 +19,12 @@ struct BackwardArguments {
 inline void require_differentiable(const ConstTensorView& K, const ConstTensorView& V,
                                    const AnyWeights& weights, const Options& options,
                                    const GradientRequest& request) {
-  constexpr FeatureSet supported{feature::query_offset, feature::windows,      feature::sequences,
-                                 feature::positions,    feature::value_bounds, feature::progress,
-                                 feature::host_threads, feature::log_sum_exp,  feature::masks,
-                                 feature::lag_bias,     feature::soft_cap,     feature::sinks};
+  constexpr FeatureSet supported{
+      feature::query_offset,      feature::windows,      feature::sequences,
+      feature::positions,         feature::value_bounds, feature::progress,
+      feature::host_threads,      feature::log_sum_exp,  feature::masks,
+      feature::lag_bias,          feature::soft_cap,     feature::sinks,
+      feature::relative_tolerance};
   require_support("the backward pass", supported, options);
   for (const ConstTensorView* cache : {&K, &V}) {
     if (type_of(*cache) == ScalarType::q8_0)

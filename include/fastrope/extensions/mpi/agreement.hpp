@@ -10,6 +10,7 @@
 #include "fastrope/core/lags.hpp"
 #include "fastrope/core/option_table.hpp"
 #include "fastrope/core/stream_options.hpp"
+#include "fastrope/core/tolerance.hpp"
 #include "fastrope/detail/checksum.hpp"
 #include "fastrope/extensions/mpi/team.hpp"
 #include "fastrope/position/rotary.hpp"
@@ -27,9 +28,10 @@ struct Slice {
 };
 
 inline void check_distributed_options(const Options& options) {
-  require_support(
-      "distributed_rope_attention",
-      {feature::windows, feature::soft_cap, feature::log_sum_exp, feature::host_threads}, options);
+  require_support("distributed_rope_attention",
+                  {feature::windows, feature::soft_cap, feature::log_sum_exp, feature::host_threads,
+                   feature::relative_tolerance},
+                  options);
   if (options.method != Method::automatic && options.method != Method::tiled &&
       options.method != Method::low_rank) {
     fail<MethodUnavailable>("options.method is ", to_string(options.method),
@@ -67,6 +69,7 @@ inline void check_agreement(MpiTeam& team, Index d, Index dv, ScalarType type, c
       {"a checksum of the rope's frequencies", number(frequencies.value() >> 12)},
       {"options.causal", number(options.causal)},
       {"options.tolerance", options.tolerance},
+      {"options.relative_tolerance", options.relative_tolerance},
       {"options.method", number(static_cast<int>(options.method))},
       {"options.scale", options.scale.value_or(default_scale(d))},
       {"options.left_window", number(options.left_window.value_or(-1))},
@@ -125,7 +128,7 @@ struct SliceLayout {
       bounds.value_span = std::max(bounds.value_span, found[2 + 2 * c] + found[3 + 2 * c]);
       largest_value = std::max({largest_value, found[2 + 2 * c], found[3 + 2 * c]});
     }
-    bounds.tolerance = options.tolerance;
+    bounds.tolerance = Tolerance::of(options).at(largest_value);
     bounds.scale = options.scale;
     bounds.first_position = start(team.rank());
     bounds.threads = options.threads;

@@ -25,7 +25,7 @@ Result<Scalar> attend_by_ring(MpiTeam& team, const Slice<Scalar>& slice, const S
   const Index d = slice.k.cols();
   const Index dv = slice.v.cols();
   constexpr ScalarType type = scalar_type_of<Scalar>();
-  const bool in_double = parts_need_double(type, options.tolerance, layout.largest_value);
+  const bool in_double = parts_need_double(type, layout.bounds.tolerance, layout.largest_value);
   const bool wants_log_sum = options.log_sum_exp;
   options.method = Method::tiled;
   options.log_sum_exp = true;

@@ -25,6 +25,7 @@ class InPieces {
         whole_(work.heads),
         weights_(pieces),
         options_(work.options),
+        tolerance_(work.tolerance()),
         context_(work.context),
         // The definition cannot run on the rotary pieces of a head.
         methods_(work.methods.only(~bit_of(Method::naive))) {
@@ -48,23 +49,23 @@ class InPieces {
   /// Fills in the output and the reports, and returns true; or returns false, with the output
   /// untouched, if the call needs the table.
   bool run() {
-    double tolerance = first_tolerance();
+    double part = first_part();  // of the tolerance
     Method method = options_.method;
     for (int attempt = 0; attempt < 3 && count_ > 0; ++attempt) {
       PieceResults results(whole_, count_);
       for (Index piece = 0; piece < count_; ++piece) results.receive(piece, *pieces_[piece].parts);
-      if (!solve_pieces(Goal::run_aside, method, tolerance, attempt == 0 ? work_.share : 0))
+      if (!solve_pieces(Goal::run_aside, method, part, attempt == 0 ? work_.share : 0))
         return give_up();
       merge(results);
       bool passes = true;
       bool is_exact = true;
-      double next = tolerance / 2;
+      double next = part / 2;
       for (Index at = 0; at < whole_.size(); ++at) {
-        if (merged_[at].needs_table(whole_[at], options_.tolerance)) return give_up();
+        if (merged_[at].needs_table(whole_[at], tolerance_)) return give_up();
         is_exact = is_exact && merged_[at].is_exact();
-        if (merged_[at].meets(options_.tolerance)) continue;
+        if (merged_[at].meets(tolerance_)) continue;
         passes = false;
-        next = std::min(next, merged_[at].part_tolerance_for(options_.tolerance));
+        next = std::min(next, merged_[at].part_share_for(tolerance_));
       }
       if (passes) return finish(results);
       // Exact pieces that miss need a lower tolerance, and so a wider type. Approximate ones get
@@ -74,23 +75,22 @@ class InPieces {
         if (!is_exact) continue;
       }
       if (!(next > 0)) break;
-      tolerance = next;
+      part = next;
     }
     return give_up();
   }
 
   /// The same without the run.
   bool plan() {
-    if (count_ == 0 || !solve_pieces(Goal::plan, options_.method, first_tolerance(), 0))
-      return false;
+    if (count_ == 0 || !solve_pieces(Goal::plan, options_.method, first_part(), 0)) return false;
     for (Index at = 0; at < whole_.size(); ++at) {
       merged_[at].bound_errors(whole_[at], weights_, merged_[at].widest_spread());
-      if (merged_[at].needs_table(whole_[at], options_.tolerance)) return false;
+      if (merged_[at].needs_table(whole_[at], tolerance_)) return false;
     }
     for (Index at = 0; at < whole_.size(); ++at) {
       Assignment& own = work_.assignments[at];
-      merged_[at].describe(*own.report, options_.tolerance);
-      if (!merged_[at].is_exact()) own.report->error_bound = options_.tolerance;
+      merged_[at].describe(*own.report, tolerance_);
+      if (!merged_[at].is_exact()) own.report->error_bound = merged_[at].allowed(tolerance_);
       own.choice.bytes =
           merged_[at].bytes + static_cast<double>(PieceResults::bytes(whole_[at], count_));
     }
@@ -110,7 +110,7 @@ class InPieces {
     const Method method = options_.method;
     if (method == Method::naive || method == Method::fft) return false;
     if (method == Method::low_rank && weights_.decay > 0) return false;
-    return options_.tolerance > 0 || !whole_[0].has_double() ||
+    return tolerance_.any() || !whole_[0].has_double() ||
            weights_.table_roundoff <= unit_roundoff<double>;
   }
 
@@ -124,7 +124,7 @@ class InPieces {
       const Head& head = whole_[at];
       if (weights_.decay * static_cast<double>(-head.lag_range().first) > most_log_growth)
         return true;
-      if (options_.method != Method::automatic || options_.tolerance == 0 ||
+      if (options_.method != Method::automatic || !tolerance_.any() ||
           has_few_queries(head, head.m()) || fft == nullptr ||
           !features_of(head, work_.features).without(fft->supports).empty())
         continue;
@@ -134,7 +134,7 @@ class InPieces {
       const LogitSample sample(unturned, context_);
       int degree = 0;
       for (double error = sample.half_span * sample.deviation;
-           error > options_.tolerance && degree < limits::degree;)
+           error > tolerance_.at(sample.half_span) && degree < limits::degree;)
         error *= sample.deviation * 2 / (++degree + 1);
       const Cost by_fft = FftCosts(head, context_).of({degree}, {});
       if (by_fft.cycles < TiledCosts(unturned, context_).whole(head.has_double()) / 2) return true;
@@ -144,23 +144,24 @@ class InPieces {
 
   /// Merging adds a tenth or two to the bound in rows that two pieces share evenly, and an output
   /// in 16 bits adds more. Leaving room for that costs far less than a second attempt.
-  double first_tolerance() const {
+  double first_part() const {
     const bool in_16_bits = count_ > 0 && bytes_of(whole_[0].output.rows.type) == 2;
-    return options_.tolerance * (in_16_bits ? 0.5 : 0.75);
+    return in_16_bits ? 0.5 : 0.75;
   }
 
   /// The heads and the context carry all the other options. low_rank is forced on the widest piece
   /// alone, as a narrow one is better off without it.
-  Options options_of(Index piece, Method method, double tolerance) const {
+  Options options_of(Index piece, Method method, double part) const {
     Options options;
     options.method = method == Method::low_rank && piece != widest_ ? Method::automatic : method;
-    options.tolerance = tolerance;
+    options.tolerance = part * tolerance_.absolute;
+    options.relative_tolerance = part * tolerance_.relative;
     return options;
   }
 
   /// Plans or runs every piece, and gathers the reports of each head. Returns false if a piece
   /// would take long double, or cannot drop keys as it was told to.
-  bool solve_pieces(Goal goal, Method method, double tolerance, double share) {
+  bool solve_pieces(Goal goal, Method method, double part, double share) {
     merged_ = FixedArray<MergedReport>(whole_.size());
     for (Index piece = 0; piece < count_; ++piece) {
       Piece& own = pieces_[piece];
@@ -171,7 +172,7 @@ class InPieces {
         assignments[at].head = &parts[at];
         assignments[at].report = &own.reports[at];
       }
-      const Options options = options_of(piece, method, tolerance);
+      const Options options = options_of(piece, method, part);
       try {
         if (!solve({{options, context_},
                     methods_,
@@ -196,7 +197,8 @@ class InPieces {
   [[gnu::cold]] bool pass_on(const MethodUnavailable& refusal) const {
     if (options_.method != Method::low_rank) return false;
     throw MethodUnavailable(text(refusal.what(), " (in a piece of the weights, which has only a",
-                                 " part of options.tolerance, ", options_.tolerance, ")"));
+                                 " part of options.tolerance, ", tolerance_.absolute,
+                                 ", and of any relative one)"));
   }
 
   /// Calls body(head, rows, worker) on all rows of all heads.
@@ -233,7 +235,7 @@ class InPieces {
   bool finish(PieceResults& results) const {
     for_all_rows([&](Index at, Span rows, int) { results.write(at, rows, context_); });
     for (Index at = 0; at < whole_.size(); ++at)
-      merged_[at].describe(*work_.assignments[at].report, options_.tolerance);
+      merged_[at].describe(*work_.assignments[at].report, tolerance_);
     return true;
   }
 
@@ -251,6 +253,7 @@ class InPieces {
   const HeadList& whole_;
   const RotaryPieces& weights_;
   const Options& options_;
+  Tolerance tolerance_;
   const Context& context_;
   MethodList methods_;
   Piece pieces_[RotaryPieces::most];  // those that some query reaches

@@ -27,6 +27,7 @@ class MergedReport {
     if (pairs == 0) return;
     const bool is_expansion = report.terms > 0;
     value_ = std::max(value_, survey.tokens.value);
+    least_value_ = std::max(least_value_, survey.least_value);
     absolute_bound_ = std::max(absolute_bound_, survey.absolute_bound);
     double& logit_bound = is_expansion ? expanded_logits_ : direct_logits_;
     logit_bound = std::max(logit_bound, report.logit_bound);
@@ -82,29 +83,35 @@ class MergedReport {
   bool is_exact() const { return pairs_ == 0 || rank_of(*leader_, leader_pairs_) == 1; }
   double bound() const { return pairs_ > 0 ? part_error_ + merging_ + fixed_ + final_storing_ : 0; }
 
+  /// The error that the head is allowed.
+  double allowed(const Tolerance& tolerance) const { return tolerance.at(least_value_); }
+
   /// Whether only the table will do, however well the pieces are computed. If the output cannot
   /// hold the values, it is the table's survey that says so.
-  bool needs_table(const Head& whole, double tolerance) const {
+  bool needs_table(const Head& whole, const Tolerance& tolerance) const {
     if (!can_hold(whole.output.rows.type, value_)) return true;
-    return tolerance > 0 && pairs_ > 0 && !(fixed_ <= tolerance / 2);
+    return allowed(tolerance) > 0 && pairs_ > 0 && !(fixed_ <= allowed(tolerance) / 2);
   }
 
   /// As for one exact head, an estimate will do for a wide tolerance, and a 16-bit output's own
   /// rounding does not count.
-  bool meets(double tolerance) const {
-    if (!is_exact()) return bound() <= tolerance;
-    return tolerance == 0 || tolerance >= least_estimated_tolerance ||
-           bound() - (in_16_bits_ ? final_storing_ : 0) <= tolerance;
+  bool meets(const Tolerance& tolerance) const {
+    if (!is_exact()) return bound() <= allowed(tolerance);
+    return allowed(tolerance) == 0 || allows_estimate(tolerance, least_value_) ||
+           bound() - (in_16_bits_ ? final_storing_ : 0) <= allowed(tolerance);
   }
 
-  /// A tolerance for the parts under which the head would meet its own, or 0 if there is none.
-  double part_tolerance_for(double tolerance) const {
-    const double room = tolerance - fixed_ - (is_exact() && in_16_bits_ ? 0 : final_storing_);
-    return room > 0 ? 0.8 * room * part_error_ / (part_error_ + merging_) : 0;
+  /// A share of the tolerance for the parts under which the head would meet it, or 0 if there is
+  /// none.
+  double part_share_for(const Tolerance& tolerance) const {
+    const double room =
+        allowed(tolerance) - fixed_ - (is_exact() && in_16_bits_ ? 0 : final_storing_);
+    return room > 0 ? 0.8 * room * part_error_ / (part_error_ + merging_) / allowed(tolerance) : 0;
   }
 
   /// It names the method and the reason of the part that did the most of the least exact work.
-  void describe(Report& report, double tolerance) const {
+  void describe(Report& report, const Tolerance& asked) const {
+    const double tolerance = allowed(asked);
     report = *leader_;
     report.reason += "; the weights are rotary in pieces";
     if (pairs_ == 0) return;
@@ -130,6 +137,7 @@ class MergedReport {
   double leader_pairs_ = 0;
   double pairs_ = 0;
   double dropped_pairs_ = 0;
+  double least_value_ = 0;     // as in a Survey
   double value_ = 0;           // bounds V
   double absolute_bound_ = 0;  // as in a Survey
   double direct_logits_ = 0;

@@ -28,7 +28,7 @@ class ExpansionProposal {
         setting_(setting),
         notes_(notes),
         costs_(costs),
-        tolerance_(setting.options.tolerance) {
+        tolerance_(setting.tolerance_of(own)) {
     rules_.forced = !setting.is_automatic();
   }
 
@@ -42,7 +42,7 @@ class ExpansionProposal {
       own_.why = "no query sees a key";
       return {};
     }
-    if (tolerance_ == 0) return {"options.tolerance is 0, and an expansion needs one > 0"};
+    if (tolerance_ == 0) return objection_to_no_error(setting_.options, "an expansion");
     rules_.tiled = costs_.whole(exact != Precision::in_float);
     if (!rules_.forced) rules_.to_beat = std::min(rules_.tiled, own_.choice.cycles);
 

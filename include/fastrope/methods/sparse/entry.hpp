@@ -31,12 +31,12 @@ inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, N
   const LogitSample& sample = sample_logits(head, setting.context, notes);
   const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
   return sample.deviation > 1.3 || own.survey.logit_bound > bound_of_noise ||
-         setting.options.tolerance >= 0.2 * sample.half_span;
+         setting.tolerance_of(own) >= 0.2 * sample.half_span;
 }
 
 inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
-  const double tolerance = setting.options.tolerance;
+  const double tolerance = setting.tolerance_of(own);
   const DirectRounding rounding = DirectRounding(head, own.survey).centred();
   Precision precision = exact_precision(own, setting);
   const bool leaves_room =
@@ -47,7 +47,7 @@ inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& 
         own.survey.logit_bound > 3 || head.has_terms() || own.survey.tokens.value < tolerance;
     if (!leaves_room || !may_be_faint || !sparse_may_pay(head)) return {};
   } else if (tolerance == 0) {
-    return {"options.tolerance is 0, and dropping keys needs one > 0"};
+    return objection_to_no_error(setting.options, "dropping keys");
   } else if (!leaves_room) {
     precision = Precision::in_double;
     if (!(rounding.bound(precision) <= tolerance))
@@ -65,7 +65,7 @@ inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& 
 }
 
 inline bool sparse_takes_unsurveyed(const Head& head, const Options& options) {
-  return options.tolerance > 0 && has_few_queries(head, head.m()) &&
+  return Tolerance::of(options).any() && has_few_queries(head, head.m()) &&
          tiled_takes_unsurveyed(head, options) &&
          (options.method == Method::sparse || sparse_may_pay(head));
 }
@@ -93,11 +93,10 @@ std::unique_ptr<KeyFilter<Real>> make_key_dropper() {
 }
 
 inline void execute_sparse(const Batch& batch, const KeyFilters& droppers) {
-  HeadJobs jobs(batch, batch.options.tolerance);
+  HeadJobs jobs(batch, &droppers);
   const Index dv = jobs[0].head->dv();
   Buffer<double> centres(jobs.size() * dv);
   for (Index at = 0; at < jobs.size(); ++at) {
-    jobs[at].filters = &droppers;
     if (jobs[at].reads_in_place()) continue;
     sample_centre(*jobs[at].head, batch.context, centres.data() + at * dv);
     jobs[at].centre = centres.data() + at * dv;

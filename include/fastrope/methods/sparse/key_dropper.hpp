@@ -48,8 +48,9 @@ class KeyDropper final : public KeyFilter<Real> {
                    const TiledFindings& findings) override {
     const Head& head = *job_->head;
     if (values.is_in_place()) head.value_bounds.read(*context_, block, head.masks.live, reaches_);
-    choice_.allowance = static_cast<Real>(
-        sparse_allowance(job_->sparse_tolerance, expected_rounding(findings.read)));
+    // The largest value so far only grows, and so does a relative tolerance with it.
+    choice_.allowance = static_cast<Real>(sparse_allowance(job_->tolerance.at(findings.read.value),
+                                                           expected_rounding(findings.read)));
     choice_.keys_left = static_cast<Real>(keys_left);
     // Nearer keys are the dearer to drop, so a block gets more than its even share.
     choice_.aim =

@@ -18,7 +18,7 @@ class BlockOrder {
   BlockOrder(const TiledTask& task, Span keys)
       : split_(task.split), splits_(task.splits), after_(keys) {
     constexpr Index edge = MaskTile::keys;
-    if (task.job->sparse_tolerance > 0 && keys.size() > 0) {
+    if (task.job->has_filter() && keys.size() > 0) {
       const Index own = task.job->row(task.part.end - 1) + task.job->head->band.offset + 1;
       const Index start = std::min(round_up(keys.begin + 1, edge), keys.end);
       const Index end = std::min(round_up(std::clamp(own, start, keys.end), edge), keys.end);

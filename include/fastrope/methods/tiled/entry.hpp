@@ -23,7 +23,7 @@ inline void choose_tiled(Assignment& own, const Setting& setting, Precision prec
 
 /// The narrowest precision at which exact attention meets the tolerance.
 inline Precision exact_precision(const Assignment& own, const Setting& setting) {
-  return DirectRounding(*own.head, own.survey).precision_for(setting.options.tolerance);
+  return DirectRounding(*own.head, own.survey).precision_for(setting.tolerance());
 }
 
 inline Objection propose_tiled(Assignment& own, const Setting& setting, Notes&) {

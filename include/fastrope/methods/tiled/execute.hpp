@@ -15,8 +15,8 @@ inline constexpr const char* reason_for_sparse = "; the tolerance lets faint key
 /// A method may change the jobs before it calls run().
 class HeadJobs {
  public:
-  /// `sparse_tolerance` is as in TiledJob.
-  explicit HeadJobs(const Batch& batch, double sparse_tolerance = 0)
+  /// With `filters`, which must outlive this, keys may be dropped.
+  explicit HeadJobs(const Batch& batch, const KeyFilters* filters = nullptr)
       : batch_(batch),
         precision_(batch.first[0]->choice.precision),
         jobs_(batch.count),
@@ -26,7 +26,8 @@ class HeadJobs {
       if (count_ == 0 || !can_join(jobs_[count_ - 1], head)) {
         jobs_[count_] = TiledJob::of(head);
         jobs_[count_].heads = 0;
-        jobs_[count_].sparse_tolerance = sparse_tolerance;
+        jobs_[count_].filters = filters;
+        jobs_[count_].tolerance = batch.tolerance();
         if (own->is_surveyed) jobs_[count_].surveyed = &(surveyed_[count_] = {});
         ++count_;
       }
@@ -63,7 +64,7 @@ class HeadJobs {
   bool suits_short_block(const TiledJob& job) const {
     const Head& head = *job.head;
     const Index fewest_rows = (head.d() <= 32 ? quad : most_rows_in_place) + 1;
-    return !in_double() && job.sparse_tolerance == 0 && head.weights.is_rotary &&
+    return !in_double() && !job.has_filter() && head.weights.is_rotary &&
            is_short(head.m(), head.n()) && job.heads * job.count >= fewest_rows;
   }
 
@@ -76,20 +77,21 @@ class HeadJobs {
   bool accept(Assignment& own, const TiledJob& job, const TiledFindings& found) const {
     if (!own.is_surveyed) {
       own.survey = {*own.head, tokens_read(job, found), {}};
+      own.survey.least_value = least_value(job, found);
       if (!is_sound(job, found, own.survey)) return false;
     }
     const Context& context = batch_.context;
     const Index lanes =
         in_double() ? context.kernels<double>().lanes : context.kernels<float>().lanes;
-    const bool may_drop = job.sparse_tolerance > 0;
+    const bool may_drop = job.has_filter();
     const DirectRounding rounding = DirectRounding(*own.head, own.survey, found.top_logit)
                                         .with_chain(chain_of(job, lanes))
                                         .centred(may_drop);
-    const double tolerance = batch_.options.tolerance;
     const bool is_sparse = batch_.forces(Method::sparse) || found.dropped != 0;
     // The factor covers the rounding of the sum behind `dropped`. Proved in docs/bound.md.
     const double error_bound = is_sparse ? rounding.bound(precision_) + 1.001 * found.dropped : 0;
-    if (!(error_bound <= tolerance) || !rounding.suffices(precision_, is_sparse ? 0 : tolerance))
+    if (!(error_bound <= batch_.tolerance_of(own)) ||
+        !rounding.suffices(precision_, is_sparse ? Tolerance{} : job.tolerance))
       return false;
 
     std::string reason = own.is_surveyed ? own.why : reason_without_planning(batch_.options);
@@ -122,6 +124,14 @@ class HeadJobs {
     if (job.trusts_value_bounds() && found.dropped_pairs > 0)
       TokenBounds::raise(tokens.value, job.head->value_bounds.largest);
     return tokens;
+  }
+
+  /// A bound from below on the largest |V|. A transposed V that is read in place is measured by
+  /// sums of the squares of up to 256 entries, with a floor for those that are too small to show.
+  static double least_value(const TiledJob& job, const TiledFindings& found) {
+    if (job.has_filter() || !job.reads_in_place() || job.head->v.is_contiguous())
+      return found.read.value;
+    return std::max(found.read.value - 2e-18, 0.0) / 16.01;
   }
 
   /// What a survey would have made sure of.

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <memory>
 
+#include "fastrope/core/tolerance.hpp"
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::detail {
@@ -75,10 +76,10 @@ struct TiledJob {
   double work_share = 0;           // of the whole call, for reporting progress
   /// If the tokens have been surveyed. Without that, every key that a query sees is read.
   const TokenBounds* surveyed = nullptr;
-  double weight_norm = 1;       // bounds the 2-norm of |W_t|
-  double sparse_tolerance = 0;  // > 0 lets keys be dropped, by one of the filters
-  const KeyFilters* filters = nullptr;
-  bool is_short = false;  // a ShortBlock computes it, not a QueryBlock
+  double weight_norm = 1;               // bounds the 2-norm of |W_t|
+  const KeyFilters* filters = nullptr;  // if keys may be dropped
+  Tolerance tolerance;                  // for the filters
+  bool is_short = false;                // a ShortBlock computes it, not a QueryBlock
 
   /// Every row of one head.
   static TiledJob of(const Head& head) {
@@ -91,14 +92,14 @@ struct TiledJob {
   Index row(Index at) const { return rows != nullptr ? rows[at] : at; }
   Span keys_of(Span part) const { return head->keys_of(row(part.begin), row(part.end - 1)); }
 
+  bool has_filter() const { return filters != nullptr; }
   bool reads_in_place() const {
     return heads * count <= most_rows_in_place && head->weights.is_rotary && centre == nullptr &&
            !is_short;
   }
   /// Whether values may be left unread, on the caller's word about their size.
   bool trusts_value_bounds() const {
-    return sparse_tolerance > 0 && surveyed == nullptr && reads_in_place() &&
-           head->value_bounds.any();
+    return has_filter() && surveyed == nullptr && reads_in_place() && head->value_bounds.any();
   }
 
   /// Bounds scale · Σ |q||W||k|.

@@ -66,7 +66,7 @@ class QueryBlock {
     terms_.start(context, job.rows == nullptr ? task.part.size() : 1);
     values_.start(job, context);
     sums_.start(task, *kernels_, values_.width_of(*job.head, kernels_->lanes));
-    if (job.filters != nullptr) start_filter(*job.filters);
+    if (job.has_filter()) start_filter(*job.filters);
     const Index score_rows = std::min(task.task_rows() + Strips::wide - 1, rows_per_group);
     if (scores_.size() < score_rows * score_stride) scores_.zeros(score_rows * score_stride);
   }
@@ -94,7 +94,7 @@ class QueryBlock {
   void write() {
     const TiledJob& job = *task_.job;
     if (!has_totals_ && !values_.is_lifted() && job.centre == nullptr && job.rows == nullptr &&
-        job.sparse_tolerance == 0) {
+        !job.has_filter()) {
       findings_.top_logit = sums_.top_logit();
       // Values that are read in place are not searched for a NaN, which shows in the sums instead.
       const bool has_nan = job.reads_in_place() && sums_.has_nan();

@@ -21,7 +21,7 @@ class RunningSums {
     kernels_ = &kernels;
     task_rows_ = task.task_rows();
     account_at_ = kernels.lanes + value_width;
-    has_accounts_ = task.job->sparse_tolerance > 0;
+    has_accounts_ = task.job->has_filter();
     stride_ = account_at_ + (has_accounts_ ? 2 * kernels.lanes : 0);
     rows_.zeros((task_rows_ + Strips::wide) *
                 stride_);  // Register tiles may pass the last task row.

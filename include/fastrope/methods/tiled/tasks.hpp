@@ -21,7 +21,7 @@ inline Index most_task_rows(const Head& head, Index real_bytes) {
 inline bool has_room_for_another_head(const TiledJob& job, Index real_bytes) {
   const bool few = has_few_queries(*job.head, job.count);
   const Index rows = few ? job.count : std::min(job.count, 2 * rows_per_group);
-  return (few || job.sparse_tolerance == 0) &&
+  return (few || !job.has_filter()) &&
          (job.heads + 1) * rows <= most_task_rows(*job.head, real_bytes);
 }
 
@@ -84,7 +84,7 @@ struct TiledTasks {
     Index most = 0;
     if (has_few_queries(head, job.count)) {
       // Each split of a sparse job repeats the anchors.
-      const Index shortest = (job.sparse_tolerance > 0 ? 8 : 1) * keys_per_block;
+      const Index shortest = (job.has_filter() ? 8 : 1) * keys_per_block;
       most = std::clamp<Index>(job.keys_of({0, job.count}).size() / shortest, 1, most_key_splits);
     } else {
       const bool uneven = head.keys_of(0).size() != head.keys_of(head.m() - 1).size();

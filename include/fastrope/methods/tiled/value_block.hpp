@@ -39,7 +39,7 @@ class ValueBlock {
     const Index dv = job.head->dv();
     width_ = round_up(dv, kernels_->lanes);
     // Sparse jobs drop tiny values, and a centre is no smaller than they are.
-    lift_ = job.sparse_tolerance > 0 || centre != nullptr ? Lift::over : Lift::not_yet;
+    lift_ = job.has_filter() || centre != nullptr ? Lift::over : Lift::not_yet;
     centre_.zeros(centre != nullptr ? 2 * width_ : 0);
     for (Index c = 0; c < dv && centre != nullptr; ++c) {
       centre_[c] = static_cast<Real>(centre[c]);
@@ -105,7 +105,7 @@ class ValueBlock {
 
   Layout layout_for(const Head& head, bool picks_keys) const {
     const Index lanes = kernels_->lanes;
-    const bool sparse = job_->sparse_tolerance > 0;
+    const bool sparse = job_->has_filter();
     if (job_->reads_in_place() && storage_->dots != nullptr &&
         (sparse ? job_->trusts_value_bounds() : !starts_tiny(head))) {
       if (head.v.is_contiguous() && head.dv() == width_) return Layout::stored_by_key;
