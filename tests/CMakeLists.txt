@@ -24,7 +24,8 @@ endfunction()
 add_suite(
   methods methods/test_exact.cpp methods/test_approximate.cpp methods/test_bound.cpp
   methods/test_low_rank.cpp methods/test_masks.cpp methods/test_rounding.cpp
-  methods/test_short.cpp methods/test_sparse.cpp methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
+  methods/test_short.cpp methods/test_sparse.cpp methods/test_quantized.cpp
+  detail/test_integer_kernels.cpp methods/test_exact_backward.cpp methods/test_approximate_backward.cpp)
 add_suite(
   attention attention/test_bad_input.cpp attention/test_batched.cpp engine/test_planner.cpp
   attention/test_merge.cpp attention/test_pieces.cpp attention/test_rotate.cpp

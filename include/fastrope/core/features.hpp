@@ -71,7 +71,7 @@ inline constexpr FeatureSet resolved_features{
     feature::pages,        feature::positions,    feature::value_bounds,
     feature::progress,     feature::host_threads, feature::relative_tolerance};
 
-/// What the methods that compute every logit support: naive, tiled and sparse.
+/// What the methods that compute every logit support: naive, tiled, sparse and quantized.
 inline constexpr FeatureSet direct_features = resolved_features.with(
     {feature::log_sum_exp, feature::masks, feature::lag_bias, feature::soft_cap, feature::sinks,
      feature::row_masks, feature::general_weights, feature::fading_weights});

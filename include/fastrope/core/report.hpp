@@ -14,12 +14,12 @@
 namespace fastrope {
 inline namespace FASTROPE_RELEASE {
 
-enum class Method { automatic, naive, tiled, fft, low_rank, sparse };
+enum class Method { automatic, naive, tiled, fft, low_rank, sparse, quantized };
 
 namespace detail {
 /// In the order of Method.
-inline constexpr const char* method_names[] = {"automatic", "naive",    "tiled",
-                                               "fft",       "low_rank", "sparse"};
+inline constexpr const char* method_names[] = {"automatic", "naive",  "tiled",    "fft",
+                                               "low_rank",  "sparse", "quantized"};
 inline constexpr Index method_count = sizeof method_names / sizeof *method_names;
 }  // namespace detail
 
@@ -39,15 +39,16 @@ struct Report {
   double logit_bound = 0;
   int degree = 0;        ///< Of the polynomial; 0 for the exact methods.
   Index terms = 0;       ///< Monomials in the expansion; 0 for the exact methods.
-  Index exact_rows = 0;  ///< Rows that fft or low_rank computed exactly; 0 for the exact methods.
+  Index exact_rows = 0;  ///< Rows that fft, low_rank or quantized computed exactly; else 0.
   std::string reason;    ///< Why this method, in one sentence.
   Index exact_keys = 0;  ///< Outlying keys that fft or low_rank kept out of the polynomial.
   InstructionSet instruction_set = InstructionSet::portable;
   /// The proved worst case of an exact method's rounding, in any output entry and log-sum-exp.
-  /// For sparse it is the part of error_bound that is rounding. 0 for fft and low_rank.
+  /// For sparse and quantized it is the part of error_bound that is rounding. 0 for fft and
+  /// low_rank.
   double rounding_bound = 0;
-  /// For sparse: the share of the pairs of a query and a key whose value went into the output. 1
-  /// for the other methods, and in a Plan.
+  /// For sparse and quantized: the share of the pairs of a query and a key whose value went into
+  /// the output. 1 for the other methods, and in a Plan.
   double kept_share = 1;
 };
 

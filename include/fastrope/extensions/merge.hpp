@@ -56,7 +56,8 @@ inline void merge_reports(Report& report, const Report& other, const MergeSizes&
   const bool exact = report.error_bound + other.error_bound == 0 && report.terms + other.terms == 0;
   report.error_bound = exact ? 0 : bound;
   report.rounding_bound = exact ? bound : 0;
-  if (other.terms > report.terms || (other.method == Method::sparse && report.terms == 0))
+  const bool is_filtered = other.method == Method::sparse || other.method == Method::quantized;
+  if (other.terms > report.terms || (is_filtered && report.terms == 0))
     report.method = other.method;
   report.kept_share = (report.kept_share + other.kept_share) / 2;
   report.logit_bound = std::max(report.logit_bound, other.logit_bound);

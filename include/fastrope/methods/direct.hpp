@@ -1,5 +1,5 @@
-// What the methods that compute every logit share: naive, tiled and sparse. That is which precision
-// meets a tolerance, and what their reports say.
+// What the methods that compute every logit share: naive, tiled, sparse and quantized. That is
+// which precision meets a tolerance, and what their reports say.
 #pragma once
 
 #include <algorithm>
@@ -41,6 +41,13 @@ class DirectRounding {
     return changed;
   }
 
+  /// The same if each weight has this relative error too.
+  DirectRounding with_weight_error(double error) const {
+    DirectRounding changed = *this;
+    changed.inputs_.weight_error = error;
+    return changed;
+  }
+
   /// The same if a mean of the values is taken off them, as it is when keys may be dropped.
   DirectRounding centred(bool is_centred = true) const {
     DirectRounding changed = *this;
@@ -54,15 +61,18 @@ class DirectRounding {
   }
   double storing() const { return storing_error(head_, inputs_.value); }
 
+  /// Where a mask and a bias favour different keys, their sum can swamp the logits.
+  bool resolves_logits(Precision precision) const {
+    return !(inputs_.top_logit >
+             1.01 * inputs_.logit_bound + (precision == Precision::in_float ? 0x1p10 : 0x1p30));
+  }
+
   /// Whether exact attention at this precision is as good as the tolerance asks, or as the output's
   /// type lets it be.
   bool suffices(Precision precision, const Tolerance& tolerance) const {
     if (precision == Precision::in_long_double) return true;
-    const bool in_float = precision == Precision::in_float;
-    if (in_float && needs_double_) return false;
-    // Where a mask and a bias favour different keys, their sum can swamp the logits.
-    if (inputs_.top_logit > 1.01 * inputs_.logit_bound + (in_float ? 0x1p10 : 0x1p30)) return false;
-    if (!meets(precision, tolerance)) return false;
+    if (precision == Precision::in_float && needs_double_) return false;
+    if (!resolves_logits(precision) || !meets(precision, tolerance)) return false;
     if (tolerance.relative == 0 || least_value_ == inputs_.value) return true;
     // The rounding less the tolerance is convex in the largest |V|, so the two ends decide.
     DirectRounding at_least = *this;

@@ -67,6 +67,8 @@ struct Setting {
 
   bool forces(Method method) const { return options.method == method; }
   bool is_automatic() const { return forces(Method::automatic); }
+  /// Such a method keeps its name and reports an error_bound, even where a head ends up exact.
+  bool forces_a_filter() const { return forces(Method::sparse) || forces(Method::quantized); }
   Tolerance tolerance() const { return Tolerance::of(options); }
   /// The error that a surveyed head is allowed.
   double tolerance_of(const Assignment& own) const {

@@ -21,6 +21,30 @@ inline Index tokens_for_centring(Index tokens) {
   return std::clamp<Index>(tokens / 16, 64, 2048);
 }
 
+/// Calls visit(a span of one key) for a few keys, evenly spaced, that some query sees.
+template <class Visit>
+void for_sampled_keys(const Head& head, const Visit& visit) {
+  const Index samples = std::min<Index>(head.n(), 48);
+  for (Index draw = 0; draw < samples; ++draw) {
+    const Index key = (2 * draw + 1) * head.n() / (2 * samples);
+    if (head.masks.live == nullptr || head.masks.live[key]) visit(Span{key, key + 1});
+  }
+}
+
+/// Writes the centre, which a dropped key counts as having for its value: the mean of a few values.
+/// The bound holds for any centre; one near the true mean makes the reaches short, and the error
+/// unbiased.
+inline void sample_centre(const Head& head, const Context& context, double* centre) {
+  Buffer<double> value(head.dv());
+  std::fill_n(centre, head.dv(), 0.0);
+  double count = 0;
+  for_sampled_keys(head, [&](Span key) {
+    read_rows(context, head.v.rows(key), value.data(), 0);
+    ++count;
+    context.kernels<double>().blend(centre, 1 - 1 / count, value.data(), 1 / count, head.dv());
+  });
+}
+
 struct Moments {
   struct Column {
     double mean = 0;

@@ -35,9 +35,10 @@ struct Survey {
     for (const double factor :
          {scale, tokens.query_norm, tokens.key_norm, weights.absolute, query, key, absolute_bound})
       TokenBounds::raise(largest_factor, factor);
-    needs_double = head.has_double() || largest_factor > 1e18 || tokens.value > 1e18;
+    needs_double = head.has_double() || !fits_float();
   }
 
+  bool fits_float() const { return !(largest_factor > 1e18 || tokens.value > 1e18); }
   bool logits_fit() const { return largest_factor <= 1e300; }
 };
 

@@ -15,6 +15,7 @@
 #include "fastrope/detail/scalar_type.hpp"
 #include "fastrope/detail/simd/gradient_kernels.hpp"
 #include "fastrope/detail/simd/instruction_set.hpp"
+#include "fastrope/detail/simd/integer_kernels.hpp"
 #include "fastrope/detail/simd/kernels.hpp"
 #include "fastrope/detail/simd/spectrum_kernels.hpp"
 

@@ -18,6 +18,10 @@ inline constexpr double exp2_double[] = {1.0,
 // The same on [0, 1].
 inline constexpr float exp2_float_from_0[] = {1.0F,          0.693151295F,   0.240164444F,
                                               0.0557999127F, 0.00901703071F, 0.00186712993F};
+// Cubics on the same two intervals, whose relative error is under 7.5e-5.
+inline constexpr float exp2_cubic[] = {0.999927998F, 0.693260968F, 0.242611378F, 0.0551717728F};
+inline constexpr float exp2_cubic_from_0[] = {0.999925196F, 0.695833683F, 0.226066738F,
+                                              0.0780248269F};
 
 /// values[k] = gain · p(x[k]). The gain is a power of two, and so adds no rounding. Several vectors
 /// go through each step together, as one alone would wait for every result.
@@ -45,7 +49,8 @@ template <class Real>
 inline constexpr Real least_exponent = sizeof(Real) == 4 ? -100 : -900;
 
 /// x → weight_gain · 2ˣ for x ≤ 16, to within 5 roundings, and exactly 0 below the least exponent.
-template <class Real, int Count>
+/// A `Cubic` adds its own error.
+template <class Real, bool Cubic = false, int Count>
 [[gnu::always_inline]] inline void to_weights(Vec<Real> (&x)[Count]) {
   Vec<Real> fractions[Count];
   Vec<Real> powers[Count];
@@ -55,7 +60,8 @@ template <class Real, int Count>
     FASTROPE_UNROLL
     for (int k = 0; k < Count; ++k)
       fractions[k] = _mm512_maskz_reduce_ps(__mmask16{0xFFFF}, x[k], downwards);
-    polynomial(exp2_float_from_0, weight_gain<Real>, fractions, powers);
+    if constexpr (Cubic) polynomial(exp2_cubic_from_0, weight_gain<Real>, fractions, powers);
+    if constexpr (!Cubic) polynomial(exp2_float_from_0, weight_gain<Real>, fractions, powers);
     FASTROPE_UNROLL
     for (int k = 0; k < Count; ++k) {
       x[k] = _mm512_maskz_scalef_ps(
@@ -75,7 +81,9 @@ template <class Real, int Count>
     x[k] = clamped + shift;
     fractions[k] = clamped - (x[k] - shift);
   }
-  if constexpr (sizeof(Real) == 4) {
+  if constexpr (Cubic) {
+    polynomial(exp2_cubic, gain, fractions, powers);
+  } else if constexpr (sizeof(Real) == 4) {
     polynomial(exp2_float, gain, fractions, powers);
   } else {
     polynomial(exp2_double, gain, fractions, powers);

@@ -11,7 +11,7 @@ namespace fastrope {
 inline namespace FASTROPE_RELEASE {
 
 /// `portable` is 128-bit vectors: SSE2 on x86-64, NEON on AArch64. `avx2` includes FMA and F16C,
-/// and `avx512` is its F and DQ parts.
+/// and `avx512` is its F, DQ and BW parts.
 enum class InstructionSet { automatic, portable, avx2, avx512 };
 
 inline const char* to_string(InstructionSet set) {
@@ -45,7 +45,8 @@ inline bool is_supported(InstructionSet set) {
   }();
   if (set == InstructionSet::avx2) return has_avx2;
   if (set == InstructionSet::avx512)
-    return has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    return has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+           __builtin_cpu_supports("avx512bw");
 #endif
   return set == InstructionSet::automatic || set == InstructionSet::portable;
 }

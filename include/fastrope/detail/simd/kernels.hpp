@@ -260,6 +260,7 @@ template <class Real>
 struct SpectrumKernels;
 template <class Real>
 struct GradientKernels;
+struct IntegerKernels;
 
 /// The kernels come in parts, so that a program compiles only those that it can reach. In a table
 /// that was made without a part, that part's kernels are null.
@@ -271,6 +272,7 @@ inline constexpr unsigned polynomial = 1U << 3;     // `features` and `tokens`
 inline constexpr unsigned spectrum = 1U << 4;       // Fourier transforms
 inline constexpr unsigned gradients = 1U << 5;      // the backward pass of the other parts
 inline constexpr unsigned narrow_caches = 1U << 6;  // reading half, bfloat16 and q8_0 in place
+inline constexpr unsigned integers = 1U << 7;       // products in 16-bit integers
 }  // namespace kernel_part
 
 template <class Real>
@@ -328,6 +330,7 @@ struct Kernels {
 
   const SpectrumKernels<Real>* spectrum = nullptr;
   const GradientKernels<Real>* gradients = nullptr;
+  const IntegerKernels* integers = nullptr;  // only in float
 };
 
 /// The tables that a program has compiled. Each function returns null for a set that it lacks.

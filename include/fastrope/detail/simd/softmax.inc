@@ -31,8 +31,9 @@ void add_terms(Real* scores, const Real* terms, Index count, Real offset) {
   for (; j < count; ++j) scores[j] += (terms[j] - offset) * log2_of_e<Real>;
 }
 
+/// The first half of a SoftmaxStep.
 template <class Real>
-void softmax_step(const SoftmaxStep<Real>& step) {
+[[gnu::noinline]] void raise_references(const SoftmaxStep<Real>& step) {
   const SoftmaxStep<Real> p = step;
   constexpr Index stride = softmax_vectors * lanes<Real>;
   for (Index r = 0; r < p.rows; ++r) {
@@ -50,6 +51,13 @@ void softmax_step(const SoftmaxStep<Real>& step) {
     Real* const sums = p.sums + r * p.sums_stride;
     for (Index c = 0; c < p.sums_stride; c += lanes<Real>) store(sums + c, load(sums + c) * factor);
   }
+}
+
+template <class Real>
+void softmax_step(const SoftmaxStep<Real>& step) {
+  raise_references(step);
+  const SoftmaxStep<Real> p = step;
+  constexpr Index stride = softmax_vectors * lanes<Real>;
   for (Index r = 0; r < p.rows; ++r) {
     Real* const scores = p.scores + r * score_stride;
     const Vec<Real> reference = splat(p.references[r]);

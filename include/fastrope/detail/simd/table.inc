@@ -12,6 +12,8 @@
 #include "fastrope/detail/simd/softmax.inc"
 #include "fastrope/detail/simd/short.inc"
 #include "fastrope/detail/simd/choose.inc"
+#include "fastrope/detail/simd/integer_product.inc"
+#include "fastrope/detail/simd/integer_rounding.inc"
 #include "fastrope/detail/simd/spectrum.inc"
 #include "fastrope/detail/simd/features.inc"
 #include "fastrope/detail/simd/tokens.inc"
@@ -71,6 +73,8 @@ constexpr Kernels<Real> make_table() {
     kernels.longest_column = longest_column<Real>;
   }
   if constexpr ((Parts & kernel_part::dropping) != 0) kernels.choose_keys = choose_keys<Real>;
+  if constexpr ((Parts & kernel_part::integers) != 0 && sizeof(Real) == 4)
+    kernels.integers = &integer_table<Real>;
   if constexpr ((Parts & kernel_part::polynomial) != 0) {
     kernels.features = feature_kernels<Real>();
     kernels.tokens = token_kernels();

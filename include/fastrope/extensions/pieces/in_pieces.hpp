@@ -27,8 +27,9 @@ class InPieces {
         options_(work.options),
         tolerance_(work.tolerance()),
         context_(work.context),
-        // The definition cannot run on the rotary pieces of a head.
-        methods_(work.methods.only(~bit_of(Method::naive))) {
+        // The definition cannot run on the rotary pieces of a head. The sums of weights of
+        // quantized are too coarse to merge within the tolerance.
+        methods_(work.methods.only(~(bit_of(Method::naive) | bit_of(Method::quantized)))) {
     if (whole_.size() == 0 || !suits_options()) return;
     double pairs = 1;
     for (const std::optional<RotaryPiece>& piece : pieces.pieces) {
@@ -108,7 +109,8 @@ class InPieces {
   /// attention in double shows the rounding of a table in float, which is part of the definition.
   bool suits_options() const {
     const Method method = options_.method;
-    if (method == Method::naive || method == Method::fft) return false;
+    if (method == Method::naive || method == Method::fft || method == Method::quantized)
+      return false;
     if (method == Method::low_rank && weights_.decay > 0) return false;
     return tolerance_.any() || !whole_[0].has_double() ||
            weights_.table_roundoff <= unit_roundoff<double>;

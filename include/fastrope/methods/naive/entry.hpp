@@ -21,8 +21,7 @@ inline void execute_naive(const Batch& batch) {
   for (Assignment* own : batch) {
     run_naive(*own->head, batch.context);
     describe_direct(*own, batch, DirectRounding(*own->head, own->survey), own->why);
-    // A forced sparse that came this far still reports an error_bound.
-    if (batch.forces(Method::sparse)) own->report->error_bound = own->report->rounding_bound;
+    if (batch.forces_a_filter()) own->report->error_bound = own->report->rounding_bound;
     own->is_done = true;
   }
 }

@@ -25,7 +25,11 @@ inline double sparse_allowance(double tolerance, double rounding) {
 template <class Real>
 class KeyDropper final : public KeyFilter<Real> {
  public:
-  void start(const TiledTask& task, const Context& context) override {
+  /// Dropping pays in a block that loses at least this share of its pairs.
+  explicit KeyDropper(double least_dropped_share = 0.12)
+      : least_dropped_share_(least_dropped_share) {}
+
+  void start(const TiledTask& task, const Scorer<Real>&, const Context& context) override {
     job_ = task.job;
     context_ = &context;
     kernels_ = &context.kernels<Real>();
@@ -38,14 +42,14 @@ class KeyDropper final : public KeyFilter<Real> {
   }
 
   /// Where blocks keep nearly all their keys, it looks ever more rarely.
-  bool wants_block() override { return pause_-- <= 0; }
+  bool wants_block(bool may_drop) override { return may_drop && pause_-- <= 0; }
 
   Real allowance() const override { return std::max(choice_.allowance, Real{0}); }
 
   Real* reaches() override { return reaches_; }
 
   bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
-                   const TiledFindings& findings) override {
+                   TiledFindings& findings) override {
     const Head& head = *job_->head;
     if (values.is_in_place()) head.value_bounds.read(*context_, block, head.masks.live, reaches_);
     // The largest value so far only grows, and so does a relative tolerance with it.
@@ -82,8 +86,8 @@ class KeyDropper final : public KeyFilter<Real> {
   }
 
   void end_block(const TiledFindings& findings) override {
-    const bool paid =
-        findings.dropped_pairs - dropped_before_ > 0.12 * (findings.pairs - pairs_before_);
+    const bool paid = findings.dropped_pairs - dropped_before_ >
+                      least_dropped_share_ * (findings.pairs - pairs_before_);
     pause_ = paid ? 0 : next_pause_ - 1;
     next_pause_ = paid ? 1 : std::min<Index>(2 * next_pause_, 16);
   }
@@ -124,6 +128,7 @@ class KeyDropper final : public KeyFilter<Real> {
     return tile.part.size();
   }
 
+  double least_dropped_share_;
   const TiledJob* job_ = nullptr;
   const Context* context_ = nullptr;
   const Kernels<Real>* kernels_ = nullptr;

@@ -87,7 +87,7 @@ class HeadJobs {
     const DirectRounding rounding = DirectRounding(*own.head, own.survey, found.top_logit)
                                         .with_chain(chain_of(job, lanes))
                                         .centred(may_drop);
-    const bool is_sparse = batch_.forces(Method::sparse) || found.dropped != 0;
+    const bool is_sparse = batch_.forces_a_filter() || found.dropped != 0;
     // The factor covers the rounding of the sum behind `dropped`. Proved in docs/bound.md.
     const double error_bound = is_sparse ? rounding.bound(precision_) + 1.001 * found.dropped : 0;
     if (!(error_bound <= batch_.tolerance_of(own)) ||
@@ -98,7 +98,7 @@ class HeadJobs {
     if (batch_.is_automatic() && may_drop)
       reason += is_sparse ? reason_for_sparse : "; no key was faint enough to drop";
     describe_direct(own, batch_, rounding, std::move(reason));
-    own.report->method = is_sparse ? Method::sparse : Method::tiled;
+    if (batch_.is_automatic()) own.report->method = is_sparse ? Method::sparse : Method::tiled;
     own.report->error_bound = error_bound;
     if (is_sparse && found.pairs > 0)
       own.report->kept_share = 1 - found.dropped_pairs / found.pairs;

@@ -39,7 +39,7 @@ double norm_from_squares(Real squares, Index count) {
 struct TiledFindings {
   TokenBounds read;      // of the tokens that were read, if they had not been surveyed
   double top_logit = 0;  // the largest magnitude of a row's reference, with its terms, in base e
-  double dropped = 0;    // sparse: bounds what dropping keys did to any output entry
+  double dropped = 0;    // bounds what a filter did to any output entry
   double largest_output = 0;  // bounds the results, if no survey has; NaN if one is
   double pairs = 0;           // whose logit was computed
   double dropped_pairs = 0;
@@ -79,7 +79,8 @@ struct TiledJob {
   double weight_norm = 1;               // bounds the 2-norm of |W_t|
   const KeyFilters* filters = nullptr;  // if keys may be dropped
   Tolerance tolerance;                  // for the filters
-  bool is_short = false;                // a ShortBlock computes it, not a QueryBlock
+  double* row_errors = nullptr;  // if not null, gets each row's `dropped`, in place of the findings
+  bool is_short = false;         // a ShortBlock computes it, not a QueryBlock
 
   /// Every row of one head.
   static TiledJob of(const Head& head) {

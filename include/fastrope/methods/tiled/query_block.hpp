@@ -20,22 +20,36 @@
 
 namespace fastrope::detail {
 
-/// Lets a method leave out the values of some keys. A QueryBlock calls start() for each task. For
-/// each block it calls wants_block(), and as long as the answers are true, start_block(),
-/// add_kept() for each group of rows, and end_block().
+/// The softmax works on whole runs of vectors. These are the runs that cover part of a block.
+inline Span whole_runs(Span part, Index lanes) {
+  const Index step = softmax_vectors * lanes;
+  return {part.begin & -step, (part.end + step - 1) & -step};
+}
+
+/// Lets a method leave out the values of some keys, or take over the products. It charges each
+/// row's account for the error. A QueryBlock calls start() for each task. For each block it calls
+/// wants_block(), and as long as the answers are true, start_block(), add_kept() for
+/// each group of rows, and end_block().
 template <class Real>
 class KeyFilter {
  public:
   virtual ~KeyFilter() = default;
 
-  virtual void start(const TiledTask& task, const Context& context) = 0;
-  /// Whether to look for keys to drop in the next block.
-  virtual bool wants_block() = 0;
+  virtual void start(const TiledTask& task, const Scorer<Real>& scorer, const Context& context) = 0;
+  /// Whether to look at the next block. `may_drop` is as in BlockOrder.
+  virtual bool wants_block(bool may_drop) = 0;
   /// Where ValueBlock::load is to write the largest magnitude of each value.
   virtual Real* reaches() = 0;
-  /// Whether keys can be dropped from the block that `values` holds.
+  /// Whether it takes on the block that `values` holds.
   virtual bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
-                           const TiledFindings& findings) = 0;
+                           TiledFindings& findings) = 0;
+  /// Whether it computes the logits and their weights too. Only then are the next two called.
+  virtual bool has_own_logits() const { return false; }
+  /// As Scorer::score.
+  virtual void score(Span /*group*/, Span /*part*/, Real* /*scores*/, Prefetch& /*ahead*/) {}
+  /// Runs a step whose scores start at key `first` of the block.
+  virtual void exponentiate(Span /*group*/, Index /*first*/, const SoftmaxStep<Real>& /*step*/,
+                            Real* /*accounts*/) {}
   /// Adds to a group's sums the values of the keys that it keeps.
   virtual void add_kept(Span group, const WeightedRows<Real>& all, RunningSums<Real>& sums,
                         const ValueBlock<Real>& values, Prefetch& ahead,
@@ -116,7 +130,7 @@ class QueryBlock {
     } else {
       if (!filter_) filter_ = filters.in_double();
     }
-    filter_->start(task_, *context_);
+    filter_->start(task_, scorer_, *context_);
   }
 
   void move_sums(bool lifted) {
@@ -142,7 +156,7 @@ class QueryBlock {
 
   void attend_block(Span block, Span next, bool may_drop, Index keys_left) {
     const Head& head = *task_.job->head;
-    const bool drops = may_drop && filter_->wants_block();
+    const bool drops = filter_ && filter_->wants_block(may_drop);
     const bool was_lifted = values_.is_lifted();
     scorer_.load(block, findings_.read);
     values_.load(block, drops ? filter_->reaches() : nullptr, findings_.read);
@@ -151,6 +165,7 @@ class QueryBlock {
       move_sums(was_lifted);
     ++blocks_summed_;
     const bool choosing = drops && filter_->start_block(block, keys_left, values_, findings_);
+    const bool own_logits = choosing && filter_->has_own_logits();
 
     Prefetch keys_ahead = fetch(head.k, next, scorer_.work(), next_keys_);
     Prefetch values_ahead;
@@ -167,8 +182,12 @@ class QueryBlock {
       rows.part = {seen.begin - block.begin, seen.end - block.begin};
       rows.sums = sums_.values(group.begin);
       rows.sums_stride = sums_.stride();
-      scorer_.score(group, rows.part, scores_.data(), keys_ahead, findings_.read);
-      turn_into_weights(number, block, rows.part);
+      if (own_logits) {
+        filter_->score(group, rows.part, scores_.data(), keys_ahead);
+      } else {
+        scorer_.score(group, rows.part, scores_.data(), keys_ahead, findings_.read);
+      }
+      turn_into_weights(number, block, rows.part, own_logits);
       findings_.pairs += static_cast<double>(group.size() * seen.size());
       if (choosing) {
         filter_->add_kept(group, rows, sums_, values_, values_ahead, findings_);
@@ -179,11 +198,11 @@ class QueryBlock {
     if (choosing) filter_->end_block(findings_);
   }
 
-  /// Works on whole runs of vectors; what they hold beyond `part` of the block gets weight 0.
-  void turn_into_weights(Index number, Span block, Span part) {
-    const Index step = softmax_vectors * kernels_->lanes;
-    const Index first = part.begin & -step;
-    const Index width = (part.end - first + step - 1) & -step;
+  /// What the whole runs hold beyond `part` of the block gets weight 0.
+  void turn_into_weights(Index number, Span block, Span part, bool by_filter) {
+    const Span runs = whole_runs(part, kernels_->lanes);
+    const Index first = runs.begin;
+    const Index width = runs.size();
     const Span group = visible_.group(number);
     Real* const scores = scores_.data() + first;
     const Span keys{block.begin + part.begin, block.begin + part.end};
@@ -194,7 +213,9 @@ class QueryBlock {
         terms_.apply(task_row, {block.begin + first, keys.end}, width, scores + r * score_stride);
       }
     }
-    sums_.exponentiate(group, scores, width);
+    const SoftmaxStep<Real> step = sums_.step_for(group, scores, width);
+    by_filter ? filter_->exponentiate(group, first, step, sums_.account(group.begin))
+              : kernels_->softmax_step(step);
   }
 
   TiledTask task_;

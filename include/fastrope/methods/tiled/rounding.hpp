@@ -62,6 +62,7 @@ struct RoundingInputs {
   double logit_bound = 0;        // on scale · Σ |q||W||k|
   double top_logit = 0;          // as in TiledFindings; it counts only with a mask or a bias
   double value = 0;              // bounds every entry of V
+  double weight_error = 0;       // relative, beyond rounding
   bool centred = false;          // a mean of some values is taken off all, which may double them
 };
 
@@ -81,8 +82,9 @@ double tiled_rounding(const Head& head, const RoundingInputs& in) {
   // Values less their centre may be twice as large, so all that acts on them counts twice.
   constexpr Index doubling = keys_per_block + blocks_per_total + 8 + division;
   const auto on_sums = static_cast<double>(division + (in.centred ? doubling : 0));
-  const double relative =
-      relative_shift(weight_rounding<Real>(head, logit_error)) + on_sums * unit_roundoff<Real>;
+  const double relative = relative_shift(weight_rounding<Real>(
+                              head, logit_error + in.weight_error / unit_roundoff<Real>)) +
+                          on_sums * unit_roundoff<Real>;
   // A mean of the values is never off by more than their span.
   const double capped = head.output.wants_log_sum ? relative : std::min(relative, 2.01);
   return capped * size + static_cast<double>(std::numeric_limits<Real>::min());

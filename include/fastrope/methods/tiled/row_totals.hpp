@@ -15,7 +15,7 @@ namespace fastrope::detail {
 struct RowSums {
   double reference = 0;
   double sum = 0;
-  double dropped = 0;  // sparse: Σ weight · reach, over the keys whose values were left out
+  double dropped = 0;  // what a filter has charged, such as Σ weight · reach over the dropped keys
 };
 
 class RowTotals {
@@ -88,7 +88,9 @@ inline void inspect_totals(const TiledTask& task, const RowTotals& totals, const
     const RowSums& sums = totals[task_row];
     if (sums.sum == 0) continue;
     findings.top_logit = std::max(findings.top_logit, std::abs(sums.reference) * ln_2);
-    TokenBounds::raise(findings.dropped, sums.dropped / sums.sum);
+    double* const errors = task.job->row_errors;
+    TokenBounds::raise(errors != nullptr ? errors[task.row_of(task_row)] : findings.dropped,
+                       sums.dropped / sums.sum);
     const double largest =
         context.kernels<double>().largest_entry({totals.values(task_row), dv, 1, dv}, nullptr);
     double largest_centre = 0;

@@ -30,6 +30,8 @@ class RunningSums {
 
   Index stride() const { return stride_; }
   Real* values(Index task_row) { return row(task_row) + kernels_->lanes; }
+  /// The vector whose lanes add up to what the row has spent.
+  Real* account(Index task_row) { return row(task_row) + account_at_; }
 
   /// Lets a choice of keys see the sums and the accounts from this task row on.
   void open_accounts(Index task_row, KeyChoice<Real>& choice) {
@@ -38,8 +40,8 @@ class RunningSums {
     choice.account = account_at_;
   }
 
-  /// Turns `width` scores of each of these task rows into weights.
-  void exponentiate(Span task_rows, Real* scores, Index width) {
+  /// The step that turns `width` scores of each of these task rows into weights.
+  SoftmaxStep<Real> step_for(Span task_rows, Real* scores, Index width) {
     SoftmaxStep<Real> step;
     step.scores = scores;
     step.rows = task_rows.size();
@@ -47,7 +49,7 @@ class RunningSums {
     step.references = references_.data() + task_rows.begin;
     step.sums = row(task_rows.begin);
     step.sums_stride = stride_;
-    kernels_->softmax_step(step);
+    return step;
   }
 
   void scale(Real factor) { kernels_->scale({row(0), stride_, task_rows_, stride_}, &factor, 0); }

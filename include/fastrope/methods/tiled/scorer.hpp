@@ -53,6 +53,18 @@ class Scorer {
     rows_ = addresses_.of({copy, scalar_type_of<Real>(), keys.size(), stride_, stride_, 1});
   }
 
+  /// Of a block that is packed, as the b of a PanelProduct.
+  const Real* panels() const { return panels_.data(); }
+
+  /// Copies a rotary query as it is multiplied, unless the keys are used in place.
+  void copy_query(Index task_row, Real* out, Index stride) const {
+    const Index row = task_row % rows_per_group;
+    const Strips strips(std::min(rows_per_group, task_.task_rows() - (task_row - row)));
+    const Real* const query =
+        queries_.data() + (task_row - row) * stride_ + strips.at(row, 0, depth_);
+    for (Index c = 0; c < depth_; ++c) out[c * stride] = query[c * strips.height(row)];
+  }
+
   /// Vector multiply-adds, if every task row sees the whole block.
   Index work() const { return task_.task_rows() * keys_.size() * depth_ / kernels_->lanes; }
 

@@ -66,6 +66,8 @@ class ValueBlock {
   /// Whether the block's values are multiplied by 2^lift_exponent.
   bool is_lifted() const { return lift_ == Lift::on; }
   const RowAddresses& addresses() const { return addresses_; }
+  /// Of a block that is packed by key, as in WeightedValues.
+  const Real* panels() const { return panels_.data(); }
   /// Vector multiply-adds for one row and this many keys.
   Index work(Index keys) const { return keys * width_ / kernels_->lanes; }
 
