@@ -52,7 +52,7 @@ Objection propose_quantized(Assignment& own, const Setting& setting, Notes& note
 
   using Proposal = typename QuantizedRun<Real>::Proposal;
   auto* const proposal = new Proposal;
-  std::unique_ptr<MethodData> data(proposal);
+  Owned<MethodData> data(proposal);
   proposal->scales.sample(own, setting.context);
   // The margin is for the heavy keys, which are seldom typical, and for some keys to be dropped.
   if (!is_forced && !(expected_error(own, proposal->scales) <= 0.6 * room)) return {};

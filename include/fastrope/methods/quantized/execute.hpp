@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 
 #include "fastrope/methods/quantized/quantizer.hpp"
 #include "fastrope/methods/tiled/execute.hpp"
@@ -51,8 +50,8 @@ class QuantizedRun {
   }
 
  private:
-  static std::unique_ptr<KeyFilter<Real>> make_filter() {
-    return std::unique_ptr<KeyFilter<Real>>(new Quantizer<Real>);
+  static Owned<KeyFilter<Real>> make_filter() {
+    return Owned<KeyFilter<Real>>(new Quantizer<Real>);
   }
 
   static void prepare(const Assignment& own, const Setting& setting, QuantizedHead<Real>& plan,
