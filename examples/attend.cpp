@@ -74,12 +74,13 @@ std::vector<example::Option> options_for(Settings& s) {
        [&](Value v) { s.options.soft_cap = v.real(); }},
       {"--tolerance", "X", "largest error in any output entry [0: exact]",
        [&](Value v) { s.options.tolerance = v.real(); }},
-      {"--method", "M", "automatic, naive, tiled, sparse, fft or low_rank [automatic]",
+      {"--method", "M", "automatic, naive, tiled, sparse, quantized, fft or low_rank [automatic]",
        [&](Value v) {
          s.options.method = v.choice<Method>({{"automatic", Method::automatic},
                                               {"naive", Method::naive},
                                               {"tiled", Method::tiled},
                                               {"sparse", Method::sparse},
+                                              {"quantized", Method::quantized},
                                               {"fft", Method::fft},
                                               {"low_rank", Method::low_rank}});
        }},

@@ -100,9 +100,13 @@ class Mix {
     return static_cast<ElementType>(pick({0, 0, 1, 2, 2, 3}));
   }
 
+  bool filters() const {
+    return options_.method == Method::sparse || options_.method == Method::quantized;
+  }
+
   void choose_method_and_sizes() {
-    options_.method = static_cast<Method>(pick({0, 0, 0, 1, 2, 2, 3, 4, 5, 5}));
-    if (expands() || options_.method == Method::sparse || coin(0.3)) options_.tolerance = 0.01;
+    options_.method = static_cast<Method>(pick({0, 0, 0, 1, 2, 2, 3, 4, 5, 5, 6}));
+    if (expands() || filters() || coin(0.3)) options_.tolerance = 0.01;
     const auto sets = support::instruction_sets();
     options_.instruction_set =
         sets[static_cast<std::size_t>(random_.integer(0, static_cast<Index>(sets.size()) - 1))];
@@ -139,7 +143,7 @@ class Mix {
     if (padded_queries) options_.query_lengths = queries_.lengths;
     page_ = coin() ? pick({1, 3, 16, 16, 100}) : 0;
     const bool padded_keys = page_ > 0 || coin();
-    const Index longest = options_.method == Method::sparse ? 900 : 290;
+    const Index longest = filters() ? 900 : 290;
     keys_ = side(many_ ? List{0, 2, 5, 17} : List{0, 1, 9, 32, 32, 48, 70, longest},
                  page_ == 0 && coin(), padded_keys);
     options_.key_starts = keys_.starts;
@@ -288,7 +292,7 @@ class Mix {
   }
 
   void fill() {
-    const double size = expands() ? 0.7 : options_.method == Method::sparse ? 3.5 : 2;
+    const double size = expands() ? 0.7 : filters() ? 3.5 : 2;
     q_ = AnyTensor(static_cast<ElementType>(pick({0, 0, 0, 1, 2})),
                    {queries_.batch, heads_, queries_.tokens, d_}, order());
     k_ = AnyTensor(cache_type(d_), stored_, order());
@@ -352,8 +356,8 @@ TEST_CASE("random mixes of serving options agree with the definition", "[serving
     telling += Mix(seed).check(ran) > 0.05 ? 1 : 0;
   }
   CHECK(telling > mixes * 3 / 4);
-  for (const Method method :
-       {Method::naive, Method::tiled, Method::sparse, Method::fft, Method::low_rank})
+  for (const Method method : {Method::naive, Method::tiled, Method::sparse, Method::quantized,
+                              Method::fft, Method::low_rank})
     CHECK(ran[method] > 20);
 }
 

@@ -28,7 +28,7 @@ std::vector<Eigen::MatrixXd> results_of_calls(const support::Problem& p,
                                        fastrope::rotate(p.k, rope),
                                        rope_attention_backward(p.q, p.k, p.v, p.v, rope, masked).dK,
                                        linear_rope_attention(p.q, p.k, p.v, rope).output};
-  for (const Method method : {Method::naive, Method::sparse, Method::low_rank})
+  for (const Method method : {Method::naive, Method::sparse, Method::quantized, Method::low_rank})
     results.push_back(rope_attention(p.q, p.k, p.v, rope, {true, 0.125, method}).output);
   const auto weights = fastrope::leaky_rerope_weights<double>(rope, 4, -99, 99, 7, 3);
   results.push_back(rope_attention(p.q, p.k, p.v, weights, {true, 0.125, Method::fft}).output);

@@ -229,14 +229,15 @@ TEST_CASE("ready-made weights have the gradients of their table") {
   CHECK(support::max_error(found.d_table, expected.d_table) < 1e-12);
 }
 
-TEST_CASE("the backward pass after a sparse forward pass is exact") {
+TEST_CASE("the backward pass after a sparse or quantized forward pass is exact") {
   Random random(3);
   Problem problem(random, 100, 1500, 32, 32, 3);
   const MatrixXd upstream = support::upstream_of(problem);
   const Gradients expected = support::gradients_of(problem, upstream, Method::tiled);
   problem.options.tolerance = 0.3;
   REQUIRE(problem.run<float>(Method::sparse).report.kept_share < 0.9);
-  const Gradients found = support::gradients_of(problem, upstream, Method::sparse, true);
+  const Method method = GENERATE(Method::sparse, Method::quantized);
+  const Gradients found = support::gradients_of(problem, upstream, method, true);
   CHECK(found.report.method == Method::tiled);
   CHECK(found.report.error_bound == 0);
   CHECK(support::distance(found, expected) < 1e-5 * support::largest_of(expected.dK));

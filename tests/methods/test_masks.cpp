@@ -119,8 +119,8 @@ TEST_CASE("a query that sees no key may hold anything, by every method", "[exact
     problem.q(1, 2) = support::infinity;
     const support::Expected expected = problem.expected();
     CHECK(expected.averaging_error > 0.01);
-    for (const Method method :
-         {Method::naive, Method::tiled, Method::sparse, Method::fft, Method::low_rank}) {
+    for (const Method method : {Method::naive, Method::tiled, Method::sparse, Method::quantized,
+                                Method::fft, Method::low_rank}) {
       CAPTURE(m, to_string(method));
       const auto result = problem.run<float>(method);
       CHECK(result.output.topRows(2).isZero(0));

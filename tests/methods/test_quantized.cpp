@@ -219,10 +219,24 @@ TEST_CASE("quantized takes every combination of options", "[kernels]") {
   CHECK(attack(in_pieces, 2e-2).exact_rows == 0);
 }
 
+TEST_CASE("quantized takes heads without queries, keys or coordinates", "[kernels]") {
+  for (int empty = 0; empty < 5; ++empty) {
+    CAPTURE(empty);
+    Problem problem = plain(empty == 0 ? 0 : 9, empty == 1 ? 0 : 400, 4, empty == 2 ? 0 : 3);
+    problem.v.topRows(problem.v.rows() / 4).setOnes();
+    if (empty == 3) problem.q = Eigen::MatrixXd(9, 0);
+    if (empty == 3) problem.k = Eigen::MatrixXd(400, 0);
+    if (empty == 4) problem.masks.setConstant(9, 400, -support::infinity);
+    if (empty == 4) problem.options.additive_mask = view_of(problem.masks);
+    problem.options.tolerance = 1e-2;
+    check_guarantee(problem.run<float>(Method::quantized), problem.expected(), 1e-2);
+  }
+}
+
 TEST_CASE("automatic quantizes only where that pays", "[planner]") {
   using fastrope::detail::IntegerUnits;
   support::Random random(8);
-  Problem problem(random, 1000, 1500, 64, 64, 1.5);
+  Problem problem(random, 1000, 2500, 64, 64, 1.5);
   const auto plan = [&] {
     return fastrope::plan_attention(problem.q.cast<float>(), problem.k.cast<float>(),
                                     problem.v.cast<float>(), problem.rope, problem.options);

@@ -42,6 +42,9 @@ inline void sample_centre(const Head& head, const Context& context, double* cent
     ++count;
     context.kernels<double>().blend(centre, 1 - 1 / count, value.data(), 1 / count, head.dv());
   });
+  // A centre that a float holds is taken off in one pass.
+  for (Index c = 0; c < head.dv() && !head.has_double(); ++c)
+    centre[c] = static_cast<float>(centre[c]);
 }
 
 struct Moments {

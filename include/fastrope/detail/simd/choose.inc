@@ -1,5 +1,23 @@
 // Picks the keys of a block that are worth their product with V.
 
+#ifdef FASTROPE_USE_AVX2
+/// For each byte, the places of its set bits.
+template <class Byte>
+struct BitPlaces {
+  Byte of[256][8] = {};
+
+  constexpr BitPlaces() {
+    for (int bits = 0; bits < 256; ++bits) {
+      for (int rest = bits, count = 0; rest != 0; rest &= rest - 1)
+        of[bits][count++] = static_cast<Byte>(__builtin_ctz(static_cast<unsigned>(rest)));
+    }
+  }
+};
+
+template <class Byte>
+inline constexpr BitPlaces<Byte> bit_places{};
+#endif
+
 /// Appends first + k for each set bit k, and may write up to a vector past the last.
 template <class Real>
 [[gnu::always_inline]] inline std::int32_t* append_picks(std::int32_t* picks, unsigned bits,
@@ -10,6 +28,15 @@ template <class Real>
   store(picks, _mm512_maskz_compress_epi32(static_cast<__mmask16>(bits), bit_cast<__m512i>(keys)));
   return picks + __builtin_popcount(bits);
 #else
+#ifdef FASTROPE_USE_AVX2
+  if constexpr (sizeof(Real) == 4) {
+    using Byte = std::enable_if_t<sizeof(Real) == 4, std::uint8_t>;
+    const __m256i places =
+        _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(load_as<long long>(bit_places<Byte>.of[bits])));
+    store(picks, bit_cast<Pack<std::int32_t, 8>>(places) + static_cast<std::int32_t>(first));
+    return picks + __builtin_popcount(bits);
+  }
+#endif
   using Four = Pack<std::int32_t, 4>;
   static constexpr Four places[16] = {{},     {0},       {1},       {0, 1},      {2},    {0, 2},
                                       {1, 2}, {0, 1, 2}, {3},       {0, 3},      {1, 3}, {0, 1, 3},

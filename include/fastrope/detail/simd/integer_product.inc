@@ -1,5 +1,11 @@
 // The product of matrices of 16-bit integers. The register tile is that of panels.inc, with two
-// multiplications in each lane. Only the first two functions depend on the instruction set.
+// multiplications in each lane. Only the multiply-add depends on the instruction set.
+
+/// The rows and columns that only pad a tile may hold anything, and so may overflow.
+template <class V>
+[[gnu::always_inline]] inline V wrapping_sum(V a, V b) {
+  return bit_cast<V>(bit_cast<Bits<float>>(a) + bit_cast<Bits<float>>(b));
+}
 
 /// a.low · b.low + a.high · b.high in each lane. The x86 instructions are written out, so that they
 /// need no target of their own, and so that GCC keeps their order and spills no sum.
@@ -14,7 +20,7 @@ template <class V>
 #else
   const V a_low = bit_cast<V>(bit_cast<Bits<float>>(a) << 16) >> 16;
   const V b_low = bit_cast<V>(bit_cast<Bits<float>>(b) << 16) >> 16;
-  return a_low * b_low + (a >> 16) * (b >> 16);
+  return wrapping_sum(a_low * b_low, (a >> 16) * (b >> 16));
 #endif
 }
 
@@ -42,7 +48,7 @@ template <bool Fused, class V, int Width>
 #if defined(FASTROPE_USE_AVX512) || defined(FASTROPE_USE_AVX2)
       asm volatile("vpaddd {%1, %0, %0|%0, %0, %1}" : "+v"(sums[v]) : "v"(products[v]));
 #else
-      sums[v] += products[v];
+      sums[v] = wrapping_sum(sums[v], products[v]);
 #endif
     }
   }

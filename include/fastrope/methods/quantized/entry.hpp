@@ -14,9 +14,12 @@ namespace fastrope::detail {
 /// key, and each row its query, so there must be many of both.
 template <class = void>
 bool quantized_may_pay(const Head& head, const Context& context) {
-  return head.weights.is_rotary && head.d() >= 48 && head.m() >= 256 &&
-         head.pairs() >= 512 * static_cast<double>(head.m()) &&
-         integer_units(context.instruction_set()) != IntegerUnits::shared;
+  const IntegerUnits units = integer_units(context.instruction_set());
+  const Index keys_for_each_row = units == IntegerUnits::fused || head.d() >= 128 ? 768 : 1536;
+  constexpr Index rows_for_each_key = 192;
+  return units != IntegerUnits::shared && head.weights.is_rotary && head.d() >= 48 &&
+         head.pairs() >=
+             static_cast<double>(keys_for_each_row * head.m() + rows_for_each_key * head.n());
 }
 
 /// An estimate, not a proof, of the bound of the longest query's row: its logits are off by 2λ

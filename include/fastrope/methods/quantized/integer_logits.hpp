@@ -33,7 +33,9 @@ class IntegerLogits {
     const Index rows = round_up(task.task_rows(), panel) + Strips::wide;
     depth_ = ceil_div(d, 2);
     lambda_ = typical_residual(d);
-    queries_.zeros(rows * depth_);
+    // Register tiles may pass the last panel.
+    std::fill_n(queries_.resize(rows * depth_) + (rows - Strips::wide) * depth_,
+                Strips::wide * depth_, 0U);
     keys_.resize(keys_per_block * depth_);
     units_.zeros(rows);
     offsets_.zeros(rows * kernels.lanes);
@@ -48,11 +50,8 @@ class IntegerLogits {
       // A pair moves as the float that has its bits.
       kernels.transpose({keys_.data(), panel, depth_, panel},
                         reinterpret_cast<Real*>(queries_.data() + first * depth_), depth_);
-      Real offsets[widest_panel] = {};
-      for (Index c = 0; c < d; ++c) {
-        for (Index r = 0; r < count; ++r)
-          offsets[r] += tokens[c * panel + r] * scales.key_centre[c];
-      }
+      Real offsets[widest_panel];
+      multiply_by_centre(tokens, offsets);
       for (Index r = first; r < first + count; ++r) {
         factors_[r] =
             static_cast<Real>(ln_2 * spread(units_[r], factors_[r]) * typical_spread() / lambda_);
@@ -117,6 +116,19 @@ class IntegerLogits {
   }
 
  private:
+  void multiply_by_centre(const Real* tokens, Real* products) const {
+    const Real one = 1;
+    StridedProduct<Real> product;
+    product.a = scales_->key_centre.data();
+    product.rows = 1;
+    product.depth = std::max<Index>(head_->d(), 1);
+    product.b = tokens;
+    product.b_stride = product.width = kernels_->panel;
+    product.c = products;
+    product.factors = &one;
+    kernels_->strided_product(product);
+  }
+
   void round(const Real* tokens, const Real* centre, IntegerPair* pairs, Real* units,
              Real* squares) const {
     kernels_->integers->round_tokens({tokens, std::max<Index>(head_->d(), 1), centre, pairs, units,

@@ -21,16 +21,26 @@ inline bool sparse_may_pay(const Head& head) {
   return task_rows >= 48;
 }
 
-/// False where the logits look like narrow noise, with no token much longer than the rest, and the
-/// tolerance is small beside the span of V. Every group of rows then wants nearly every key.
+/// Whether to look for keys to drop. A forced method looks unless the logits are narrow noise, with
+/// no token much longer than the rest, and the tolerance is small beside the span of V.
+///
+/// `automatic` must also expect to repay the search. These are estimates, not proofs, in the share
+/// f of its weight that a row may drop. Normal logits of deviation σ leave six rows a third of the
+/// keys at about σ = √(−2 ln f) + 1. Trained models have a few long tokens, and were measured to
+/// break even where f times the keys of a row is about 5.
 inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
   if (head.m() == 0) return false;
   if (head.has_terms()) return true;
   const LogitSample& sample = sample_logits(head, setting.context, notes);
+  const double tolerance = setting.tolerance_of(own);
+  if (tolerance >= 0.2 * sample.half_span) return true;
   const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
-  return sample.deviation > 1.3 || own.survey.logit_bound > bound_of_noise ||
-         setting.tolerance_of(own) >= 0.2 * sample.half_span;
+  const bool has_long_tokens = own.survey.logit_bound > bound_of_noise;
+  if (!setting.is_automatic()) return has_long_tokens || sample.deviation > 1.3;
+  const double share = tolerance / own.survey.tokens.value;
+  return (has_long_tokens && share * head.pairs() >= 5 * static_cast<double>(head.m())) ||
+         sample.deviation > std::sqrt(-2 * std::log(tolerance / sample.half_span)) + 1;
 }
 
 inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& notes) {

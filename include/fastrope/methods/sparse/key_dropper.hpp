@@ -26,7 +26,7 @@ template <class Real>
 class KeyDropper final : public KeyFilter<Real> {
  public:
   /// Dropping pays in a block that loses at least this share of its pairs.
-  explicit KeyDropper(double least_dropped_share = 0.12)
+  explicit KeyDropper(double least_dropped_share = 0.25)
       : least_dropped_share_(least_dropped_share) {}
 
   void start(const TiledTask& task, const Scorer<Real>&, const Context& context) override {
@@ -75,6 +75,7 @@ class KeyDropper final : public KeyFilter<Real> {
       tile.picks = picks_;
       tile.picked = choose(tile, group.begin + first, sums);
       findings.dropped_pairs += static_cast<double>(tile.rows * (tile.part.size() - tile.picked));
+      if (tile.picked == tile.part.size() && !values.is_in_place()) tile.picks = nullptr;
       if (values.is_in_place()) {
         // Only now is it known which rows are needed, so the first few are fetched at once.
         ahead = kept_rows_.fetch(values.addresses(), picks_, tile.picked,
@@ -86,10 +87,12 @@ class KeyDropper final : public KeyFilter<Real> {
   }
 
   void end_block(const TiledFindings& findings) override {
-    const bool paid = findings.dropped_pairs - dropped_before_ >
-                      least_dropped_share_ * (findings.pairs - pairs_before_);
-    pause_ = paid ? 0 : next_pause_ - 1;
-    next_pause_ = paid ? 1 : std::min<Index>(2 * next_pause_, 16);
+    const double share =
+        (findings.dropped_pairs - dropped_before_) / std::max(findings.pairs - pairs_before_, 1.0);
+    const bool paid = share > least_dropped_share_;
+    const Index growth = share < 0.03 ? 4 : 2;
+    pause_ = paid ? 0 : growth / 2 * next_pause_ - 1;
+    next_pause_ = paid ? 1 : std::min<Index>(growth * next_pause_, 16);
   }
 
  private:

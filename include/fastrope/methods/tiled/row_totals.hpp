@@ -91,6 +91,7 @@ inline void inspect_totals(const TiledTask& task, const RowTotals& totals, const
     double* const errors = task.job->row_errors;
     TokenBounds::raise(errors != nullptr ? errors[task.row_of(task_row)] : findings.dropped,
                        sums.dropped / sums.sum);
+    if (task.job->surveyed != nullptr) continue;
     const double largest =
         context.kernels<double>().largest_entry({totals.values(task_row), dv, 1, dv}, nullptr);
     double largest_centre = 0;

@@ -62,7 +62,8 @@ class Scorer {
     const Strips strips(std::min(rows_per_group, task_.task_rows() - (task_row - row)));
     const Real* const query =
         queries_.data() + (task_row - row) * stride_ + strips.at(row, 0, depth_);
-    for (Index c = 0; c < depth_; ++c) out[c * stride] = query[c * strips.height(row)];
+    const Index height = strips.height(row);
+    for (Index c = 0; c < depth_; ++c) out[c * stride] = query[c * height];
   }
 
   /// Vector multiply-adds, if every task row sees the whole block. A kernel that reads in place

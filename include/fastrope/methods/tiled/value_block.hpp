@@ -41,10 +41,13 @@ class ValueBlock {
     // Sparse jobs drop tiny values, and a centre is no smaller than they are.
     lift_ = job.has_filter() || centre != nullptr ? Lift::over : Lift::not_yet;
     centre_.zeros(centre != nullptr ? 2 * width_ : 0);
+    bool has_two_parts = false;
     for (Index c = 0; c < dv && centre != nullptr; ++c) {
       centre_[c] = static_cast<Real>(centre[c]);
       centre_[width_ + c] = static_cast<Real>(centre[c] - static_cast<double>(centre_[c]));
+      has_two_parts = has_two_parts || centre_[width_ + c] != 0;
     }
+    if (centre != nullptr && !has_two_parts) centre_.resize(width_);
   }
 
   /// Reads and measures a block, unless it is used in place. If `reaches` is not null and the block
@@ -149,7 +152,7 @@ class ValueBlock {
       read_rows(*context_, head.v.rows(keys).columns(columns), rows.data, panel);
       clear_dead_rows(head, keys, rows.data, panel);
       if (job_->surveyed == nullptr) TokenBounds::raise(largest, largest_entry(rows, nullptr));
-      // The centre is in two parts, as it may not fit one number.
+      // The centre is in two parts if it does not fit one number.
       for (Index at = first; at < centre_.size(); at += width_)
         kernels_->subtract(rows, centre_.data() + at);
       if (reaches != nullptr) largest_entry(rows, reaches + part.begin);
