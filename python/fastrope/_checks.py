@@ -14,7 +14,7 @@ from ._errors import invalid, wrong_type
 from ._pytorch import in_dynamo, is_tensor, loaded_torch
 from ._tensors import check_readable
 
-Method = Literal["automatic", "naive", "tiled", "fft", "low_rank", "sparse"]
+Method = Literal["automatic", "naive", "tiled", "fft", "low_rank", "sparse", "quantized"]
 InstructionSet = Literal["automatic", "portable", "avx2", "avx512"]
 Pairing = Literal["interleaved", "half_split"]
 
