@@ -3,7 +3,7 @@
 
 #include "fastrope/core/options.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 struct Tolerance {
   double absolute = 0;
@@ -24,4 +24,4 @@ struct Tolerance {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -5,7 +5,7 @@
 
 #include "fastrope/detail/simd/kernels.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Two signed 16-bit integers. The product of two pairs is low · low + high · high.
 using IntegerPair = std::uint32_t;
@@ -84,4 +84,4 @@ struct IntegerKernels {
                        const float* costs) = nullptr;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

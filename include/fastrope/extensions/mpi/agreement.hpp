@@ -15,7 +15,7 @@
 #include "fastrope/extensions/mpi/team.hpp"
 #include "fastrope/position/rotary.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One rank's tokens.
 template <class Scalar>
@@ -138,4 +138,4 @@ struct SliceLayout {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

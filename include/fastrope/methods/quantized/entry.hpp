@@ -8,7 +8,7 @@
 #include "fastrope/methods/quantized/execute.hpp"
 #include "fastrope/methods/sparse/entry.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Whether integers may pay, as far as the processor and a head's shape say. Each task rounds every
 /// key, and each row its query, so there must be many of both.
@@ -81,4 +81,4 @@ constexpr MethodEntry quantized_entry() {
           propose_quantized<Real>, QuantizedRun<Real>::execute};
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -6,7 +6,7 @@
 #include "fastrope/methods/quantized/quantizer.hpp"
 #include "fastrope/methods/tiled/execute.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 inline constexpr const char* reason_for_quantized =
     "; the tolerance lets the products be in 16-bit integers";
@@ -121,4 +121,4 @@ class QuantizedRun {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

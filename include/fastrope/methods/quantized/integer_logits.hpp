@@ -15,7 +15,7 @@
 #include "fastrope/methods/quantized/scales.hpp"
 #include "fastrope/methods/tiled/query_block.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One worker's state, for tasks of one rotary head each.
 template <class Real>
@@ -163,4 +163,4 @@ class IntegerLogits {
   Real costs_[keys_per_block];
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -14,7 +14,7 @@
 #include "fastrope/methods/tiled/value_block.hpp"
 #include "fastrope/methods/tiled/visible_keys.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// One worker's state.
 template <class Real>
@@ -75,4 +75,4 @@ class IntegerValues {
   Real per_weight_ = 0;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

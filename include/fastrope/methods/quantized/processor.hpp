@@ -3,7 +3,7 @@
 
 #include "fastrope/detail/simd/instruction_set.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 enum class IntegerUnits {
   shared,  // their products and sums take the units that a float's multiply-add does
@@ -43,4 +43,4 @@ IntegerUnits integer_units([[maybe_unused]] InstructionSet set) {
   return IntegerUnits::shared;
 }
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -10,7 +10,7 @@
 #include "fastrope/methods/quantized/processor.hpp"
 #include "fastrope/methods/sparse/key_dropper.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// The filters of a quantized job, with what they need to know of its head.
 template <class Real>
@@ -96,4 +96,4 @@ class Quantizer final : public KeyFilter<Real> {
   bool rounds_values_ = false;
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

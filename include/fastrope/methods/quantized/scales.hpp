@@ -8,7 +8,7 @@
 #include "fastrope/detail/simd/integer_kernels.hpp"
 #include "fastrope/methods/sample.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// λ: what rounding typically changes a token by, over its length. A residual is uniform on ±1/2.
 template <class = void>
@@ -68,4 +68,4 @@ struct HeadScales {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL

@@ -7,7 +7,7 @@
 #include "fastrope/core/tolerance.hpp"
 #include "fastrope/methods/head.hpp"
 
-namespace fastrope::detail {
+namespace fastrope::FASTROPE_DETAIL {
 
 /// Upper bounds on the tokens of a head, after rotation. NaN if an entry is.
 struct TokenBounds {
@@ -137,4 +137,4 @@ struct TiledTask {
   }
 };
 
-}  // namespace fastrope::detail
+}  // namespace fastrope::FASTROPE_DETAIL
