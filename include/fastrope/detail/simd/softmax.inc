@@ -33,7 +33,7 @@ void add_terms(Real* scores, const Real* terms, Index count, Real offset) {
 
 /// The first half of a SoftmaxStep.
 template <class Real>
-[[gnu::noinline]] void raise_references(const SoftmaxStep<Real>& step) {
+[[gnu::always_inline]] inline void raise_references(const SoftmaxStep<Real>& step) {
   const SoftmaxStep<Real> p = step;
   constexpr Index stride = softmax_vectors * lanes<Real>;
   for (Index r = 0; r < p.rows; ++r) {

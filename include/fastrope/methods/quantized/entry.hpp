@@ -35,7 +35,7 @@ double expected_error(const Assignment& own, const HeadScales<Real>& scales) {
 }
 
 template <class Real>
-Objection propose_quantized(Assignment& own, const Setting& setting, Notes& notes) {
+[[gnu::cold]] Objection propose_quantized(Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
   const bool is_forced = !setting.is_automatic();
   if (!is_forced && (own.survey.needs_double || !quantized_may_pay(head, setting.context)))

@@ -23,7 +23,7 @@ DirectRounding quantized_rounding(const Assignment& own, double top_logit) {
       .centred();
 }
 
-/// Each head is a job of its own.
+/// Each head is a job of its own. What runs once for a head is marked cold, which compiles faster.
 template <class Real>
 class QuantizedRun {
  public:
@@ -33,7 +33,7 @@ class QuantizedRun {
     bool drops_keys = false;
   };
 
-  static void execute(const Batch& batch) {
+  [[gnu::cold]] static void execute(const Batch& batch) {
     Index rows = 0;
     for (const Assignment* own : batch) rows += own->head->m();
     Buffer<double> row_errors;
@@ -50,7 +50,7 @@ class QuantizedRun {
   }
 
  private:
-  static Owned<KeyFilter<Real>> make_filter() {
+  [[gnu::cold]] static Owned<KeyFilter<Real>> make_filter() {
     return Owned<KeyFilter<Real>>(new Quantizer<Real>);
   }
 
@@ -77,8 +77,8 @@ class QuantizedRun {
         room + DirectRounding(head, own.survey, top_logit).centred().bound(Precision::in_float)};
   }
 
-  static void finish(Assignment& own, const Setting& setting, TiledJob job, double most_error,
-                     TiledFindings found) {
+  [[gnu::cold]] static void finish(Assignment& own, const Setting& setting, TiledJob job,
+                                   double most_error, TiledFindings found) {
     Buffer<Index> missed(job.count);
     Index misses = 0;
     double error = 0;

@@ -24,7 +24,7 @@ struct HeadScales {
   double reach = 0;        // the same of a value's largest entry, less the centre
   double centre_size = 0;  // the largest entry of the values' centre
 
-  [[gnu::noinline]] void sample(const Assignment& own, const Context& context) {
+  [[gnu::cold]] void sample(const Assignment& own, const Context& context) {
     const Head& head = *own.head;
     const Index d = head.d();
     const Index dv = head.dv();
