@@ -22,6 +22,9 @@ struct Tools {
   KernelTables kernels;
   /// A precompiled engine has everything. Holding it to the toolkit gives the same results.
   Selection allowed;
+  /// False if the caller reads no report. They may then hold only what a backward call or a merge
+  /// needs, as writing one takes a tenth of a short head's time.
+  bool gives_reports = true;
 };
 
 }  // namespace fastrope::FASTROPE_DETAIL
