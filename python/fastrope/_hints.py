@@ -31,6 +31,7 @@ _HINTS = {
     "return_lse return_softmax_lse": "did you mean 'log_sum_exp', of rope_attention?",
     "num_threads n_threads": "did you mean 'threads'?",
     "tol atol": "did you mean 'tolerance'?",
+    "rtol": "did you mean 'relative_tolerance'?",
     "dropout dropout_p": "fastrope has no dropout",
     "enable_gqa": "heads are grouped whenever k has fewer than q",
 }

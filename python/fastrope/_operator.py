@@ -34,6 +34,8 @@ _TYPES = {
     # Whether PyTorch computes a call whose input is not finite. Its gradients are then all NaN.
     "falls_back": "bool?",
 }
+# Saved programs pass the arguments by position, so a newer option goes to the end.
+_TYPES["relative_tolerance"] = _TYPES.pop("relative_tolerance")
 ARGUMENTS = tuple(_TYPES)
 # A digest is what the backward pass reads of a head's report: its two bounds and its degree.
 _RESULTS = ("output", "log_sum_exp", "residual", "digests")

@@ -29,6 +29,7 @@ class Tolerances(TypedDict, total=False):
     """The options that say how accurate a call must be. The stand-ins for PyTorch take only these."""
 
     tolerance: float | None
+    relative_tolerance: float | None
 
 
 class Options(Tolerances, total=False):
@@ -39,7 +40,9 @@ class Options(Tolerances, total=False):
 
     causal: Keeps t >= 0.
     tolerance: The largest absolute error in any output entry. The default, 0, asks for exact.
-    method: Forces "naive", "tiled", "fft", "low_rank" or "sparse".
+    relative_tolerance: Adds this share of a head's largest |v| to the tolerance. 0.01 suits
+        pretrained models.
+    method: Forces "naive", "tiled", "fft", "low_rank", "sparse" or "quantized".
     scale: By default 1 / sqrt(d).
     query_offset: By default n - m: the queries are the newest tokens.
     threads: By default PyTorch's count if it is loaded, else OMP_NUM_THREADS, else all cores.
@@ -109,6 +112,7 @@ SCALARS: dict[str, tuple[Check, str]] = {
     "value_bound": (real, "float"),
     "memory_limit": (byte_count, "int"),
     "instruction_set": (lambda name, value: choice(name, value, INSTRUCTION_SETS), "int"),
+    "relative_tolerance": (real, "float"),
 }
 #: The numbers that may follow the lengths of a traced call.
 LAGS = tuple(name for name, (_, kind) in SCALARS.items() if kind == "SymInt")

@@ -24,13 +24,13 @@ class Report:
     rounding_bound: float
     #: Bounds the size of the logits, before any cap or bias.
     logit_bound: float
-    #: For sparse, the share of the pairs whose value went into the output; else 1.
+    #: For sparse and quantized, the share of the pairs whose value went into the output; else 1.
     kept_share: float
     #: Of an expansion's polynomial.
     degree: int
     #: The monomials in an expansion.
     terms: int
-    #: Rows that an expansion computed exactly.
+    #: Rows that an expansion or quantized computed exactly.
     exact_rows: int
     #: Outlying keys that an expansion kept out of its polynomial.
     exact_keys: int

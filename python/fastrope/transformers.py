@@ -3,7 +3,7 @@
 import fastrope.transformers
 
 model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="fastrope")
-fastrope.transformers.set_tolerance(model, 1e-2)  # Exact without this.
+fastrope.transformers.set_tolerance(model, relative_tolerance=1e-2)  # Exact without this.
 """
 
 from collections.abc import Iterator
@@ -43,16 +43,23 @@ _UNSUPPORTED = {
 _recorders: dict[object, tuple[dict[torch.nn.Module, str], dict[str, list[Call]]]] = {}
 
 
-def set_tolerance(model: torch.nn.Module, tolerance: float) -> None:
-    """Sets the largest absolute error in any entry of a layer's attention. 0 is exact.
+def set_tolerance(
+    model: torch.nn.Module, tolerance: float = 0.0, *, relative_tolerance: float = 0.0
+) -> None:
+    """Sets the largest error in any entry of a layer's attention.
+
+    That is `tolerance`, plus `relative_tolerance` times the head's largest value. Each call sets
+    both, and with both at 0 attention is exact.
 
     `model` may be a whole model or any part of one, such as a layer. `save_pretrained` does not
     keep the tolerance. Raises InvalidArgument if no attention in `model` is fastrope's.
     """
     tolerance = non_negative("tolerance", tolerance)
+    relative_tolerance = non_negative("relative_tolerance", relative_tolerance)
     _check_uses_fastrope(model)
     for module in model.modules():
         module._fastrope_tolerance = tolerance
+        module._fastrope_relative_tolerance = relative_tolerance
 
 
 @contextmanager
@@ -183,6 +190,7 @@ def _attend(
     if (starts := others.get("cu_seq_lens_q")) is not None:
         check_packing(starts, options.get("mask", mask), batch, m)
     options["tolerance"] = getattr(module, "_fastrope_tolerance", 0.0)
+    options["relative_tolerance"] = getattr(module, "_fastrope_relative_tolerance", 0.0)
     options["scale"], options["soft_cap"] = scaling, softcap
     if s_aux is not None:
         options["sink_logits"] = s_aux

@@ -88,6 +88,7 @@ inline void set_option(Options& options, std::string_view name, nb::handle value
   static const std::unordered_map<std::string_view, void (*)(Options&, nb::handle)> setters{
       {"causal", set<&Options::causal>},
       {"tolerance", set<&Options::tolerance>},
+      {"relative_tolerance", set<&Options::relative_tolerance>},
       {"method", set<&Options::method>},
       {"scale", set<&Options::scale>},
       {"query_offset", set<&Options::query_offset>},

@@ -32,7 +32,7 @@ bool is_number(nb::handle value) {
 
 /// As Tolerances in _options.py. One that is missing here only sends its call the long way.
 bool is_tolerance(std::string_view name) {
-  return name == "tolerance";
+  return name == "tolerance" || name == "relative_tolerance";
 }
 
 /// Whether Python's checks would pass this value on unchanged, as the option `name`.

@@ -78,6 +78,19 @@ def test_a_forced_method_runs_within_its_plan(method):
     assert_attends(result.output, q, k, v, rope, within=bound, scale=0.7)
 
 
+def test_quantized_meets_a_relative_tolerance():
+    q, k, v = tokens(3, m=40, n=900, heads=1, key_heads=1, batch=1, dtype=np.float32)
+    v *= 1000
+    options = {"method": "quantized", "relative_tolerance": 0.01}
+    result = rope_attention(q, k, v, ROPE, reports=True, **options)
+    report = result.reports[0]
+    assert (report.method, report.exact_rows) == ("quantized", 0)
+    assert 0.01 < report.error_bound <= 0.01 * np.abs(v).max()
+    assert_attends(result.output, q, k, v, ROPE, within=report.error_bound)
+    with pytest.raises(fastrope.InvalidArgument, match="relative_tolerance is -1"):
+        rope_attention(q, k, v, ROPE, relative_tolerance=-1)
+
+
 def test_value_bounds_let_decoding_drop_keys():
     q, k, v = tokens(3, m=1, n=8192, heads=1, key_heads=1, batch=1, dtype=np.float32)
     bounds = fastrope.bound_values(v)

@@ -332,14 +332,18 @@ def test_compiles_as_one_graph():
 
 
 @torch.no_grad()
-def test_a_tolerance_reaches_its_layer_and_holds():
+@pytest.mark.parametrize("is_relative", [False, True])
+def test_a_tolerance_reaches_its_layer_and_holds(is_relative):
     model = build("llama", head_dim=4, initializer_range=0.05, max_position_embeddings=8192)
     ids = torch.randint(1, 64, (1, 8192))
     outputs = []
     last = model.model.layers[1]
     last.self_attn.o_proj.register_forward_pre_hook(lambda _, inputs: outputs.append(inputs[0]))
+    values = []
+    last.self_attn.v_proj.register_forward_hook(lambda *arguments: values.append(arguments[-1]))
     model(ids)
-    set_tolerance(last, 1e-3)
+    relative = {"relative_tolerance": 1e-3 / float(values[0].abs().max())}
+    set_tolerance(last, **relative) if is_relative else set_tolerance(last, 1e-3)
     with record_layers(model) as layers:
         model(ids)
     under("averaging", model, lambda: model(ids))
@@ -370,6 +374,8 @@ def test_refusals():
     for tolerance in -1, float("nan"), float("inf"):
         with pytest.raises(fastrope.InvalidArgument, match=f"tolerance is {tolerance}"):
             set_tolerance(model, tolerance)
+        with pytest.raises(fastrope.InvalidArgument, match=f"relative_tolerance is {tolerance}"):
+            set_tolerance(model, relative_tolerance=tolerance)
     with pytest.raises(TypeError, match="tolerance is 'small'"):
         set_tolerance(model, "small")
     with pytest.raises(fastrope.InvalidArgument, match="model is a LlamaMLP"):
