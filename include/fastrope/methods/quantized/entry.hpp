@@ -47,10 +47,11 @@ template <class Real>
     return is_forced ? objection_to_no_error(setting.options, "rounding to integers") : Objection{};
   if (!own.survey.fits_float())
     return {"the logits, their factors or V may pass 1e18, and it works in float"};
-  if (!(room > 0)) {
+  const double least =
+      std::max(tolerance - room, exact_row_rounding(own, own.survey.absolute_bound));
+  if (!(least < tolerance)) {
     if (!is_forced) return {};
-    return {text("rounding alone may reach ", tolerance - room, ", above the tolerance of ",
-                 tolerance)};
+    return {text("rounding alone may reach ", least, ", above the tolerance of ", tolerance)};
   }
 
   using Proposal = typename QuantizedRun<Real>::Proposal;

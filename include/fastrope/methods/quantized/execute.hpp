@@ -11,16 +11,24 @@ namespace fastrope::FASTROPE_DETAIL {
 inline constexpr const char* reason_for_quantized =
     "; the tolerance lets the products be in 16-bit integers";
 
-/// Centring, scaling and rounding the tokens add this many roundings of float to a logit.
+/// Centring, scaling and rounding the tokens add this many roundings of float to a logit, in place
+/// of the chain of additions that it has in float.
 inline constexpr Index quantized_roundings = 24;
 
 /// Everything that is not charged to a row's account.
 template <class = void>
 DirectRounding quantized_rounding(const Assignment& own, double top_logit) {
   return DirectRounding(*own.head, own.survey, top_logit)
-      .with_chain(longest_chain(*own.head) + quantized_roundings)
+      .with_chain(own.head->weights.is_rotary ? quantized_roundings
+                                              : longest_chain(*own.head) + quantized_roundings)
       .with_weight_error(cubic_error)
       .centred();
+}
+
+/// The bound of a row that is computed again exactly. It is also the rounding of sparse.
+template <class = void>
+double exact_row_rounding(const Assignment& own, double top_logit) {
+  return DirectRounding(*own.head, own.survey, top_logit).centred().bound(Precision::in_float);
 }
 
 /// Each head is a job of its own. What runs once for a head is marked cold, which compiles faster.
@@ -73,8 +81,7 @@ class QuantizedRun {
     job.weight_norm = own.survey.weights.absolute;
     job.filters = &plan;
     // The KeyDropper takes off the rounding of sparse, and then has the same room.
-    job.tolerance = {
-        room + DirectRounding(head, own.survey, top_logit).centred().bound(Precision::in_float)};
+    job.tolerance = {room + exact_row_rounding(own, top_logit)};
   }
 
   [[gnu::cold]] static void finish(Assignment& own, const Setting& setting, TiledJob job,
@@ -105,6 +112,7 @@ class QuantizedRun {
 
     const DirectRounding rounding = quantized_rounding(own, found.top_logit);
     error += rounding.bound(Precision::in_float);
+    if (misses > 0) error = std::max(error, exact_row_rounding(own, found.top_logit));
     // If masks and a bias have swamped the logits, the head goes on as an exact one would.
     own.is_done =
         error <= setting.tolerance_of(own) && rounding.resolves_logits(Precision::in_float);

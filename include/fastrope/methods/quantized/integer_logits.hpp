@@ -50,12 +50,15 @@ class IntegerLogits {
       // A pair moves as the float that has its bits.
       kernels.transpose({keys_.data(), panel, depth_, panel},
                         reinterpret_cast<Real*>(queries_.data() + first * depth_), depth_);
-      Real offsets[widest_panel];
-      multiply_by_centre(tokens, offsets);
+      // In double, so that a logit has no long chain of roundings.
+      double offsets[widest_panel] = {};
+      for (Index c = 0; c < d; ++c)
+        kernels.blend(offsets, 1, tokens + c * panel, scales.key_centre[c], panel);
       for (Index r = first; r < first + count; ++r) {
         factors_[r] =
             static_cast<Real>(ln_2 * spread(units_[r], factors_[r]) * typical_spread() / lambda_);
-        std::fill_n(offsets_.data() + r * kernels.lanes, kernels.lanes, offsets[r - first]);
+        std::fill_n(offsets_.data() + r * kernels.lanes, kernels.lanes,
+                    static_cast<Real>(offsets[r - first]));
         largest_factor_ = std::max<double>(largest_factor_, factors_[r]);
       }
     }
@@ -116,19 +119,6 @@ class IntegerLogits {
   }
 
  private:
-  void multiply_by_centre(const Real* tokens, Real* products) const {
-    const Real one = 1;
-    StridedProduct<Real> product;
-    product.a = scales_->key_centre.data();
-    product.rows = 1;
-    product.depth = std::max<Index>(head_->d(), 1);
-    product.b = tokens;
-    product.b_stride = product.width = kernels_->panel;
-    product.c = products;
-    product.factors = &one;
-    kernels_->strided_product(product);
-  }
-
   void round(const Real* tokens, const Real* centre, IntegerPair* pairs, Real* units,
              Real* squares) const {
     kernels_->integers->round_tokens({tokens, std::max<Index>(head_->d(), 1), centre, pairs, units,
