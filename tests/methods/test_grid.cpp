@@ -75,7 +75,8 @@ TEST_CASE("the exact methods take a bias on any grid", "[grid][kernels]") {
       CHECK(expected.error_of(problem.run<float>(Method::tiled).output) < 1e-5);
       CHECK(expected.error_of(problem.run<double>(Method::tiled).output) < 1e-13);
       problem.options.tolerance = 1e-2;
-      check_guarantee(problem.run<float>(Method::sparse), expected, 1e-2);
+      for (const Method method : {Method::sparse, Method::quantized})
+        check_guarantee(problem.run<float>(method), expected, 1e-2);
       if (set == fastrope::InstructionSet::portable)
         CHECK(expected.error_of(problem.run<double>(Method::naive).output) < 1e-13);
     }

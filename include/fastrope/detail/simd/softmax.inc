@@ -51,8 +51,9 @@ void add_terms(Real* scores, const Real* terms, Index count, Real offset, const 
   }
 }
 
+/// The first half of a SoftmaxStep.
 template <class Real>
-void softmax_step(const SoftmaxStep<Real>& step) {
+[[gnu::always_inline]] inline void raise_references(const SoftmaxStep<Real>& step) {
   const SoftmaxStep<Real> p = step;
   constexpr Index stride = softmax_vectors * lanes<Real>;
   for (Index r = 0; r < p.rows; ++r) {
@@ -70,6 +71,13 @@ void softmax_step(const SoftmaxStep<Real>& step) {
     Real* const sums = p.sums + r * p.sums_stride;
     for (Index c = 0; c < p.sums_stride; c += lanes<Real>) store(sums + c, load(sums + c) * factor);
   }
+}
+
+template <class Real>
+void softmax_step(const SoftmaxStep<Real>& step) {
+  raise_references(step);
+  const SoftmaxStep<Real> p = step;
+  constexpr Index stride = softmax_vectors * lanes<Real>;
   for (Index r = 0; r < p.rows; ++r) {
     Real* const scores = p.scores + r * score_stride;
     const Vec<Real> reference = splat(p.references[r]);

@@ -21,21 +21,31 @@ inline bool sparse_may_pay(const Head& head) {
   return task_rows >= 48;
 }
 
-/// False where the logits look like narrow noise, with no token much longer than the rest, and the
-/// tolerance is small beside the span of V. Every group of rows then wants nearly every key.
+/// Whether to look for keys to drop. A forced method looks unless the logits are narrow noise, with
+/// no token much longer than the rest, and the tolerance is small beside the span of V.
+///
+/// `automatic` must also expect to repay the search. These are estimates, not proofs, in the share
+/// f of its weight that a row may drop. Normal logits of deviation σ leave six rows a third of the
+/// keys at about σ = √(−2 ln f) + 1. Trained models have a few long tokens, and were measured to
+/// break even where f times the keys of a row is about 5.
 inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
   if (head.m() == 0) return false;
   if (head.has_terms()) return true;
   const LogitSample& sample = sample_logits(head, setting.context, notes);
+  const double tolerance = setting.tolerance_of(own);
+  if (tolerance >= 0.2 * sample.half_span) return true;
   const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
-  return sample.deviation > 1.3 || own.survey.logit_bound > bound_of_noise ||
-         setting.options.tolerance >= 0.2 * sample.half_span;
+  const bool has_long_tokens = own.survey.logit_bound > bound_of_noise;
+  if (!setting.is_automatic()) return has_long_tokens || sample.deviation > 1.3;
+  const double share = tolerance / own.survey.tokens.value;
+  return (has_long_tokens && share * head.pairs() >= 5 * static_cast<double>(head.m())) ||
+         sample.deviation > std::sqrt(-2 * std::log(tolerance / sample.half_span)) + 1;
 }
 
 inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
-  const double tolerance = setting.options.tolerance;
+  const double tolerance = setting.tolerance_of(own);
   const DirectRounding rounding = DirectRounding(head, own.survey).centred();
   Precision precision = exact_precision(own, setting);
   const bool leaves_room =
@@ -46,7 +56,7 @@ inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& 
         own.survey.logit_bound > 3 || head.has_terms() || own.survey.tokens.value < tolerance;
     if (!leaves_room || !may_be_faint || !sparse_may_pay(head)) return {};
   } else if (tolerance == 0) {
-    return {"options.tolerance is 0, and dropping keys needs one > 0"};
+    return objection_to_no_error(setting.options, "dropping keys");
   } else if (!leaves_room) {
     precision = Precision::in_double;
     if (!(rounding.bound(precision) <= tolerance))
@@ -64,26 +74,9 @@ inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& 
 }
 
 inline bool sparse_takes_unsurveyed(const Head& head, const Options& options) {
-  return options.tolerance > 0 && has_few_queries(head, head.m()) &&
+  return Tolerance::of(options).any() && has_few_queries(head, head.m()) &&
          tiled_takes_unsurveyed(head, options) &&
          (options.method == Method::sparse || sparse_may_pay(head));
-}
-
-/// Writes the centre, which a dropped key counts as having for its value: the mean of a few values.
-/// The bound holds for any centre; one near the true
-/// mean makes the reaches short, and the error unbiased.
-inline void sample_centre(const Head& head, const Context& context, double* centre) {
-  const Index samples = std::min<Index>(head.n(), 48);
-  Buffer<double> value(head.dv());
-  std::fill_n(centre, head.dv(), 0.0);
-  double count = 0;
-  for (Index draw = 0; draw < samples; ++draw) {
-    const Index key = (2 * draw + 1) * head.n() / (2 * samples);
-    if (head.masks.live != nullptr && !head.masks.live[key]) continue;
-    read_rows(context, head.v.rows({key, key + 1}), value.data(), 0);
-    ++count;
-    context.kernels<double>().blend(centre, 1 - 1 / count, value.data(), 1 / count, head.dv());
-  }
 }
 
 template <class Real>
@@ -94,11 +87,10 @@ Owned<KeyFilter<Real>> make_key_dropper() {
 template <class Float = float, class Double = double>
 void execute_sparse(const Batch& batch) {
   const KeyFilters droppers{make_key_dropper<Float>, make_key_dropper<Double>};
-  HeadJobs jobs(batch, batch.options.tolerance);
+  HeadJobs jobs(batch, &droppers);
   const Index dv = jobs[0].head->dv();
   Buffer<double> centres(jobs.size() * dv);
   for (Index at = 0; at < jobs.size(); ++at) {
-    jobs[at].filters = &droppers;
     if (jobs[at].reads_in_place()) continue;
     sample_centre(*jobs[at].head, batch.context, centres.data() + at * dv);
     jobs[at].centre = centres.data() + at * dv;

@@ -25,7 +25,11 @@ inline double sparse_allowance(double tolerance, double rounding) {
 template <class Real>
 class KeyDropper final : public KeyFilter<Real> {
  public:
-  void start(const TiledTask& task, const Context& context) override {
+  /// Dropping pays in a block that loses at least this share of its pairs.
+  explicit KeyDropper(double least_dropped_share = 0.25)
+      : least_dropped_share_(least_dropped_share) {}
+
+  void start(const TiledTask& task, const Scorer<Real>&, const Context& context) override {
     job_ = task.job;
     context_ = &context;
     kernels_ = &context.kernels<Real>();
@@ -38,18 +42,19 @@ class KeyDropper final : public KeyFilter<Real> {
   }
 
   /// Where blocks keep nearly all their keys, it looks ever more rarely.
-  bool wants_block() override { return pause_-- <= 0; }
+  bool wants_block(bool may_drop) override { return may_drop && pause_-- <= 0; }
 
   Real allowance() const override { return std::max(choice_.allowance, Real{0}); }
 
   Real* reaches() override { return reaches_; }
 
   bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
-                   const TiledFindings& findings) override {
+                   TiledFindings& findings) override {
     const Head& head = *job_->head;
     if (values.is_in_place()) head.value_bounds.read(*context_, block, head.masks.live, reaches_);
-    choice_.allowance = static_cast<Real>(
-        sparse_allowance(job_->sparse_tolerance, expected_rounding(findings.read)));
+    // The largest value so far only grows, and so does a relative tolerance with it.
+    choice_.allowance = static_cast<Real>(sparse_allowance(job_->tolerance.at(findings.read.value),
+                                                           expected_rounding(findings.read)));
     choice_.keys_left = static_cast<Real>(keys_left);
     // Nearer keys are the dearer to drop, so a block gets more than its even share.
     choice_.aim =
@@ -70,6 +75,7 @@ class KeyDropper final : public KeyFilter<Real> {
       tile.picks = picks_;
       tile.picked = choose(tile, group.begin + first, sums);
       findings.dropped_pairs += static_cast<double>(tile.rows * (tile.part.size() - tile.picked));
+      if (tile.picked == tile.part.size() && !values.is_in_place()) tile.picks = nullptr;
       if (values.is_in_place()) {
         // Only now is it known which rows are needed, so the first few are fetched at once.
         ahead = kept_rows_.fetch(values.addresses(), picks_, tile.picked,
@@ -81,10 +87,12 @@ class KeyDropper final : public KeyFilter<Real> {
   }
 
   void end_block(const TiledFindings& findings) override {
-    const bool paid =
-        findings.dropped_pairs - dropped_before_ > 0.12 * (findings.pairs - pairs_before_);
-    pause_ = paid ? 0 : next_pause_ - 1;
-    next_pause_ = paid ? 1 : std::min<Index>(2 * next_pause_, 16);
+    const double share =
+        (findings.dropped_pairs - dropped_before_) / std::max(findings.pairs - pairs_before_, 1.0);
+    const bool paid = share > least_dropped_share_;
+    const Index growth = share < 0.03 ? 4 : 2;
+    pause_ = paid ? 0 : growth / 2 * next_pause_ - 1;
+    next_pause_ = paid ? 1 : std::min<Index>(growth * next_pause_, 16);
   }
 
  private:
@@ -123,6 +131,7 @@ class KeyDropper final : public KeyFilter<Real> {
     return tile.part.size();
   }
 
+  double least_dropped_share_;
   const TiledJob* job_ = nullptr;
   const Context* context_ = nullptr;
   const Kernels<Real>* kernels_ = nullptr;

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <vector>
 
+#include "fastrope/core/tolerance.hpp"
 #include "fastrope/methods/head.hpp"
 
 namespace fastrope::FASTROPE_DETAIL {
@@ -38,7 +39,7 @@ double norm_from_squares(Real squares, Index count) {
 struct TiledFindings {
   TokenBounds read;      // of the tokens that were read, if they had not been surveyed
   double top_logit = 0;  // the largest magnitude of a row's reference, with its terms, in base e
-  double dropped = 0;    // sparse: bounds what dropping keys did to any output entry
+  double dropped = 0;    // bounds what a filter did to any output entry
   double largest_output = 0;  // bounds the results, if no survey has; NaN if one is
   double pairs = 0;           // whose logit was computed
   double dropped_pairs = 0;
@@ -75,10 +76,11 @@ struct TiledJob {
   double work_share = 0;           // of the whole call, for reporting progress
   /// If the tokens have been surveyed. Without that, every key that a query sees is read.
   const TokenBounds* surveyed = nullptr;
-  double weight_norm = 1;       // bounds the 2-norm of |W_t|
-  double sparse_tolerance = 0;  // > 0 lets keys be dropped, by one of the filters
-  const KeyFilters* filters = nullptr;
-  bool is_short = false;  // a ShortBlock computes it, not a QueryBlock
+  double weight_norm = 1;               // bounds the 2-norm of |W_t|
+  const KeyFilters* filters = nullptr;  // if keys may be dropped
+  Tolerance tolerance;                  // for the filters
+  double* row_errors = nullptr;  // if not null, gets each row's `dropped`, in place of the findings
+  bool is_short = false;         // a ShortBlock computes it, not a QueryBlock
 
   /// Every row of one head.
   static TiledJob of(const Head& head) {
@@ -91,14 +93,14 @@ struct TiledJob {
   Index row(Index at) const { return rows != nullptr ? rows[at] : at; }
   Span keys_of(Span part) const { return head->keys_of(row(part.begin), row(part.end - 1)); }
 
+  bool has_filter() const { return filters != nullptr; }
   bool reads_in_place() const {
     return heads * count <= most_rows_in_place && head->weights.is_rotary && centre == nullptr &&
            !is_short;
   }
   /// Whether values may be left unread, on the caller's word about their size.
   bool trusts_value_bounds() const {
-    return sparse_tolerance > 0 && surveyed == nullptr && reads_in_place() &&
-           head->value_bounds.any();
+    return has_filter() && surveyed == nullptr && reads_in_place() && head->value_bounds.any();
   }
 
   /// Bounds scale · Σ |q||W||k|.

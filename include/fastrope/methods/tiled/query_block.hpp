@@ -19,22 +19,36 @@
 
 namespace fastrope::FASTROPE_DETAIL {
 
-/// Lets a method leave out the values of some keys. A QueryBlock calls start() for each task. For
-/// each block it calls wants_block(), and as long as the answers are true, start_block(),
-/// add_kept() for each group of rows, and end_block().
+/// The softmax works on whole runs of vectors. These are the runs that cover part of a block.
+inline Span whole_runs(Span part, Index lanes) {
+  const Index step = softmax_vectors * lanes;
+  return {part.begin & -step, (part.end + step - 1) & -step};
+}
+
+/// Lets a method leave out the values of some keys, or take over the products. It charges each
+/// row's account for the error. A QueryBlock calls start() for each task. For each block it calls
+/// wants_block(), and as long as the answers are true, start_block(), add_kept() for
+/// each group of rows, and end_block().
 template <class Real>
 class KeyFilter {
  public:
   virtual ~KeyFilter() = default;
 
-  virtual void start(const TiledTask& task, const Context& context) = 0;
-  /// Whether to look for keys to drop in the next block.
-  virtual bool wants_block() = 0;
+  virtual void start(const TiledTask& task, const Scorer<Real>& scorer, const Context& context) = 0;
+  /// Whether to look at the next block. `may_drop` is as in BlockOrder.
+  virtual bool wants_block(bool may_drop) = 0;
   /// Where ValueBlock::load is to write the largest magnitude of each value.
   virtual Real* reaches() = 0;
-  /// Whether keys can be dropped from the block that `values` holds.
+  /// Whether it takes on the block that `values` holds.
   virtual bool start_block(Span block, Index keys_left, const ValueBlock<Real>& values,
-                           const TiledFindings& findings) = 0;
+                           TiledFindings& findings) = 0;
+  /// Whether it computes the logits and their weights too. Only then are the next two called.
+  virtual bool has_own_logits() const { return false; }
+  /// As Scorer::score.
+  virtual void score(Span /*group*/, Span /*part*/, Real* /*scores*/, Prefetch& /*ahead*/) {}
+  /// Runs a step whose scores start at key `first` of the block.
+  virtual void exponentiate(Span /*group*/, Index /*first*/, const SoftmaxStep<Real>& /*step*/,
+                            Real* /*accounts*/) {}
   /// Adds to a group's sums the values of the keys that it keeps.
   virtual void add_kept(Span group, const WeightedRows<Real>& all, RunningSums<Real>& sums,
                         const ValueBlock<Real>& values, Prefetch& ahead,
@@ -65,7 +79,7 @@ class QueryBlock {
     terms_.start(context, job.rows == nullptr ? task.part.size() : 1);
     values_.start(job, context);
     sums_.start(task, *kernels_, values_.width_of(*job.head, kernels_->lanes));
-    if (job.filters != nullptr) start_filter(*job.filters);
+    if (job.has_filter()) start_filter(*job.filters);
     const Index score_rows = std::min(task.task_rows() + Strips::wide - 1, rows_per_group);
     if (scores_.size() < score_rows * score_stride) scores_.zeros(score_rows * score_stride);
   }
@@ -95,7 +109,7 @@ class QueryBlock {
     // If a value might not fit the output, only the totals can show whether the results do.
     const bool fits = findings_.read.value <= traits_of(job.head->output.rows.type).largest;
     if (fits && !has_totals_ && !values_.is_lifted() && job.centre == nullptr &&
-        job.rows == nullptr && job.sparse_tolerance == 0) {
+        job.rows == nullptr && !job.has_filter()) {
       findings_.top_logit = sums_.top_logit();
       // Values that are read in place are not searched for a NaN, which shows in the sums instead.
       const bool has_nan = job.reads_in_place() && sums_.has_nan();
@@ -117,7 +131,7 @@ class QueryBlock {
     } else {
       if (!filter_) filter_ = filters.in_double();
     }
-    filter_->start(task_, *context_);
+    filter_->start(task_, scorer_, *context_);
   }
 
   void move_sums(bool lifted) {
@@ -128,7 +142,7 @@ class QueryBlock {
 
   void attend_block(Span block, Span next, bool may_drop, Index keys_left) {
     const Head& head = *task_.job->head;
-    const bool drops = may_drop && filter_->wants_block();
+    const bool drops = filter_ && filter_->wants_block(may_drop);
     const bool was_lifted = values_.is_lifted();
     scorer_.load(block, findings_.read);
     values_.load(block, drops ? filter_->reaches() : nullptr, findings_.read);
@@ -137,6 +151,7 @@ class QueryBlock {
       move_sums(was_lifted);
     ++blocks_summed_;
     const bool choosing = drops && filter_->start_block(block, keys_left, values_, findings_);
+    const bool own_logits = choosing && filter_->has_own_logits();
 
     // Values that are read in place are fetched only while their own keys are scored, and the next
     // keys while they are weighed. That halves what must stay in the second cache.
@@ -162,8 +177,12 @@ class QueryBlock {
       rows.part = {seen.begin - block.begin, seen.end - block.begin};
       rows.sums = sums_.values(group.begin);
       rows.sums_stride = sums_.stride();
-      scorer_.score(group, rows.part, scores_.data(), while_scoring, findings_.read);
-      turn_into_weights(number, block, rows.part);
+      if (own_logits) {
+        filter_->score(group, rows.part, scores_.data(), while_scoring);
+      } else {
+        scorer_.score(group, rows.part, scores_.data(), while_scoring, findings_.read);
+      }
+      turn_into_weights(number, block, rows.part, own_logits);
       findings_.pairs += static_cast<double>(group.size() * seen.size());
       if (choosing) {
         filter_->add_kept(group, rows, sums_, values_, while_weighing, findings_);
@@ -174,11 +193,11 @@ class QueryBlock {
     if (choosing) filter_->end_block(findings_);
   }
 
-  /// Works on whole runs of vectors; what they hold beyond `part` of the block gets weight 0.
-  void turn_into_weights(Index number, Span block, Span part) {
-    const Index step = softmax_vectors * kernels_->lanes;
-    const Index first = part.begin & -step;
-    const Index width = (part.end - first + step - 1) & -step;
+  /// What the whole runs hold beyond `part` of the block gets weight 0.
+  void turn_into_weights(Index number, Span block, Span part, bool by_filter) {
+    const Span runs = whole_runs(part, kernels_->lanes);
+    const Index first = runs.begin;
+    const Index width = runs.size();
     const Span group = visible_.group(number);
     Real* const scores = scores_.data() + first;
     const Span keys{block.begin + part.begin, block.begin + part.end};
@@ -189,7 +208,9 @@ class QueryBlock {
         terms_.apply(task_row, {block.begin + first, keys.end}, width, scores + r * score_stride);
       }
     }
-    sums_.exponentiate(group, scores, width);
+    const SoftmaxStep<Real> step = sums_.step_for(group, scores, width);
+    by_filter ? filter_->exponentiate(group, first, step, sums_.account(group.begin))
+              : kernels_->softmax_step(step);
   }
 
   TiledTask task_;

@@ -39,12 +39,15 @@ class ValueBlock {
     const Index dv = job.head->dv();
     width_ = round_up(dv, kernels_->lanes);
     // Sparse jobs drop tiny values, and a centre is no smaller than they are.
-    lift_ = job.sparse_tolerance > 0 || centre != nullptr ? Lift::over : Lift::not_yet;
+    lift_ = job.has_filter() || centre != nullptr ? Lift::over : Lift::not_yet;
     centre_.zeros(centre != nullptr ? 2 * width_ : 0);
+    bool has_two_parts = false;
     for (Index c = 0; c < dv && centre != nullptr; ++c) {
       centre_[c] = static_cast<Real>(centre[c]);
       centre_[width_ + c] = static_cast<Real>(centre[c] - static_cast<double>(centre_[c]));
+      has_two_parts = has_two_parts || centre_[width_ + c] != 0;
     }
+    if (centre != nullptr && !has_two_parts) centre_.resize(width_);
   }
 
   /// Reads and measures a block, unless it is used in place. If `reaches` is not null and the block
@@ -66,6 +69,8 @@ class ValueBlock {
   /// Whether the block's values are multiplied by 2^lift_exponent.
   bool is_lifted() const { return lift_ == Lift::on; }
   const RowAddresses& addresses() const { return addresses_; }
+  /// Of a block that is packed by key, as in WeightedValues.
+  const Real* panels() const { return panels_.data(); }
   /// Vector multiply-adds for this many rows and keys. A kernel that reads in place counts a
   /// whole quad of rows.
   Index work(Index rows, Index keys) const {
@@ -102,7 +107,7 @@ class ValueBlock {
 
   Layout layout_for(const Head& head, bool picks_keys) const {
     const Index lanes = kernels_->lanes;
-    const bool sparse = job_->sparse_tolerance > 0;
+    const bool sparse = job_->has_filter();
     if (job_->reads_in_place() && storage_->dots != nullptr &&
         (sparse ? job_->trusts_value_bounds() : !starts_tiny(head))) {
       if (head.v.is_contiguous() && head.dv() == width_) return Layout::stored_by_key;
@@ -147,7 +152,7 @@ class ValueBlock {
       read_rows(*context_, head.v.rows(keys).columns(columns), rows.data, panel);
       clear_dead_rows(head, keys, rows.data, panel);
       if (job_->surveyed == nullptr) TokenBounds::raise(largest, largest_entry(rows, nullptr));
-      // The centre is in two parts, as it may not fit one number.
+      // The centre is in two parts if it does not fit one number.
       for (Index at = first; at < centre_.size(); at += width_)
         kernels_->subtract(rows, centre_.data() + at);
       if (reaches != nullptr) largest_entry(rows, reaches + part.begin);
