@@ -17,7 +17,8 @@ PASSES = {"forward": "Forward", "training": "Forward and backward"}
 
 def measure(sizes: Sizes, pieces: Pieces) -> Row:
     runs = import_module("short_runs")  # PyTorch takes long to import.
-    return pieces.once("all", runs.measure, sizes.short_seconds)
+    result: Row = runs.measure(sizes.short_seconds, pieces.once)
+    return result
 
 
 def label(row: Row) -> str:
@@ -85,7 +86,7 @@ def main() -> None:
         rows = ([way, figure(1e6 * short[way]), figure(1e6 * long[way])] for way in short)
         print(table(["", "16 keys", "2,048 keys"], rows))
         return
-    section = render(runs.measure(arguments.seconds))
+    section = render(runs.measure(arguments.seconds, lambda _, run, *given: run(*given)))
     print(*section.text, section.headline, sep="\n\n")
 
 

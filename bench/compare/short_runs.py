@@ -77,6 +77,7 @@ def check_agreement(what: object, ours: list[Any], theirs: list[Any]) -> float:
 
 
 def time_shape(shape: Shape, seconds: float) -> Row:
+    torch.manual_seed(0)
     q, upstream = torch.randn(2, shape.batch, shape.heads, shape.m, shape.d)
     k = torch.randn(shape.batch, shape.key_heads, shape.n, shape.d)
     v = k.sign()
@@ -104,7 +105,8 @@ def time_shape(shape: Shape, seconds: float) -> Row:
     }
 
 
-def time_prompts(name: str, seconds: float) -> list[Row]:
+def time_prompt(name: str, batch: int, tokens: int, seconds: float) -> Row:
+    torch.manual_seed(0)
     names = "hidden_size", "intermediate_size", "num_attention_heads", "num_key_value_heads"
     sizes = dict(zip(names, MODELS[name], strict=True), num_hidden_layers=LAYERS, vocab_size=256)
     ours, theirs = (
@@ -114,17 +116,14 @@ def time_prompts(name: str, seconds: float) -> list[Row]:
         for attention in ("fastrope", "sdpa")
     )
     theirs.load_state_dict(ours.state_dict(), assign=True)  # Both read the same memory.
-    rows = []
-    for batch, tokens in PROMPTS:
-        ids = torch.randint(256, (batch, tokens))
-        mask = torch.ones_like(ids)
-        mask[1:, -tokens // 4 :] = 0
-        label = f"{name}, {batch} × {tokens}" + (", padded" if batch > 1 else "")
-        first, second = (partial(model, ids, attention_mask=mask) for model in (ours, theirs))
-        with torch.no_grad():
-            check_agreement(label, [first()[0]], [second()[0]])
-            rows.append({"name": label} | race(first, second, 2 * seconds))
-    return rows
+    ids = torch.randint(256, (batch, tokens))
+    mask = torch.ones_like(ids)
+    mask[1:, -tokens // 4 :] = 0
+    label = f"{name}, {batch} × {tokens}" + (", padded" if batch > 1 else "")
+    first, second = (partial(model, ids, attention_mask=mask) for model in (ours, theirs))
+    with torch.no_grad():
+        check_agreement(label, [first()[0]], [second()[0]])
+        return {"name": label} | race(first, second, 3 * seconds)
 
 
 def time_ways(keys: int, seconds: float) -> dict[str, float]:
@@ -160,11 +159,15 @@ def time_ways(keys: int, seconds: float) -> dict[str, float]:
     return {name: time / count for name, time in interleave(turns, seconds)[0].items()}
 
 
-def measure(seconds: float) -> Row:
+def measure(seconds: float, once: Callable[..., Any]) -> Row:
+    """`once` is as in Pieces."""
     torch.set_num_threads(THREADS)
-    torch.manual_seed(0)
     return {
-        "calls": [time_shape(shape, seconds) for shape in SHAPES],
+        "calls": [once(f"shape-{at}", time_shape, x, seconds) for at, x in enumerate(SHAPES)],
         "layers": LAYERS,
-        "prompts": [row for name in MODELS for row in time_prompts(name, seconds)],
+        "prompts": [
+            once(f"{name}-{batch}-{tokens}", time_prompt, name, batch, tokens, seconds)
+            for name in MODELS
+            for batch, tokens in PROMPTS
+        ],
     }

@@ -18,7 +18,7 @@ struct Problem {
   Problem(const ConstTensorView& q, const ConstTensorView& k, const ConstTensorView& v,
           nb::handle given_weights, Options& given_options)
       : Q(q), K(k), V(v), weights(to_weights(given_weights)), options(given_options) {
-    if (!options.progress && !has_at_most(unwatched_products)) options.progress = SignalWatch();
+    if (!options.progress && !has_at_most(unwatched_products())) options.progress = SignalWatch();
   }
 
   /// If the output `is_fresh`, it has just been allocated, and is dropped on an exception.
@@ -48,9 +48,13 @@ struct Problem {
   detail::Tools tools = detail::engine_tools<WeightsRef, ~0U>();
 
  private:
-  /// So many products end before anyone would miss an answer to Ctrl-C. This is an estimate for the
-  /// worst case, where they need long double: about 5 ns a product, so 0.3 s in all.
-  static constexpr double unwatched_products = 6e7;
+  /// So many products end before anyone would miss an answer to Ctrl-C, in about 0.3 s. This is an
+  /// estimate for the worst case: 5 ns a product in long double, and 0.3 ns in double. Only a
+  /// tolerance or a bias can call for long double. Watching a call slows it on a busy machine.
+  double unwatched_products() const {
+    return options.tolerance != 0 || options.lag_bias ? 6e7 : 1e9;
+  }
+
   /// So many take a few microseconds, which is too little to let go of the GIL for.
   static constexpr double products_with_gil = 1e5;
 
