@@ -26,7 +26,7 @@ from ._weights import LagBias
 
 
 class Tolerances(TypedDict, total=False):
-    """The options that say how accurate a call must be. The stand-ins for PyTorch take only these."""
+    """The options that say how accurate a call must be. PyTorch's stand-ins take only these."""
 
     tolerance: float | None
 

@@ -38,7 +38,7 @@ _COPIES = tuple(map(_unannounced, _CALLERS))
 
 
 class Replacement(torch.overrides.TorchFunctionMode):  # type: ignore[misc, unused-ignore]
-    def __init__(self, tolerances: dict[str, float]) -> None:
+    def __init__(self, tolerances: dict[str, Any]) -> None:
         super().__init__()
         self.tolerances = tolerances
 
@@ -48,7 +48,8 @@ class Replacement(torch.overrides.TorchFunctionMode):  # type: ignore[misc, unus
         kwargs = kwargs or {}
         if function is _fallback.PYTORCH_ATTENTION:
             if in_dynamo() or not _fallback.is_under_way.get():
-                return scaled_dot_product_attention(*args, **kwargs, **self.tolerances)
+                keywords: Any = {**kwargs, **self.tolerances}
+                return scaled_dot_product_attention(*args, **keywords)
         elif function in _CALLERS and all(kind is torch.Tensor for kind in types):
             with self:
                 return _COPIES[_CALLERS.index(function)](*args, **kwargs)

@@ -92,7 +92,7 @@ def _as_in_pytorch(
 ) -> Tensor:
     """Gives the output the shape and the strides of PyTorch's, which a model's `view` may need.
 
-    PyTorch's fused kernel stores it as q is stored. Where that kernel does not run, it is contiguous.
+    PyTorch's fused kernel stores it as q is stored. Its other kernels make it contiguous.
     """
     axes = 1 if enable_gqa else 2
     is_fused = (
