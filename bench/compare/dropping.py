@@ -1,4 +1,4 @@
-"""What the sections on trained models share: judging a run that drops keys, and its table cells."""
+"""What the sections on trained models share: judging a run, and its table cells."""
 
 import math
 from collections.abc import Sequence
@@ -10,60 +10,64 @@ from page import Row
 from problem import Problem
 from timing import time_once, wait_until_idle
 
-HEADER = ["Heads that drop", "Kept", "Largest error", "RMS error", "Error / bound"]
+HEADER = ["`sparse`, `quantized`", "Kept", "Largest error", "RMS error", "Error / bound"]
 EXACT = "tiled"
+LEGEND = """
+    Tolerances and errors are relative to the largest |V| of each head, and errors are against
+    `tiled`. `sparse`, `quantized` counts the heads that took each of them. Kept is the share of the
+    pairs of a query and a key whose value was used. Error / bound is the largest over those
+    heads."""
 
 
 def judge(run: Attention, exact: Attention) -> Row:
     """Compares two finished runs. Raises if a head misses its bound or the tolerance."""
-    tolerance = run.tolerance
-    sparse = [at for at, report in enumerate(run.reports) if report.method == "sparse"]
-    bounds = [x.error_bound if at in sparse else tolerance for at, x in enumerate(run.reports)]
-    difference = run.output - exact.output
-    if not (np.abs(difference).max(axis=(1, 2)) <= bounds).all():
+    problem, tolerance = run.problem, run.relative_tolerance
+    methods = [report.method for report in run.reports]
+    bounds = np.array([report.error_bound for report in run.reports]) / problem.largest_values
+    allowed = np.where(bounds > 0, bounds, tolerance)
+    errors = problem.relative_errors(run.output, exact.output)
+    if not (errors.max(axis=(1, 2)) <= allowed).all():
         # The rounding of the exact run in float can be to blame, so one in double decides.
-        wide = Attention(run.problem.astype(np.float64), EXACT)
+        wide = Attention(problem.astype(np.float64), EXACT)
         wide.run()
-        difference = run.output - wide.output
-    errors = np.abs(difference).max(axis=(1, 2)).tolist()
-    for error, bound in zip(errors, bounds, strict=True):
+        errors = problem.relative_errors(run.output, wide.output)
+    largest = errors.max(axis=(1, 2))
+    for error, bound in zip(largest, allowed, strict=True):
         if not error <= bound <= tolerance:
             raise RuntimeError(f"error {error:.3g}, bound {bound:.3g}, tolerance {tolerance:g}")
-    # A head in double has a rounding bound that is 2^29 times smaller, but for storing its output.
-    pairs = zip(run.reports, exact.reports, strict=True)
     return {
-        "heads": len(errors),
-        "sparse": len(sparse),
-        "in_double": sum(ours.rounding_bound < 0.1 * base.rounding_bound for ours, base in pairs),
-        "pairs": len(errors) * run.problem.visible_pairs,
-        "kept": sum(report.kept_share for report in run.reports) * run.problem.visible_pairs,
-        "error": max(errors),
-        "squares": float(np.square(difference).mean(axis=(1, 2)).sum()),
-        "over_bound": max((errors[at] / run.reports[at].error_bound for at in sparse), default=0),
-        "rounding": [run.reports[at].rounding_bound for at in sparse],
+        "heads": len(methods),
+        "sparse": methods.count("sparse"),
+        "quantized": methods.count("quantized"),
+        "pairs": len(methods) * problem.visible_pairs,
+        "kept": sum(report.kept_share for report in run.reports) * problem.visible_pairs,
+        "exact_rows": sum(report.exact_rows for report in run.reports),
+        "error": float(largest.max()),
+        "squares": float(np.square(errors).mean(axis=(1, 2)).sum()),
+        "over_bound": float((largest / allowed)[bounds > 0].max(initial=0)),
     }
 
 
 def combine(parts: Sequence[Row]) -> Row:
     """The findings of judge() on several layers or steps, as one."""
-    summed = ("heads", "sparse", "in_double", "pairs", "kept", "squares")
+    summed = ("heads", "sparse", "quantized", "pairs", "kept", "exact_rows", "squares")
     total = {name: sum(part[name] for part in parts) for name in summed}
     return total | {name: max(part[name] for part in parts) for name in ("error", "over_bound")}
 
 
 def cells(total: Row) -> list[str]:
     return [
-        f"{total['sparse']:,} of {total['heads']:,}",
+        f"{total['sparse']:,} and {total['quantized']:,} of {total['heads']:,}",
         f"{total['kept'] / total['pairs']:.0%}",
         f"{total['error']:.1e}" if total["error"] else "0",
         f"{math.sqrt(total['squares'] / total['heads']):.1e}" if total["error"] else "0",
-        f"{total['over_bound']:.3f}" if total["sparse"] else "–",
+        f"{total['over_bound']:.3f}" if total["over_bound"] else "–",
     ]
 
 
 def contenders(problem: Problem, tolerances: Sequence[float]) -> dict[str, Attention]:
-    automatic = {f"{x:g}": Attention(problem, "automatic", x) for x in tolerances}
-    return {EXACT: Attention(problem, EXACT)} | automatic
+    runs = {f"{x:g}": Attention(problem, "automatic", relative_tolerance=x) for x in tolerances}
+    return {EXACT: Attention(problem, EXACT)} | runs
 
 
 def time_each(runs: dict[str, Attention], turn: int) -> Row:
@@ -74,11 +78,11 @@ def time_each(runs: dict[str, Attention], turn: int) -> Row:
     return {x: time_once(runs[x].contender()).seconds for x in names[first:] + names[:first]}
 
 
-def race_layer(problem: Problem, tolerances: Sequence[float], turn: int) -> Row:
-    """Times and judges tiled, and automatic at each tolerance."""
-    runs = contenders(problem, tolerances)
+def race_layer(runs: dict[str, Attention], turn: int) -> Row:
+    """Times some contenders(), and judges them against tiled."""
     seconds = time_each(runs, turn)
     exact = runs.pop(EXACT)
+    problem = exact.problem
     return {
         "seconds": seconds,
         "findings": {name: judge(run, exact) for name, run in runs.items()},
@@ -102,14 +106,11 @@ def summarise(layers: Sequence[Row]) -> Row:
     return {
         "tiled": seconds(EXACT),
         "rows": [
-            {"tolerance": float(name), "seconds": seconds(name)}
+            {"name": name, "seconds": seconds(name)}
             | combine([layer["findings"][name] for layer in layers])
             for name in names
         ],
         "largest_value": max(layer["largest_value"] for layer in layers),
         "output_rms": math.sqrt(sum(layer["mean_square"] for layer in layers) / len(layers)),
         "logit_bounds": spread([x for layer in layers for x in layer["logit_bounds"]]),
-        "rounding": spread(
-            [x for layer in layers for x in layer["findings"][names[-1]]["rounding"]]
-        ),
     }

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from corpus import SMOLLM2, TEXTS, Reading, model_file, text
+from corpus import SMOLLM2, TEXTS, Reading, model_source, text
 from library import Attention
 from page import Row
 from pieces import STORE
 from problem import Array, Problem
+from pytorch_forms import in_bfloat16
 from sizes import THREADS
 
 torch.set_num_threads(THREADS)
@@ -26,18 +27,17 @@ CHECKED_TOKENS = 640
 
 @cache
 def load(name: str) -> tuple[Any, dict[str, list[int]]]:
-    """The model in float, and each text's tokens. Both are kept: reading a GGUF file is slow."""
+    """The model in float, and each text's tokens. Both are kept: reading GGUF is slow."""
     path = STORE / f"{name.split()[0]}-{version('transformers')}.pt"
     tokens_path = path.with_suffix(".json")
     if not path.exists():
         from transformers import AutoModelForCausalLM, AutoTokenizer
 
         STORE.mkdir(exist_ok=True)
-        file = model_file(name)
-        source = {"gguf_file": file.name, "local_files_only": True}
-        tokenizer = AutoTokenizer.from_pretrained(file.parent, **source)
+        place, source = model_source(name)
+        tokenizer = AutoTokenizer.from_pretrained(place, **source)
         tokens_path.write_text(json.dumps({x: tokenizer(text(x))["input_ids"] for x in TEXTS}))
-        model = AutoModelForCausalLM.from_pretrained(file.parent, dtype=torch.float32, **source)
+        model = AutoModelForCausalLM.from_pretrained(place, dtype=torch.float32, **source)
         torch.save(model, path.with_suffix(".partial"))
         path.with_suffix(".partial").replace(path)
     return torch.load(path, weights_only=False, mmap=True), json.loads(tokens_path.read_text())
@@ -46,6 +46,28 @@ def load(name: str) -> tuple[Any, dict[str, list[int]]]:
 def interleaved(array: Array) -> Array:
     """transformers pairs the two halves of a head; a Problem pairs neighbouring coordinates."""
     return np.stack(np.split(array, 2, axis=-1), axis=-1).reshape(array.shape)
+
+
+def attend(problem: Problem, tolerance: float | None) -> Array:
+    """At a relative tolerance, or for None by PyTorch in bfloat16."""
+    if tolerance is None:
+        contender = in_bfloat16(problem)
+    else:
+        contender = Attention(problem, "automatic", relative_tolerance=tolerance).contender()
+    contender.rotate()
+    contender.attend()
+    return contender.output()
+
+
+def bfloat16_errors(reading: Reading) -> Row:
+    """On the tail's queries, with the activations of the exact run."""
+    largest, squares = [], []
+    for at in range(reading.layer_count()):
+        layer = reading.layer(at).last_queries(reading.tail)
+        errors = layer.relative_errors(attend(layer, None), attend(layer, 0))
+        largest.append(errors.max())
+        squares.append(np.square(errors).mean())
+    return {"error": float(max(largest)), "rms": math.sqrt(np.mean(squares))}
 
 
 class CachedAttention:
@@ -59,7 +81,7 @@ class CachedAttention:
         self.q = np.zeros((config.num_attention_heads, tokens, config.head_dim), dtype=np.float32)
         self.k, self.v = np.zeros((2, config.num_key_value_heads, *self.q.shape[1:]), np.float32)
         self.start = 0
-        self.tolerance = 0.0
+        self.tolerance: float | None = 0
 
     def project(self, hidden: Any) -> None:
         count = hidden.shape[1]
@@ -81,9 +103,9 @@ class CachedAttention:
         count = hidden_states.shape[1]
         self.project(hidden_states)
         problem = self.problem(self.start, self.start + count)
-        attention = Attention(problem, "automatic" if self.tolerance else "tiled", self.tolerance)
-        attention.run()
-        output = torch.from_numpy(attention.output).transpose(0, 1).reshape(1, count, -1)
+        output = (
+            torch.from_numpy(attend(problem, self.tolerance)).transpose(0, 1).reshape(1, count, -1)
+        )
         return self.module.o_proj(output), None
 
 
@@ -101,7 +123,9 @@ class Run:
             for layer in self.layers
         ]
 
-    def advance(self, start: int, end: int, tolerance: float = 0, caches_only: bool = False) -> Any:
+    def advance(
+        self, start: int, end: int, tolerance: float | None = 0, caches_only: bool = False
+    ) -> Any:
         """The final hidden states of these tokens. The caches must hold the tokens before them."""
         hidden = self.model.model.embed_tokens(self.ids[None, start:end])
         for layer, attention in zip(self.layers, self.attentions, strict=True):
@@ -113,7 +137,7 @@ class Run:
             del layer.self_attn.forward
         return self.model.model.norm(hidden)[0]
 
-    def fill_caches(self, end: int, tolerance: float = 0) -> None:
+    def fill_caches(self, end: int, tolerance: float | None = 0) -> None:
         for start in range(0, end, CHUNK):
             self.advance(start, min(start + CHUNK, end), tolerance, caches_only=True)
 
@@ -156,7 +180,7 @@ class Scorer:
         picked = [part.gather(1, target) for part, target in zip(parts, targets, strict=True)]
         return -torch.cat(picked).double()
 
-    def score(self, tolerance: float, whole: bool) -> Row:
+    def score(self, tolerance: float | None, whole: bool) -> Row:
         """With `whole`, the tokens before the tail take the tolerance too, and stay so."""
         if whole:
             self.run.fill_caches(self.tail[0], tolerance)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from itertools import islice
 from statistics import median
 from typing import Any
@@ -15,11 +16,10 @@ from transformers.masking_utils import create_causal_mask
 from corpus import SMOLLM2
 from forward import load
 from page import Row
-from sizes import WHOLE_TOLERANCES, Sizes
+from sizes import RECOMMENDED, Sizes
 
-# Each contender's name, and its tolerance if it is fastrope.
-CONTENDERS: dict[str, float | None] = {"sdpa": None, "0": 0}
-CONTENDERS |= {f"{x:g}": x for x in WHOLE_TOLERANCES}
+# Each contender's name, and its relative tolerance if it is fastrope.
+CONTENDERS: dict[str, float | None] = {"sdpa": None, "0": 0, f"{RECOMMENDED:g}": RECOMMENDED}
 GREEDY = {"do_sample": False, "pad_token_id": 0, "return_dict_in_generate": True}
 
 
@@ -39,7 +39,7 @@ def attention_of(model: Any, contender: str) -> Iterator[list[float]]:
 
     model.set_attn_implementation(name)
     if tolerance is not None:
-        fastrope.transformers.set_tolerance(model, tolerance)
+        fastrope.transformers.set_tolerance(model, relative_tolerance=tolerance)
     AttentionInterface.register(name, timed)
     try:
         yield seconds
@@ -92,10 +92,16 @@ def in_stages(model: Any, prompt: list[int], tokens: list[int]) -> Iterator[None
         logits = model(torch.tensor([tokens[-1:]]), cache=cache).logits
 
 
-def race(sizes: Sizes) -> Row:
+def race(dtype: str, length: int, sizes: Sizes) -> Row:
     """The contenders take turns stage by stage, since a machine's speed drifts within a prompt."""
     model, texts = load(SMOLLM2)
-    prompt = texts["prose"][: sizes.smollm2]
+    if dtype != "float":
+        rotary = (
+            model.model.rotary_emb
+        )  # Its frequencies stay in float, as from_pretrained has them.
+        model = deepcopy(model).to(getattr(torch, dtype))
+        model.model.rotary_emb = rotary
+    prompt = texts["prose"][:length]
     short = prompt[: len(prompt) // 32]
     found: list[int] = []
     to_first = len(model.model.layers) + 1
@@ -123,4 +129,4 @@ def race(sizes: Sizes) -> Row:
         row["step"], row["step_attention"] = map(median, zip(*stages[name][to_first:], strict=True))
         agrees = [a == b for a, b in zip(tokens[name], tokens["sdpa"], strict=True)]
         row["same"] = [*agrees, False].index(False)
-    return rows
+    return {"type": dtype, "tokens": length, "rows": rows}

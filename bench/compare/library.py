@@ -31,15 +31,22 @@ class Attention:
     """One batched call, ready to repeat. A time limit of 0 is none."""
 
     def __init__(
-        self, problem: Problem, method: str, tolerance: float = 0, time_limit: float = 0
+        self,
+        problem: Problem,
+        method: str,
+        tolerance: float = 0,
+        time_limit: float = 0,
+        relative_tolerance: float = 0,
     ) -> None:
         self.problem = problem
         self.tolerance = tolerance
+        self.relative_tolerance = relative_tolerance
         self.time_limit = time_limit
         self.inputs = (problem.q, problem.k, problem.v, weights_of(problem))
         self.options: dict[str, Any] = {
             "method": method,
             "tolerance": tolerance,
+            "relative_tolerance": relative_tolerance,
             "threads": THREADS,
             "causal": problem.causal,
             "keys_rotated": problem.keys_rotated,

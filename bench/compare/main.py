@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
+from statistics import mode
 
 import fastrope
 
@@ -18,6 +19,7 @@ import exact
 import generation
 import models
 import perplexity
+import precision
 import serving
 import short
 import smollm2
@@ -40,6 +42,7 @@ SECTIONS: dict[str, tuple[Callable[[Sizes, Pieces], Row], Render | None]] = {
     "smollm2": (smollm2.measure, smollm2.render),
     "short": (short.measure, short.render),
     "prefill": (exact.measure_prefill, exact.render_prefill),
+    "precision": (precision.measure, precision.render),
     "small-heads": (exact.measure_small_heads, exact.render_small_heads),
     "decode": (exact.measure_decode, exact.render_decode),
     "few-queries": (serving.measure_few_queries, serving.render_few_queries),
@@ -52,8 +55,8 @@ SECTIONS: dict[str, tuple[Callable[[Sizes, Pieces], Row], Render | None]] = {
 
 INTRODUCTION = """
     fastrope on two trained models, against its peers (PyTorch, ONNX Runtime and OpenVINO), and
-    against SciPy. A peer's time includes the rotation. Each section names its processor, and
-    [Method](#method) has the rest."""
+    against SciPy. A peer's time includes the rotation. Unless a section names another, the
+    machine is: {hardware}. [Method](#method) has the rest."""
 
 REPRODUCING = """
     `scripts/compare` measures everything here and writes this page, from the raw figures in
@@ -123,10 +126,6 @@ def provenance(setup: dict[str, str]) -> str:
     return paragraph(f"Measured on {setup['Hardware']}; {setup['fastrope']}.")
 
 
-def processor_of(setup: dict[str, str]) -> str:
-    return setup["Hardware"].split(" (family")[0].split(",")[0].replace("(R)", "")
-
-
 def anchor(section: Section) -> str:
     return re.sub(r"[^a-z0-9 -]", "", section.title.lower()).replace(" ", "-")
 
@@ -144,31 +143,27 @@ def write_page(folder: Path, sizes: Sizes) -> None:
         for name, (_, render) in SECTIONS.items()
         if render and name in results
     }
-    summary = (
-        [
-            f"[{part.title}](#{anchor(part)})",
-            part.headline,
-            processor_of(results[name]["environment"]),
-        ]
-        for name, part in sections.items()
-    )
-    blocks = ["# Comparison with other libraries", paragraph(INTRODUCTION)]
-    blocks.append(table(["Section", "Result", "Measured on"], summary))
+    usual = mode(results[name]["environment"]["Hardware"] for name in sections)
+    summary = ([f"[{part.title}](#{anchor(part)})", part.headline] for part in sections.values())
+    blocks = ["# Comparison with other libraries", paragraph(INTRODUCTION.format(hardware=usual))]
+    blocks.append(table(["Section", "Result"], summary))
     for name, section in sections.items():
-        section.text.append(provenance(results[name]["environment"]))
+        setup = results[name]["environment"]
         blocks += [f"## {section.title}", section.plot, *section.text]
+        blocks.append("" if setup["Hardware"] == usual else provenance(setup))
         if section.tables:
             blocks.append(f"[The tables](results/{name}.md) have every figure.")
             legend = TABLE_LEGEND.format(anchor=anchor(section), name=name)
             legend += PEER_LEGEND if any(PEERS[0] in block for block in section.tables) else ""
-            page = [f"# {section.title}", paragraph(legend), *section.text, *section.tables]
+            page = [f"# {section.title}", paragraph(legend), *section.text]
+            page += [provenance(setup), *section.tables]
             write_blocks(folder / "results" / f"{name}.md", page)
     blocks += ["## Method", paragraph(REPRODUCING)]
     setups: dict[str, list[str]] = {}
     for name, result in results.items():
         setups.setdefault(json.dumps(result["environment"]), []).append(name)
-    for setup, names in setups.items():
-        blocks.append(table(["Sections", ", ".join(names)], json.loads(setup).items()))
+    for members, names in setups.items():
+        blocks.append(table(["Sections", ", ".join(names)], json.loads(members).items()))
     points = (paragraph("- " + point.format(trial=sizes.trial)) for point in METHOD)
     blocks.append("\n".join(point.replace("\n", "\n  ") for point in points))
     write_blocks(folder / "comparison.md", blocks)

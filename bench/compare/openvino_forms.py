@@ -1,4 +1,4 @@
-"""The ways to run rotary attention in OpenVINO, on shared buffers and in float arithmetic."""
+"""The ways to run rotary attention in OpenVINO, on shared buffers."""
 
 import sys
 from collections.abc import Callable
@@ -85,7 +85,7 @@ def rotation(problem: Problem) -> tuple[Callable[[], object], Array, Array]:
     return rotate, turned[0], half_split(problem.k) if problem.keys_rotated else turned[1]
 
 
-def stateless(problem: Problem) -> Contender:
+def stateless(problem: Problem, **settings: str) -> Contender:
     if len(problem.q) != len(problem.k):
         raise NotImplementedError("it has no grouped heads")
     rotate, q, k = rotation(problem)
@@ -95,8 +95,14 @@ def stateless(problem: Problem) -> Contender:
     causal = problem.causal and mask is None and problem.m > 1
     result = op.scaled_dot_product_attention(*declared, causal=causal)
     output = np.full_like(q, np.nan)
-    attend = Request(ov.Model([result], declared), inputs, [output]).run
+    attend = Request(ov.Model([result], declared), inputs, [output], **settings).run
     return Contender(attend, lambda: output[0], rotate)
+
+
+def in_bfloat16(problem: Problem) -> Contender:
+    if "BF16" not in CORE.get_property("CPU", "OPTIMIZATION_CAPABILITIES"):
+        raise NotImplementedError("this processor has no bfloat16 products")
+    return stateless(problem, INFERENCE_PRECISION_HINT="bf16")
 
 
 def stateful_model(problem: Problem, masked: bool) -> Any:

@@ -109,7 +109,7 @@ def accuracy(sweeps: Sequence[Row], path: Path) -> None:
 def model_study(readings: Sequence[Row], path: Path) -> None:
     figure = canvas(11, 4.2)
     speed, error, perplexity = figure.subplots(1, 3, sharex=True)
-    asked = [row["tolerance"] for row in readings[0]["rows"]]
+    asked = [row["tolerance"] for row in readings[0]["scores"]]
     models = list(dict.fromkeys(reading["model"] for reading in readings))
     for reading in readings:
         colour = (COLOURS["tiled"], COLOURS["PyTorch"])[models.index(reading["model"])]
@@ -118,7 +118,7 @@ def model_study(readings: Sequence[Row], path: Path) -> None:
             style |= {"linestyle": "--", "marker": "s", "markerfacecolor": "white"}
         name = f"{reading['model']}, {reading['tokens']:,} tokens of {reading['text']}"
         rows, scores = reading["rows"], reading["scores"]
-        at = [row["tolerance"] for row in rows]
+        at = [row["tolerance"] for row in scores]
         speed.plot(at, [reading["tiled"] / row["seconds"] for row in rows], label=name, **style)
         error.plot(at, [row["error"] or math.nan for row in rows], **style)
         changes, spreads = ([100 * x[key] for x in scores] for key in ("change", "standard_error"))
@@ -132,11 +132,11 @@ def model_study(readings: Sequence[Row], path: Path) -> None:
     perplexity.yaxis.set_major_formatter("{x:g}")
     error.legend(frameon=False)
     speed.set_title("Speed of attention over tiled")
-    error.set_title("Largest error in any output entry")
+    error.set_title("Largest error, over the head's largest |V|")
     perplexity.set_title("Change in perplexity")
     for axes in figure.axes:
         axes.set_xticks(asked, [f"{x:g}" for x in asked])
-        axes.set_xlabel("tolerance")
+        axes.set_xlabel("relative tolerance")
         tidy(axes)
     entries = speed.get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)

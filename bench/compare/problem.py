@@ -79,6 +79,17 @@ class Problem:
     def rotated_k(self) -> Array:
         return self.k if self.keys_rotated else rotated(self.k, np.arange(self.n), self.base)
 
+    @cached_property
+    def largest_values(self) -> Array:
+        """The largest |V| of each query head."""
+        largest = np.abs(self.v).max(axis=(1, 2)).astype(np.float64)
+        return np.repeat(largest, len(self.q) // len(self.v))
+
+    def relative_errors(self, output: Array, expected: Array) -> Array:
+        """Each entry's error, over the largest |V| of its head."""
+        difference = np.subtract(output, expected, dtype=np.float64)
+        return np.asarray(np.abs(difference) / self.largest_values[:, None, None])
+
     def last_queries(self, rows: int) -> "Problem":
         """A slice to time and scale. Its keys come rotated, or scaling would repeat that work."""
         if rows >= self.m:

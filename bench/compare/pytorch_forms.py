@@ -70,6 +70,34 @@ def build(attention: Callable[[Problem, Any, Any, Any], Any], problem: Problem) 
     return Contender(attend, lambda: np.asarray(result[0][0].numpy()), rotate)
 
 
+def in_bfloat16(problem: Problem) -> Contender:
+    """SDPA as a model in bfloat16 runs it. Only the rotation and the output are in float."""
+    rotate_q, q = rotation(problem.q, problem.query_positions, problem.base)
+    rotate_k, k = rotation(problem.k, np.arange(problem.n), problem.base)
+    narrow_q, narrow_k = q.bfloat16(), torch.from_numpy(problem.k)[None].bfloat16()
+    v = torch.from_numpy(problem.v)[None].bfloat16()
+    causal = problem.causal and problem.m == problem.n and not problem.window
+    mask = None
+    if problem.causal and not causal:
+        lags = torch.from_numpy(problem.query_positions)[:, None] - torch.arange(problem.n)
+        mask = (lags >= 0) & (lags < (problem.window or problem.n))
+    result: list[Any] = []
+
+    def rotate() -> None:
+        rotate_q()
+        narrow_q.copy_(q)
+        if not problem.keys_rotated:
+            rotate_k()
+            narrow_k.copy_(k)
+
+    def attend() -> None:
+        sdpa = torch.nn.functional.scaled_dot_product_attention
+        grouped = len(problem.q) != len(problem.k)
+        result[:] = [sdpa(narrow_q, narrow_k, v, mask, is_causal=causal, enable_gqa=grouped)]
+
+    return Contender(attend, lambda: np.asarray(result[0][0].float().numpy()), rotate)
+
+
 def naive(problem: Problem) -> Contender:
     """softmax(QKᵀ)V as it is written, with every logit in memory."""
     if problem.causal:

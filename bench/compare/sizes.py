@@ -6,10 +6,9 @@ from dataclasses import dataclass
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 THREADS = int(os.environ.get("OMP_NUM_THREADS", CORES))
 TOLERANCE = 1e-3
-SPARSE_TOLERANCES = (1e-3, 1e-2, 3e-2, 1e-1)
-MODEL_TOLERANCES = (*SPARSE_TOLERANCES, 1.0)
-# The tolerances at which a model also reads a whole text.
-WHOLE_TOLERANCES = (1e-2, 1e-1)
+# These are relative. A model also reads a whole text at the one that the docs recommend.
+MODEL_TOLERANCES = (1e-3, 3e-3, 1e-2, 3e-2)
+RECOMMENDED = 1e-2
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,4 @@
-"""The section on the speed that a tolerance buys on all heads of SmolLM2, and what it costs on
-data where it buys nothing."""
+"""The section on the speed that a tolerance buys on all heads of SmolLM2, and on normal data."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,13 +13,14 @@ from library import Attention
 from page import Row, Section, milliseconds, paragraph, table
 from pieces import Pieces
 from problem import Array, Problem, normal
-from sizes import SPARSE_TOLERANCES, Sizes
+from sizes import MODEL_TOLERANCES, RECOMMENDED, Sizes
 from timing import interleave
 
 # A step of decoding is taken at the end of the text, and this many tokens before it.
 STEPS_BACK = (0, 101, 202, 303)
 DECLARATIONS = ("none", "`value_bound`", "`value_bounds`")
-NORMAL_TOLERANCES = (1e-2, 1e-1)
+NORMAL_TOLERANCES = (1e-3, RECOMMENDED)
+SPARSE = f"`sparse` at {RECOMMENDED:g}"
 CACHE_LINE = 64
 
 
@@ -49,12 +49,12 @@ def measure_step(reading: Reading, back: int, sizes: Sizes) -> Row:
     exact = [Attention(step, "tiled") for step in steps]
     runs = {}
     for declaration in DECLARATIONS:
-        for tolerance in SPARSE_TOLERANCES:
-            layers = [Attention(step, "automatic", tolerance) for step in steps]
+        for tolerance in MODEL_TOLERANCES:
+            layers = [Attention(step, "automatic", relative_tolerance=tolerance) for step in steps]
             runs[f"{declaration} {tolerance:g}"] = layers
     for at, layer in enumerate(exact):
         bounds = fastrope.bound_values(layer.problem.v)
-        for tolerance in SPARSE_TOLERANCES:
+        for tolerance in MODEL_TOLERANCES:
             runs[f"`value_bound` {tolerance:g}"][at].options["value_bound"] = float(bounds.max())
             runs[f"`value_bounds` {tolerance:g}"][at].options["value_bounds"] = bounds
     everyone = {"tiled": exact} | runs
@@ -75,50 +75,50 @@ def measure_decoding(reading: Reading, sizes: Sizes, pieces: Pieces) -> Row:
         return float(sum(step[name]["seconds"] for step in steps) / len(steps))
 
     rows = [
-        {"declaration": declaration, "tolerance": tolerance, "seconds": seconds(name)}
+        {"declaration": declaration, "name": f"{tolerance:g}", "seconds": seconds(name)}
         | dropping.combine([step[name] for step in steps])
         for declaration in DECLARATIONS
-        for tolerance in SPARSE_TOLERANCES
+        for tolerance in MODEL_TOLERANCES
         for name in [f"{declaration} {tolerance:g}"]
     ]
     return {"tiled": seconds("tiled"), "rows": rows}
 
 
-def measure_normal(heads: int, n: int, causal: bool, sizes: Sizes) -> Row:
-    problem = replace(normal(heads, heads, n, n, 64), causal=causal)
-    exact = Attention(problem, "tiled")
-    runs = {f"{x:g}": Attention(problem, "automatic", x) for x in NORMAL_TOLERANCES}
+def measure_normal(d: int, m: int, n: int, causal: bool, sizes: Sizes) -> Row:
+    problem = replace(normal(4, 4, m, n, d), causal=causal)
+    runs = dropping.contenders(problem, NORMAL_TOLERANCES)
     # tiled runs twice, to show how far noise moves a ratio.
-    everyone = {"tiled": exact, **runs, "tiled again": Attention(problem, "tiled")}
-    times, rounds = interleave({x: run.run for x, run in everyone.items()}, 4 * sizes.seconds)
-    findings = {name: dropping.judge(run, exact) for name, run in runs.items()}
-    return {"heads": heads, "n": n, "causal": causal, "rounds": rounds} | {
-        "seconds": times,
-        "kept": {name: found["kept"] / found["pairs"] for name, found in findings.items()},
-    }
+    runs["tiled again"] = Attention(problem, "tiled")
+    times, rounds = interleave({x: run.run for x, run in runs.items()}, 2 * sizes.seconds)
+    found = dropping.judge(runs[f"{RECOMMENDED:g}"], runs["tiled"])
+    return {"d": d, "m": m, "n": n, "causal": causal, "rounds": rounds, "seconds": times} | found
 
 
 def measure(sizes: Sizes, pieces: Pieces) -> Row:
     reading = readings(sizes)[0]
 
     def race(at: int) -> Row:
-        return dropping.race_layer(reading.layer(at), SPARSE_TOLERANCES, at)
+        layer = reading.layer(at)
+        sparse = {SPARSE: Attention(layer, "sparse", relative_tolerance=RECOMMENDED)}
+        return dropping.race_layer(dropping.contenders(layer, MODEL_TOLERANCES) | sparse, at)
 
     layers = [pieces.once(f"layer {at}", race, at) for at in range(reading.layer_count())]
     decoding = measure_decoding(reading, sizes, pieces)
+    n = 2 * sizes.trial
+    shapes = ((n, n, False), (n, n, True), (n // 4, n // 4, True), (n // 64, n, True))
     normals = [
-        pieces.once(f"normal {heads} {causal}", measure_normal, heads, n, causal, sizes)
-        for heads, n in ((8, sizes.trial), (1, 4 * sizes.trial))
-        for causal in (False, True)
+        pieces.once(f"normal {d} {shape}", measure_normal, d, *shape, sizes)
+        for d in (64, 128)
+        for shape in shapes
     ]
     prefill = dropping.summarise(layers)
     return {"tokens": reading.tokens, "prefill": prefill, "decoding": decoding, "normal": normals}
 
 
-def gain(part: Row, tolerance: float, declaration: str | None = None) -> str:
+def gain(part: Row, name: str, declaration: str | None = None) -> str:
     """The speed over tiled, in prefill or with that declaration in decoding."""
     rows = (row for row in part["rows"] if row.get("declaration") == declaration)
-    seconds = next(row["seconds"] for row in rows if row["tolerance"] == tolerance)
+    seconds = next(row["seconds"] for row in rows if row["name"] == name)
     return f"{part['tiled'] / seconds:.2f}×"
 
 
@@ -126,10 +126,24 @@ def details(part: Row) -> str:
     first = ["Declaration"] if "declaration" in part["rows"][0] else []
     body = (
         [row[name.lower()] for name in first]
-        + [f"{row['tolerance']:g}", milliseconds(row["seconds"]), *dropping.cells(row)]
+        + [row["name"], milliseconds(row["seconds"]), *dropping.cells(row)]
         for row in part["rows"]
     )
     return table([*first, "Tolerance", "Time", *dropping.HEADER], body)
+
+
+def on_normal_data(rows: list[Row]) -> list[str]:
+    about = """
+        On 4 heads of normal Q and K, few keys are faint, so only the integers can gain. The last
+        column is the speed of a second `tiled` in the same rounds, which shows the noise."""
+    names = [*(f"{x:g}" for x in NORMAL_TOLERANCES), "tiled again"]
+    body = (
+        [row["d"], f"{row['m']:,}", f"{row['n']:,}", "yes" if row["causal"] else "no"]
+        + [f"{row['seconds']['tiled'] / row['seconds'][name]:.2f}×" for name in names]
+        for row in rows
+    )
+    header = ["d", "Queries", "Keys", "Causal", *(f"At {x}" for x in names[:-1]), "`tiled` again"]
+    return [paragraph(about), table(header, body)]
 
 
 def render(result: Row, _plots: Path) -> Section:
@@ -137,7 +151,7 @@ def render(result: Row, _plots: Path) -> Section:
     source = f"""
         The speed of `Method::automatic` over `tiled`, on Q, K and V of all
         {prefill["rows"][0]["heads"]} heads of SmolLM2-135M after {result["tokens"]:,} tokens of
-        prose: 9 query heads on 3 key heads, d = 64, causal. The kernel that drops keys was tuned on
+        prose: 9 query heads on 3 key heads, d = 64, causal. The kernels were tuned on
         these heads. Prefill is a call for each layer, in float; the contenders take turns layer by
         layer, with one run each, and their times are summed. A step of decoding reads
         the half caches of all layers in turn, aligned to {CACHE_LINE} bytes, with Q and the output
@@ -146,40 +160,23 @@ def render(result: Row, _plots: Path) -> Section:
         `value_bound` is the layer's largest entry of V. `value_bounds` come from `bound_values()`,
         whose time is left out, since a step calls it on one token."""
     speeds = (
-        [f"{x:g}", gain(prefill, x), *(gain(decoding, x, name) for name in DECLARATIONS)]
-        for x in SPARSE_TOLERANCES
+        [x, gain(prefill, x), *(gain(decoding, x, name) for name in DECLARATIONS)]
+        for x in (f"{tolerance:g}" for tolerance in MODEL_TOLERANCES)
     )
-    header = ["Tolerance", "Prefill", "Step, nothing declared", "Step, `value_bound`"]
+    header = ["Relative tolerance", "Prefill", "Step, nothing declared", "Step, `value_bound`"]
     worst = max(row["over_bound"] for part in (prefill, decoding) for row in part["rows"])
-    costs = {
-        name: [row["seconds"][name] / row["seconds"]["tiled"] for row in result["normal"]]
-        for name in result["normal"][0]["seconds"]
-    }
-
-    def span(name: str) -> str:
-        return f"{min(costs[name]):.2f} to {max(costs[name]):.2f}"
-
     findings = f"""
-        No head's error is over {worst:.3f} of its reported bound. On normal Q and K, where few
-        keys are faint, `automatic` takes {span("0.01")} of the time of `tiled` at tolerance 0.01,
-        and {span("0.1")} at 0.1; a second `tiled` in the same rounds takes {span("tiled again")}.
+        Without the integers, prefill by {SPARSE} runs at {gain(prefill, SPARSE)}. No head's error
+        is over {worst:.3f} of its reported bound.
         Keys are dropped one at a time because whole tiles can rarely be: on 3,072 tokens, even
         with the true weights known, 3% of the tiles of 128 queries by 96 keys could go for 0.001 of
         each row's weight, and 9% of those of 16 by 96."""
     low, middle, high = prefill["logit_bounds"]
     legend = f"""
-        Errors are against `tiled`, whose outputs have a root mean square (RMS) of
-        {prefill["output_rms"]:.2f}. Kept is the share of the pairs of a query and a key whose value
-        was used, with all of an exact head's pairs. Error / bound is the largest over the heads
-        that drop keys. The largest entry of V is {prefill["largest_value"]:.0f}.
+        {dropping.LEGEND} The outputs have a root mean square (RMS) of
+        {prefill["output_rms"]:.2f}, and the largest entry of V is {prefill["largest_value"]:.0f}.
         `Report::logit_bound` runs from {low:.0f} to {high:.0f}, with median {middle:.0f}, which is
         beyond any expansion."""
-    normals = (
-        [row["heads"], f"{row['n']:,}", "yes" if row["causal"] else "no"]
-        + [milliseconds(seconds) for seconds in row["seconds"].values()]
-        + [" and ".join(f"{kept:.0%}" for kept in row["kept"].values()), row["rounds"]]
-        for row in result["normal"]
-    )
     tables = [
         paragraph(legend),
         "## Prefill",
@@ -188,30 +185,12 @@ def render(result: Row, _plots: Path) -> Section:
         "## A step of decoding",
         f"`tiled` takes {milliseconds(decoding['tiled'])} ms. Each step's heads count anew.",
         details(decoding),
-        "## Normal data, d = 64",
-        table(
-            [
-                "Heads",
-                "n",
-                "Causal",
-                "`tiled`",
-                "At 0.01",
-                "At 0.1",
-                "`tiled` again",
-                "Kept",
-                "Rounds",
-            ],
-            normals,
-        ),
     ]
+    usual = f"{RECOMMENDED:g}"
     headline = (
-        f"At tolerances 0.01 and 0.1, prefill is {gain(prefill, 0.01)} and {gain(prefill, 0.1)} as "
-        "fast as `tiled`, and decoding with `value_bounds` "
-        f"{gain(decoding, 0.01, DECLARATIONS[2])} and {gain(decoding, 0.1, DECLARATIONS[2])}"
+        f"At a relative tolerance of {usual}, prefill is {gain(prefill, usual)} as fast as "
+        f"`tiled`, and decoding with `value_bounds` {gain(decoding, usual, DECLARATIONS[2])}"
     )
-    text = [
-        paragraph(source),
-        table([*header, "Step, `value_bounds`"], speeds),
-        paragraph(findings),
-    ]
-    return Section("Dropping keys in SmolLM2", headline, text, tables=tables)
+    text = [paragraph(source), table([*header, "Step, `value_bounds`"], speeds)]
+    text += [paragraph(findings), *on_normal_data(result["normal"])]
+    return Section("All heads of SmolLM2", headline, text, tables=tables)
