@@ -95,8 +95,8 @@ def rope_attention(
 
     Returns:
         (batch, heads, m, dv), of the kind and dtype of `q`. A row that sees no key is zeros.
-        Autograd goes from it and from the log-sum-exps to q, k, v, `sink_logits` and the table of
-        a RelativeWeights.
+        Autograd goes from it and from the log-sum-exps to q, k, v, `sink_logits` and the tables of
+        a RelativeWeights and a LagBias.
 
     Raises:
         InvalidArgument: A shape, option or entry breaks a rule, or is NaN or infinite.
@@ -113,7 +113,8 @@ def rope_attention(
                 return found
         import fastrope._autograd as autograd  # It imports torch.
 
-        if autograd.needs_operator(q, k, v, weights._table, *options.values()):
+        bias_table = getattr(options.get("lag_bias"), "_table", None)
+        if autograd.needs_operator(q, k, v, weights._table, bias_table, *options.values()):
             return autograd.attend(q, k, v, weights, options, reports, log_sum_exp)
     return _attend_directly(q, k, v, weights, options, out, reports, log_sum_exp)
 
@@ -150,7 +151,7 @@ def rope_attention_backward(
     weights: Weights,
     *,
     forward: Result[Any] | None = None,
-    request: Collection[Literal["table", "sink_logits"]] = (),
+    request: Collection[Literal["table", "sink_logits", "lag_bias"]] = (),
     d_log_sum_exp: Array | None = None,
     **options: Unpack[Options],
 ) -> Gradients[ArrayT]:
@@ -161,7 +162,7 @@ def rope_attention_backward(
     Args:
         forward: The Result of the forward call with the same arguments and log_sum_exp=True.
             Without it, the forward pass runs again first.
-        request: Which of "table" and "sink_logits" get a gradient too.
+        request: Which of "table", "sink_logits" and "lag_bias" get a gradient too.
         d_log_sum_exp: The loss's gradient by each row's log-sum-exp, if it depends on them.
 
     Raises:
@@ -172,7 +173,7 @@ def rope_attention_backward(
     if isinstance(request, str) or not isinstance(request, Collection):
         raise wrong_type("request", request, "a list of names")
     for name in request:
-        choice("an entry of request", name, ("table", "sink_logits"))
+        choice("an entry of request", name, _direct.REQUESTS)
     earlier = None
     if forward is not None:
         _direct.check_result("forward", forward)

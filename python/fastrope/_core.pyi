@@ -71,6 +71,7 @@ rerope_weights: Callable[..., RelativeWeights]
 leaky_rerope_weights: Callable[..., RelativeWeights]
 xpos_weights: Callable[..., RelativeWeights]
 lag_bias: Callable[..., LagBias]
+on_grid: Callable[..., LagBias]
 alibi: Callable[..., LagBias]
 alibi_with_slopes: Callable[..., LagBias]
 t5: Callable[..., LagBias]
@@ -116,11 +117,12 @@ def backward(
     options: dict[str, Any],
     of_table: bool,
     of_sink_logits: bool,
+    of_lag_bias: bool,
     d_log_sum_exp: _Numbers,
     allow_overflow: bool,
     with_reports: bool,
     /,
-) -> tuple[list[_Row] | None, _Numbers, list[float]]: ...
+) -> tuple[list[_Row] | None, _Numbers, list[float], _Numbers]: ...
 def merge(out: View, first: _Result, other_out: View, second: _Result, /) -> _Result: ...
 def rotate(x: View, out: View, rope: Rotary, first: int, threads: Threads, /) -> None: ...
 def rotate_at(

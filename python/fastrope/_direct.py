@@ -25,6 +25,8 @@ AMOUNTS = {
     "shift_all": ("distance", False),
     "shift_each": ("distance", True),
 }
+#: What a backward call may ask for, beside the gradients by q, k and v.
+REQUESTS = ("table", "sink_logits", "lag_bias")
 
 
 def input_views(q: Array, k: Array, v: Array) -> tuple[View, View, View]:
@@ -141,8 +143,8 @@ def backward(
             raise invalid(name, "holds q8_0", "the backward pass needs floating-point numbers")
     dq, dk, dv = (_arrays.empty_heads(given, given.shape[-1]) for given in (q, k, v))
     targets = tuple(_arrays.view_of_new(gradient) for gradient in (dq, dk, dv))
-    of_table, of_sinks = "table" in request, "sink_logits" in request
-    rows, d_table, d_sinks = _core.backward(
+    of_table, of_sinks, of_bias = (name in request for name in REQUESTS)
+    rows, d_table, d_sinks, d_bias = _core.backward(
         *inputs,
         output,
         parts,
@@ -152,6 +154,7 @@ def backward(
         native,
         of_table,
         of_sinks,
+        of_bias,
         d_log_sums.ravel(),
         for_autograd,
         not for_autograd or _results.is_recording(),
@@ -163,6 +166,7 @@ def backward(
         [] if rows is None else _results.record("backward", rows),
         _arrays.as_kind_of(q, np.ascontiguousarray(d_table)) if of_table else None,
         _arrays.as_kind_of(q, np.array(d_sinks)) if of_sinks else None,
+        _arrays.as_kind_of(q, np.ascontiguousarray(d_bias)) if of_bias else None,
     )
 
 

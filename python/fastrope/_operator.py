@@ -38,12 +38,13 @@ ARGUMENTS = tuple(_TYPES)
 # A digest is what the backward pass reads of a head's report: its two bounds and its degree.
 _RESULTS = ("output", "log_sum_exp", "residual", "digests")
 _DIGEST_SIZE = 3
-_DIFFERENTIABLE = ("q", "k", "v", "table", "sink_logits")
+# The arguments that get a gradient on request, each with its name in a request.
+_REQUESTED = dict(zip(("table", "sink_logits", "bias_table"), _direct.REQUESTS, strict=True))
+_DIFFERENTIABLE = ("q", "k", "v", *_REQUESTED)
 _BACKWARD_TYPES = {
     "d_output": "Tensor?",
     "d_log_sum_exp": "Tensor?",
-    "of_table": "bool",
-    "of_sink_logits": "bool",
+    **{f"of_{name}": "bool" for name in _REQUESTED},
     **dict.fromkeys(_RESULTS, "Tensor"),
     **_TYPES,
 }
@@ -102,6 +103,10 @@ def _forward_shapes(given: dict[str, Any]) -> tuple[Tensor, ...]:
     return output, *(q.new_empty(shape, dtype=torch.float64) for shape in shapes)
 
 
+def _requested(found: Gradients[Tensor]) -> tuple[Tensor | None, ...]:
+    return found.d_table, found.d_sink_logits, found.d_lag_bias
+
+
 def _past_refusal(
     differentiate: Callable[[Any, Any], Gradients[Tensor]], d_output: Any, d_log_sum_exp: Any
 ) -> Gradients[Tensor]:
@@ -119,7 +124,7 @@ def _past_refusal(
         found = differentiate(*upstream)
     except InvalidArgument:
         found, factor = differentiate(np.zeros(d_output.shape, np.float32), None), np.nan
-    for gradient in (found.dq, found.dk, found.dv, found.d_table, found.d_sink_logits):
+    for gradient in (found.dq, found.dk, found.dv, *_requested(found)):
         if gradient is not None:
             # A narrower type can hold neither the scaled gradient nor the true one.
             _arrays.scale_or_spoil(gradient, factor)
@@ -132,7 +137,7 @@ def _backward(given: dict[str, Any]) -> tuple[Tensor, ...]:
     if given["falls_back"] and digests.isnan().any():
         return tuple(x.fill_(torch.nan) for x in _backward_shapes(given))
     earlier = output, _arrays.numbers("digests", digests, 2), log_sum_exp, residual
-    request = [name for name in ("table", "sink_logits") if given[f"of_{name}"]]
+    request = [entry for name, entry in _REQUESTED.items() if given[f"of_{name}"]]
 
     def differentiate(*upstream: Any) -> Gradients[Tensor]:
         return _direct.backward(
@@ -148,7 +153,7 @@ def _backward(given: dict[str, Any]) -> tuple[Tensor, ...]:
         found = _past_refusal(differentiate, d_output, given["d_log_sum_exp"])
     others = [
         q.new_empty(0, dtype=torch.float64) if gradient is None else gradient
-        for gradient in (found.d_table, found.d_sink_logits)
+        for gradient in _requested(found)
     ]
     return found.dq, found.dk, found.dv, *others
 
@@ -157,7 +162,7 @@ def _backward_shapes(given: dict[str, Any]) -> tuple[Tensor, ...]:
     tokens = [_arrays.empty_heads(given[name], given[name].shape[-1]) for name in "qkv"]
     others = [
         given["q"].new_empty(given[name].shape if given[f"of_{name}"] else 0, dtype=torch.float64)
-        for name in ("table", "sink_logits")
+        for name in _REQUESTED
     ]
     return *tokens, *others
 
@@ -176,7 +181,7 @@ class Attention(torch.autograd.Function):  # type: ignore[misc, unused-ignore]
         if upstream[0] is None and upstream[1] is None:
             return (None,) * len(ARGUMENTS)
         wanted = dict(zip(ARGUMENTS, ctx.needs_input_grad, strict=True))
-        request = wanted["table"], wanted["sink_logits"]
+        request = [wanted[name] for name in _REQUESTED]
         found = attention_backward(*upstream[:2], *request, *saved(ctx))
         gradients = dict(zip(_DIFFERENTIABLE, found, strict=True))
         return tuple(gradients[name] if wanted[name] else None for name in ARGUMENTS)
@@ -197,7 +202,7 @@ class AttentionGradients(torch.autograd.Function):  # type: ignore[misc, unused-
 attention = register(
     "attention", _TYPES, len(_RESULTS), _forward, _forward_shapes, Attention, _DIFFERENTIABLE
 )
-# Returns the gradients of _DIFFERENTIABLE. The last two are empty unless they are asked for.
+# Returns the gradients of _DIFFERENTIABLE. The last three are empty unless they are asked for.
 attention_backward = register(
     "attention_backward",
     _BACKWARD_TYPES,

@@ -38,6 +38,7 @@ _MAKERS: dict[str, Any] = {
     "leaky_rerope_weights": _core.leaky_rerope_weights,
     "xpos_weights": _core.xpos_weights,
     "lag_bias": _core.lag_bias,
+    "on_grid": _core.on_grid,
     "alibi": _core.alibi,
     "alibi_with_slopes": _core.alibi_with_slopes,
     "t5": _core.t5,

@@ -72,6 +72,8 @@ class Gradients(Generic[ArrayT]):
     d_table: ArrayT | None = None
     #: If requested: in float64, summed over the batch.
     d_sink_logits: ArrayT | None = None
+    #: If requested: in float64, with the shape of the bias's table, summed over the batch.
+    d_lag_bias: ArrayT | None = None
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,7 @@ _attach = super(torch.autograd.Function, _Attention).apply
 @untraced
 def _by_operator(d_output: Tensor, output: Tensor, outcomes: _core.Outcomes, *call: Any) -> Any:
     earlier = *_operator.results_of(output, outcomes), *_autograd.operator_arguments(*call)
-    return _operator.attention_backward(d_output, None, False, False, *earlier)[:3]
+    return _operator.attention_backward(d_output, None, False, False, False, *earlier)[:3]
 
 
 def _differentiable_gradients(

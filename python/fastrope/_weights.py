@@ -9,7 +9,7 @@ from . import _arrays, _recipe
 from ._arrays import Array, integers, listed, numbers
 from ._checks import flag, integer, real
 from ._errors import invalid, wrong_type
-from ._pytorch import is_tensor, untraced
+from ._pytorch import is_tensor, is_traced, no_grad, untraced
 from ._recipe import FromRecipe
 from ._rotary import Rotary, check_rope
 
@@ -154,14 +154,37 @@ def check_weights(weights: object) -> None:
         raise wrong_type("weights", weights, wanted)
 
 
+def _bias_table(table: Array) -> Array:
+    if not is_tensor(table) or not (table.requires_grad or is_traced()):
+        return _copied("table", table)
+    _arrays.check_axes("table", table, 2, 2)
+    return table if table.requires_grad else table.clone()  # A tracer can follow this copy.
+
+
 class LagBias(FromRecipe):
     """A bias on the logits: table[r, h] is that of head h at the lag first_lag + r.
 
-    A bias with one head serves every head. It copies its table, and gets no gradient.
+    A bias with one head serves every head.
+
+    Here and in `on_grid`, a table that is a tensor and requires a gradient is kept, not copied.
+    Each call reads and checks its present values, and autograd gives it a gradient, so it may be a
+    module's parameter or be computed from some. Any other table is copied.
     """
 
     def __init__(self, first_lag: int, table: Array) -> None:
-        self._set(("lag_bias", integer("first_lag", first_lag)), _copied("table", table))
+        self._set(("lag_bias", integer("first_lag", first_lag)), _bias_table(table))
+
+    @staticmethod
+    def on_grid(extents: Sequence[int] | Array, table: Array) -> LagBias:
+        """A bias for queries and keys that are both the cells of a grid, in row-major order.
+
+        Args:
+            extents: The number of cells on each of one to three axes.
+            table: A column for each head, and a row for each offset, query minus key. The offsets
+                are in row-major order too, and run from 1 - extent to extent - 1 on each axis.
+                That is the layout of Swin's `relative_position_bias_table`.
+        """
+        return _made(LagBias, ("on_grid", listed("extents", extents, integer)), _bias_table(table))
 
     @staticmethod
     def alibi(heads: int) -> LagBias:
@@ -181,5 +204,6 @@ class LagBias(FromRecipe):
 
     @untraced
     def __call__(self, head: int, lag: int) -> float:
-        """The bias of a head at a lag."""
-        return float(self._native().at(integer("head", head), integer("lag", lag)))
+        """The bias of a head at a lag. On a grid, a lag is a row of the table less its middle."""
+        with no_grad():
+            return float(self._native().at(integer("head", head), integer("lag", lag)))

@@ -115,8 +115,8 @@ nb::list plan(const View& q, const View& k, const View& v, nb::handle weights,
 nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
                    const std::optional<const detail::Outcomes*>& forward, const View& d_output,
                    const nb::tuple& gradients, nb::handle weights, const nb::dict& options,
-                   bool of_table, bool of_sink_logits, const Numbers& d_log_sum_exp,
-                   bool allow_overflow, bool with_reports) {
+                   bool of_table, bool of_sink_logits, bool of_lag_bias,
+                   const Numbers& d_log_sum_exp, bool allow_overflow, bool with_reports) {
   Options native = to_options(options);
   const Problem given(to_view(q), to_view(k), to_view(v), weights, native);
   const TensorView output = to_view(out);
@@ -125,7 +125,8 @@ nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
   const GradientRequest request{of_table,
                                 of_sink_logits,
                                 {d_log_sum_exp.data(), d_log_sum_exp.data() + d_log_sum_exp.size()},
-                                allow_overflow};
+                                allow_overflow,
+                                of_lag_bias};
   const auto both_passes = [&] {
     return detail::attend_and_differentiate(given.tools, given.Q, given.K, given.V, output, dO,
                                             views, given.weights, given.options, request);
@@ -134,7 +135,7 @@ nb::tuple backward(const View& q, const View& k, const View& v, const View& out,
       detail::gradients_of(forward ? given.differentiate(output, **forward, dO, views, request)
                                    : without_gil(both_passes));
   return nb::make_tuple(rows_if(with_reports, found.reports), std::move(found.d_table),
-                        found.d_sink_logits);
+                        found.d_sink_logits, std::move(found.d_lag_bias));
 }
 
 nb::tuple merge(const View& out, const nb::tuple& first, const View& other_out,

@@ -79,6 +79,9 @@ void bind_tables(nb::module_& module) {
 void bind_biases(nb::module_& module) {
   nb::class_<LagBias>(module, "LagBias").def("at", &LagBias::operator());
   module.def("lag_bias", [](Index first_lag, Matrix table) { return LagBias(first_lag, table); });
+  module.def("on_grid", [](const std::vector<Index>& extents, Matrix table) {
+    return LagBias::on_grid(extents, table);
+  });
   module.def("alibi", LagBias::alibi).def("alibi_with_slopes", LagBias::alibi_with_slopes);
   module.def("t5", [](bool bidirectional, Index max_distance, Matrix buckets) {
     return LagBias::t5(buckets, bidirectional, max_distance);

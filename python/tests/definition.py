@@ -38,6 +38,13 @@ def lags(q, k, query_offset=None):
     return np.arange(m)[:, None] + (n - m if query_offset is None else query_offset) - np.arange(n)
 
 
+def grid_rows(extents):
+    """For each query and key of a grid, the row of a bias table that has their offset."""
+    cells, last = np.indices(extents).reshape(len(extents), -1), np.array(extents) - 1
+    offsets = cells[:, :, None] - cells[:, None, :]
+    return np.ravel_multi_index(tuple(offsets + last[:, None, None]), tuple(2 * last + 1))
+
+
 def for_each_query_head(x, q):
     x = np.asarray(x, np.float64)
     return np.repeat(x, q.shape[-3] // x.shape[-3], -3) if x.ndim > 2 else x

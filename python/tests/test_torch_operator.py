@@ -84,6 +84,7 @@ def test_gradcheck_of_a_table_and_sink_logits():
         (ROPE, OPTIONS[4]),
         (fastrope.rerope_weights(ROPE, 4, -9, 9, 1), {**OPTIONS[6], "key_positions": None}),
         (fastrope.RelativeWeights(4, SUPPORT, -2, random(7, 3)), {"sink_logits": random(2)}),
+        (ROPE, {"lag_bias": fastrope.LagBias(-2, random(7, 2))}),
     ],
 )
 def test_opcheck(weights, options):
@@ -187,7 +188,7 @@ def test_what_cannot_be_done_is_refused_by_name(grad):
         (lambda: rope_attention(q, k, v, ROPE, key_lengths=[0.5]), "key_lengths holds float"),
         (lambda: rope_attention(random(3, 4), k, v, ROPE, out=torch.empty(3, 2)), "q requires"),
         (lambda: rope_attention(q.detach().numpy(), random(5, 4), v, ROPE), "k requires"),
-        (lambda: fastrope.LagBias(0, random(9, 2)), "table requires a gradient"),
+        (lambda: fastrope.LagBias.t5(random(8, 2), True), "buckets requires a gradient"),
         (lambda: fastrope.rotate(random(5, 4), ROPE, out=k), "x requires a gradient"),
         (lambda: fastrope.bound_values(random(5, 4)), "v requires a gradient"),
     ]:

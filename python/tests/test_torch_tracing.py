@@ -120,8 +120,16 @@ def in_two_parts(x):
     return merged.output + merged.log_sum_exp[..., None]
 
 
+def with_bias_tables(x):
+    """Traced where the tables need no gradient, and then run where they do."""
+    cells, table = x[:, :, :4], x[0, 0, :5, :4]
+    on_grid = fastrope.LagBias.on_grid((2, 2), torch.cat([table, -table[1:]]))
+    on_line = fastrope.LagBias(-3, torch.cat([table, table[:2]]))
+    return sum(rope_attention(cells, cells, cells, ROPE, lag_bias=b) for b in (on_grid, on_line))
+
+
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("function", [with_lengths, in_two_parts])
+@pytest.mark.parametrize("function", [with_lengths, in_two_parts, with_bias_tables])
 @pytest.mark.parametrize("tracer", TRACERS)
 def test_a_tracer_records_the_calls_and_not_their_results(tracer, function):
     if (tracer, function) == ("strict export", in_two_parts):
@@ -148,7 +156,7 @@ WITHOUT_OPERATOR = [
     lambda x: STREAM.feed(*[x[0, 0] / 1000] * 3),
     lambda x: fastrope.Rotary.from_frequencies(x[0, 0, 0], "half_split"),
     lambda x: fastrope.LagBias.alibi_with_slopes([x[0, 0, 0, 0]]),
-    lambda x: fastrope.LagBias(0, x[0, 0]),
+    lambda x: fastrope.LagBias.t5(x[0, 0, :8], True),
     lambda x: fastrope.LagBias.alibi(x.argmax()),
 ]
 
