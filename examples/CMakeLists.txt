@@ -1,4 +1,4 @@
-foreach(name IN ITEMS demo attend learn_positions score serving stories streaming)
+foreach(name IN ITEMS darcy demo attend learn_positions score serving stories streaming)
   fastrope_add_program(${name} ${name}.cpp)
 endforeach()
 

@@ -75,6 +75,7 @@ if(FASTROPE_BUILD_EXAMPLES)
   add_test(NAME example_serving COMMAND serving)
   add_test(NAME example_streaming COMMAND streaming)
   add_test(NAME example_attend COMMAND bash "${commands}/attend_command.sh" $<TARGET_FILE:attend>)
+  add_test(NAME example_darcy COMMAND bash "${commands}/darcy_command.sh" $<TARGET_FILE:darcy>)
   add_test(NAME example_score COMMAND bash "${commands}/score_command.sh" $<TARGET_FILE:score>)
   if(FASTROPE_STORIES_DIR)
     add_test(NAME example_stories COMMAND bash "${commands}/stories_command.sh"

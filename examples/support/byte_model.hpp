@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "bounded_heads.hpp"
 #include "byte_checkpoint.hpp"
 #include "fastrope/attention/batched.hpp"
 #include "row_check.hpp"
@@ -66,7 +67,8 @@ class ByteModel {
     }
     Eigen::VectorXf costs(x.cols());
     for_each_block(x.cols(), [&](Index first, Index count) {
-      const Matrix logits = linear(model_.classifier, normalised(x.middleCols(first, count)));
+      const Matrix logits =
+          linear(model_.classifier, with_unit_mean_square(x.middleCols(first, count)));
       for (Index j = 0; j < count; ++j) {
         const float largest = logits.col(j).maxCoeff();
         const float log_sum = std::log((logits.col(j).array() - largest).exp().sum());
@@ -84,21 +86,14 @@ class ByteModel {
 
   /// What fastrope.layers.BoundedAttention does, up to its last projection.
   GlobalAttention attend_globally(const Layer& layer, const Matrix& x) {
-    const auto heads_of_size = [&](Index size) {
-      return NpyArray{{x.cols(), model_.global_heads, size},
-                      std::vector<float>(to_size(x.cols() * model_.global_heads * size))};
-    };
     GlobalAttention call{
-        {heads_of_size(model_.head_size), heads_of_size(model_.head_size),
-         heads_of_size(model_.value_size), heads_of_size(model_.value_size), layout},
-        global_rope_,
-        global_};
+        arrays_for_heads(x.cols(), model_.global_heads, model_.head_size, model_.value_size),
+        global_rope_, global_};
     AttentionArrays& a = call.arrays;
     for_each_block(x.cols(), [&](Index first, Index count) {
-      const Matrix seen = normalised(x.middleCols(first, count));
-      store(unit_heads(linear(layer.query, seen)), first, a.Q);
-      store(unit_heads(linear(layer.key, seen)), first, a.K);
-      store(linear(layer.value, seen).array().tanh(), first, a.V);
+      const Matrix seen = with_unit_mean_square(x.middleCols(first, count));
+      store_bounded(linear(layer.query, seen), linear(layer.key, seen), linear(layer.value, seen),
+                    first, a);
     });
 
     fastrope::Options options = global_;
@@ -116,13 +111,12 @@ class ByteModel {
   /// Adds both kinds of heads and the feed-forward part to x.
   std::vector<fastrope::Report> finish_layer(const Layer& layer, const NpyArray& global,
                                              Matrix& x) {
-    const Eigen::Map<const Matrix> far(std::get<std::vector<float>>(global.elements).data(),
-                                       global.size() / x.cols(), x.cols());
+    const Eigen::Map<const Matrix> far = token_columns(global);
     std::vector<fastrope::Report> worst(to_size(model_.window_heads));
     for_each_block(x.cols(), [&](Index first, Index count) {
       const Index before = std::min(first, model_.window - 1);
-      const Matrix qkv =
-          linear(layer.window_qkv, normalised(x.middleCols(first - before, before + count)));
+      const Matrix qkv = linear(
+          layer.window_qkv, with_unit_mean_square(x.middleCols(first - before, before + count)));
       Matrix near(model_.width, count);
       const std::vector<fastrope::Report> reports = attend_in_window(qkv, near);
       for (std::size_t head = 0; head < worst.size(); ++head) {
@@ -130,7 +124,7 @@ class ByteModel {
       }
       Matrix y = x.middleCols(first, count) + linear(layer.window_output, near) +
                  linear(layer.global_output, far.middleCols(first, count));
-      y += linear(layer.down, linear(layer.up, normalised(y)).cwiseMax(0.F).cwiseAbs2());
+      y += linear(layer.down, linear(layer.up, with_unit_mean_square(y)).cwiseMax(0.F).cwiseAbs2());
       x.middleCols(first, count) = y;
     });
     return worst;
@@ -166,27 +160,9 @@ class ByteModel {
     return true;
   }
 
-  Matrix unit_heads(Matrix x) const {
-    Eigen::Map<Matrix> heads(x.data(), model_.head_size, x.size() / model_.head_size);
-    for (Index j = 0; j < heads.cols(); ++j) heads.col(j) /= std::max(heads.col(j).norm(), 1e-12F);
-    return x;
-  }
-
-  static Matrix normalised(Matrix x) {
-    for (Index j = 0; j < x.cols(); ++j) {
-      x.col(j) /= std::sqrt(x.col(j).squaredNorm() / static_cast<float>(x.rows()) + 1e-5F);
-    }
-    return x;
-  }
-
   static Matrix linear(const std::vector<float>& weights, const Matrix& x) {
     const Eigen::Map<const Matrix> transposed(weights.data(), x.rows(), length(weights) / x.rows());
     return transposed.transpose() * x;
-  }
-
-  static void store(const Matrix& tokens, Index first, NpyArray& all) {
-    float* const start = std::get<std::vector<float>>(all.elements).data();
-    std::copy_n(tokens.data(), tokens.size(), start + first * tokens.rows());
   }
 
   static Index value_at(std::string_view bytes, Index at) {

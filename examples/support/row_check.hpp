@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 #include <limits>
 #include <utility>
 #include <vector>
@@ -49,11 +50,11 @@ inline fastrope::ConstTensorView tokens_of(const NpyArray& array, fastrope::Layo
 /// For each head, in the order of BatchResult::reports, the largest error in the given rows of the
 /// output; infinite for a NaN. `options` holds no mask, key lengths or positions. Costs O(n(d +
 /// dv)) a row and head. The `reference` may also be Method::tiled, which then runs in double and is
-/// far faster.
-inline std::vector<double> measure_errors(const AttentionArrays& arrays,
-                                          const fastrope::Rotary& rope, fastrope::Options options,
-                                          const std::vector<Index>& rows,
-                                          fastrope::Method reference = fastrope::Method::naive) {
+/// far faster. `prepare`, if given, may change the options before each row, as to set its mask.
+inline std::vector<double> measure_errors(
+    const AttentionArrays& arrays, const fastrope::Rotary& rope, fastrope::Options options,
+    const std::vector<Index>& rows, fastrope::Method reference = fastrope::Method::naive,
+    const std::function<void(Index row, fastrope::Options&)>& prepare = {}) {
   const fastrope::ConstTensorView K = arrays.K.view(arrays.layout);
   const fastrope::ConstTensorView V = arrays.V.view(arrays.layout);
   const fastrope::ConstTensorView output = arrays.output.view(arrays.layout);
@@ -69,6 +70,7 @@ inline std::vector<double> measure_errors(const AttentionArrays& arrays,
   for (std::size_t done = 0; done < rows.size(); ++done) {
     const Index row = rows[done];
     options.query_offset = offset + row;
+    if (prepare) prepare(row, options);
     fastrope::batched_rope_attention(tokens_of(arrays.Q, arrays.layout, row, 1), K, V, exact_view,
                                      rope, options);
     for (Index at = 0; at < length(exact); ++at) {
