@@ -110,8 +110,8 @@ std::vector<double> attention_errors(const GridAttention& call, const Eigen::Mat
       biases.middleRows(row * grid.columns, grid.columns) =
           table.middleRows(down * across + query % grid.columns, grid.columns).colwise().reverse();
     }
-    options.additive_mask = fastrope::ConstTensorView(biases.data(), {1, table.cols(), 1, grid.cells()},
-                                             fastrope::Layout::heads_first);
+    options.additive_mask = fastrope::ConstTensorView(
+        biases.data(), {1, table.cols(), 1, grid.cells()}, fastrope::Layout::heads_first);
   };
   fastrope::Options exact;
   exact.scale = call.options.scale;

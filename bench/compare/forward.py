@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from corpus import SMOLLM2, TEXTS, Reading, model_source, text
+from corpus import SMOLLM2, TEXTS, Reading, model_source, text, weights_name
 from library import Attention
 from page import Row
 from pieces import STORE
@@ -28,7 +28,7 @@ CHECKED_TOKENS = 640
 @cache
 def load(name: str) -> tuple[Any, dict[str, list[int]]]:
     """The model in float, and each text's tokens. Both are kept: reading GGUF is slow."""
-    path = STORE / f"{name.split()[0]}-{version('transformers')}.pt"
+    path = STORE / f"{weights_name(name)}-{version('transformers')}.pt"
     tokens_path = path.with_suffix(".json")
     if not path.exists():
         from transformers import AutoModelForCausalLM, AutoTokenizer

@@ -11,9 +11,8 @@ from sizes import RECOMMENDED, Sizes
 def measure(sizes: Sizes, pieces: Pieces) -> Row:
     runs = import_module("generation_runs")  # PyTorch takes long to import.
     greedy = pieces.once("greedy text", runs.check_greedy_text, sizes)
-    # Without bfloat16 products, a processor takes several times as long over the rest of the model.
-    lengths = {"float": sizes.smollm2, "bfloat16": sizes.smollm2 // 2}
-    races = [pieces.once(name, runs.race, name, n, sizes) for name, n in lengths.items()]
+    types = ("float", "bfloat16")
+    races = [pieces.once(name, runs.race, name, sizes.smollm2, sizes) for name in types]
     return {"steps": sizes.new_tokens, "greedy": greedy, "races": races}
 
 

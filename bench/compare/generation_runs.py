@@ -96,9 +96,8 @@ def race(dtype: str, length: int, sizes: Sizes) -> Row:
     """The contenders take turns stage by stage, since a machine's speed drifts within a prompt."""
     model, texts = load(SMOLLM2)
     if dtype != "float":
-        rotary = (
-            model.model.rotary_emb
-        )  # Its frequencies stay in float, as from_pretrained has them.
+        # The frequencies stay in float, as from_pretrained has them.
+        rotary = model.model.rotary_emb
         model = deepcopy(model).to(getattr(torch, dtype))
         model.model.rotary_emb = rotary
     prompt = texts["prose"][:length]

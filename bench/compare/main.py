@@ -81,8 +81,7 @@ METHOD = (
     each turn the process waits until no thread spins. A turn repeats a short run for 50 ms.""",
     """fastrope is built with `-O2`, and with FFTW for the Toeplitz product. It shares PyTorch's
     threads. Its time is that of one call from Python, with its input checks, its angles and its
-    rotation. The sections that were called through C did not pay for the call in Python. Pairs are
-    interleaved.""",
+    rotation. Pairs are interleaved.""",
     """The peers get their cosines and sines ready, and rotate into ready buffers: PyTorch by one
     complex product, ONNX Runtime by the faster of its two `RotaryEmbedding` operators, and OpenVINO
     by the pattern that it fuses, with a head's halves as pairs.""",
@@ -108,8 +107,9 @@ def environment() -> dict[str, str]:
 
     model = re.search(r"model name\s*: (.*)", proc("cpuinfo"))
     family = re.search(r"cpu family\s*: (.*)", proc("cpuinfo"))
+    number = re.search(r"model\s*: (.*)", proc("cpuinfo"))
     processor = model[1] if model else platform.machine()
-    processor += f" (family {family[1]})" if family else ""
+    processor += f" (family {family[1]}, model {number[1]})" if family and number else ""
     processor += ", in a virtual machine" if " hypervisor" in proc("cpuinfo") else ""
     build = fastrope.build_info()
     runtimes = sorted(set(re.findall(r"/\S*/lib(?:g|i)?omp[^/\s]*", proc("self/maps"))))
