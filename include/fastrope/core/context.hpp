@@ -59,7 +59,8 @@ class Context {
   /// one. No two tasks run as the same worker at once. Any worker may be on any thread.
   [[gnu::noinline]] void parallel_for(int threads, Index tasks, TaskRef body) const {
     const int team = static_cast<int>(std::min<Index>(threads, tasks));
-    reports_progress_&& team > 1 ? run_watched(team, tasks, body) : run(team, tasks, body);
+    if (reports_progress_ && team > 1) return run_watched(team, tasks, body);
+    run(team, tasks, body);
   }
 
   template <class Real>
@@ -111,8 +112,8 @@ class Context {
   bool on_calling_thread() const { return pthread_equal(pthread_self(), calling_thread_) != 0; }
 
   void run(int team, Index tasks, TaskRef body) const {
-    host_pool_&& team > 1 ? run_on_host_pool(team, tasks, body)
-                          : detail::parallel_for(team, tasks, body);
+    if (host_pool_ && team > 1) return run_on_host_pool(team, tasks, body);
+    detail::parallel_for(team, tasks, body);
   }
 
   /// Only the calling thread can learn that the call is cancelled. So once it has no task left, it
@@ -138,6 +139,8 @@ class Context {
       caller_works_ = false;
     });
     caller_works_ = false;
+    // The other workers may have taken every task, or the last ones.
+    if (done_ != reported_) add_progress(0);
   }
 
   /// It sleeps for a small part of the time that it has waited, so that it delays no call by much.
