@@ -44,7 +44,7 @@ struct DarcySettings {
 std::vector<example::Option> darcy_options(DarcySettings& s) {
   using Value = const example::Value&;
   return {
-      {"--tolerance", "X", "largest error in a head's output; 0 is exact [1e-2]",
+      {"--tolerance", "X", "largest error in a head's output; 0 is exact [0.1]",
        [&](Value v) {
          s.options.tolerance = v.real();
          if (s.options.tolerance < 0) v.reject("0 or more");
@@ -214,7 +214,7 @@ void predict_pressure(const example::Words& paths, DarcySettings settings) {
 
 int main(int argc, char** argv) {
   DarcySettings settings;
-  settings.options.tolerance = 1e-2;
+  settings.options.tolerance = 0.1;
   const example::Command command{
       "darcy", darcy_usage, darcy_options(settings),
       [&](const example::Words& paths) { predict_pressure(paths, settings); }};

@@ -14,11 +14,12 @@ LAYERS = 4
 WIDTH = 48
 HEADS = 4
 HIDDEN = 64
+TOLERANCE = 0.1  # A tighter one makes large grids slower, and their predictions hardly better.
 INPUTS = 3  # A cell's sign and its two coordinates.
 
 
 def grid_attention() -> Module:
-    return GridAttention(WIDTH, HEADS, 2)
+    return GridAttention(WIDTH, HEADS, 2, tolerance=TOLERANCE)
 
 
 def _normalised(x: Tensor) -> Tensor:

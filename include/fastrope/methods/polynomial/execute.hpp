@@ -14,7 +14,8 @@ namespace fastrope::FASTROPE_DETAIL {
 /// The envelopes of a plan are fitted to a sample of all rows together. Where rows differ, many
 /// more can miss than were forecast, and on a long sequence each exact row is dear. The head is
 /// then run a second time with a minimax polynomial, whose degree is higher and which needs no
-/// sample.
+/// sample. Likewise the noise of fft in float is forecast for logits that scatter. On a smooth field
+/// all of a row's heavy keys may have low logits, and then the second pass is in double.
 struct SecondPass {
   Expansion expansion;
   double radius = 0;
@@ -87,8 +88,8 @@ void execute_expansion(Assignment& own, const Context& context, RunExpansion run
   if (choice.second && choice.second->cycles < exactly.cycles) {
     choice.take_second_pass();
     choice.describe(report, head);
-    report.reason += text("; ", report.exact_rows,
-                          " rows missed at that degree, so it ran again at degree ", report.degree);
+    report.reason += text("; ", report.exact_rows, " rows missed, so it ran again at degree ",
+                          report.degree, choice.plan.in_double ? " in double" : "");
     own.is_done = false;
     return;
   }

@@ -166,8 +166,9 @@ class ExpansionProposal {
     plan.tolerance = tolerance_;
     plan.exact_share = best.exact_cycles / best.cost.cycles;
     // On a short head, even many exact rows cost less than a second pass would.
-    if (!best.forecast.uniform && rules_.tiled > 4 * best.cost.cycles)
-      plan_second_pass(choice, analysis, forecaster);
+    const bool may_miss_by_noise = !way.in_double && costs_.method == Method::fft;
+    if ((!best.forecast.uniform || may_miss_by_noise) && rules_.tiled > 4 * best.cost.cycles)
+      plan_second_pass(choice, analysis, forecaster, best.forecast.uniform);
 
     Report& report = *own_.report = {};
     choice.describe(report, head_);
@@ -182,10 +183,12 @@ class ExpansionProposal {
                     " times the speed of the exact kernel");
   }
 
+  /// A minimax polynomial misses no row by its own error, so after one only double can help.
   void plan_second_pass(ExpansionChoice& choice, const Analysis& analysis,
-                        const Forecaster& forecaster) {
+                        const Forecaster& forecaster, bool follows_minimax) {
     SearchRules rules = rules_;
     rules.uniform_only = true;
+    rules.needs_double = follows_minimax;
     rules.to_beat = rules.tiled;
     const std::optional<Candidate> second = Search(costs_, analysis, forecaster, rules).best;
     if (!second) return;

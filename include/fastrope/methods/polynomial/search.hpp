@@ -30,6 +30,7 @@ struct SearchRules {
   bool forced = false;
   bool float_fits = false;    // the rounding of an exact row in float is within the tolerance
   bool uniform_only = false;  // only minimax polynomials, whose error does not depend on a sample
+  bool needs_double = false;  // float has been tried, and its rounding was too much
   double tiled = 0;           // the cycles of the exact kernel
   double to_beat = infinity;  // those of the best choice so far
 };
@@ -106,7 +107,7 @@ class Search {
     const bool can_lean =
         costs_.sums_features && !rules_.uniform_only && way.degree > 0 && way.degree % 2 == 0;
     const bool fits_float =
-        rules_.float_fits && way.degree <= 12 && analysis_.keys->weight_range <= 25;
+        rules_.float_fits && !rules_.needs_double && way.degree <= 12 && analysis_.keys->weight_range <= 25;
     return (can_lean || !way.lean) && (fits_float || way.in_double);
   }
 

@@ -68,7 +68,8 @@ template <class Real>
   constexpr double share_of_time = 0.75;
   own.choice.cycles *= share_of_time;
   // The integers take half the room of their floats, and each row has a bound and may be listed.
-  own.choice.bytes = 1.5 * own.choice.bytes + 16 * static_cast<double>(head.m());
+  own.choice.bytes =
+      1.5 * quantized_task_growth * own.choice.bytes + 16 * static_cast<double>(head.m());
   describe_direct(own, setting, rounding, is_forced ? "" : reason_for_quantized);
   own.report->error_bound = tolerance;
   return {};

@@ -15,6 +15,10 @@ inline constexpr const char* reason_for_quantized =
 /// of the chain of additions that it has in float.
 inline constexpr Index quantized_roundings = 24;
 
+/// Each task packs and rounds every key, and its products are fast. So it takes more rows than a
+/// task in float, although they outgrow the second cache.
+inline constexpr Index quantized_task_growth = 2;
+
 /// Everything that is not charged to a row's account.
 template <class = void>
 DirectRounding quantized_rounding(const Assignment& own, double top_logit) {
@@ -80,6 +84,7 @@ class QuantizedRun {
     job.surveyed = &own.survey.tokens;
     job.weight_norm = own.survey.weights.absolute;
     job.filters = &plan;
+    job.task_growth = quantized_task_growth;
     // The KeyDropper takes off the rounding of sparse, and then has the same room.
     job.tolerance = {room + exact_row_rounding(own, top_logit)};
   }

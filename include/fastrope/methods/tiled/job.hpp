@@ -80,6 +80,7 @@ struct TiledJob {
   const KeyFilters* filters = nullptr;  // if keys may be dropped
   Tolerance tolerance;                  // for the filters
   double* row_errors = nullptr;  // if not null, gets each row's `dropped`, in place of the findings
+  Index task_growth = 1;         // its tasks may have this many times the usual rows
   bool is_short = false;         // a ShortBlock computes it, not a QueryBlock
 
   /// Every row of one head.

@@ -96,7 +96,8 @@ struct TiledTasks {
       const bool uneven = head.keys_of(0).size() != head.keys_of(head.m() - 1).size();
       if (uneven && threads > 1 && jobs < 2 * Index{threads})
         count = std::max<Index>(count, ceil_div(2 * Index{threads}, jobs));
-      count = std::max(count, ceil_div(job.heads * job.count, most_task_rows(head, real_bytes)));
+      const Index most_rows = job.task_growth * most_task_rows(head, real_bytes);
+      count = std::max(count, ceil_div(job.heads * job.count, most_rows));
       most = ceil_div(job.count, rows_per_group);
     }
     while (count * jobs < 16 * Index{threads} && count * jobs % threads != 0) ++count;
