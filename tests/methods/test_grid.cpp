@@ -138,6 +138,29 @@ TEST_CASE("under a sharp bias fft leaves the nearest cells to the exact kernel, 
   }
 }
 
+TEST_CASE("rows that the noise of float swamps are computed by fft again, in double", "[grid]") {
+  // Each half of the field has the logit −2 with itself, and 2 with the other half.
+  support::Random random(5);
+  constexpr Index side = 128;
+  constexpr Index cells = side * side;
+  Problem problem(random, cells, cells, 1, 1, 1);
+  problem.extents = {side, side};
+  problem.options.lag_bias =
+      LagBias::on_grid(problem.extents, table_for(random, problem.extents, 0, 1.0 / 16));
+  problem.k.topRows(cells / 2).setConstant(1);
+  problem.k.bottomRows(cells / 2).setConstant(-1);
+  problem.q = -problem.k;
+  problem.v = Eigen::ArrayXd::LinSpaced(cells, 0, 16).sin().sign();
+  problem.options.scale = 2;
+  problem.options.tolerance = 3e-3;
+  const support::Expected expected = problem.expected(support::some_rows(cells, 20));
+  const auto result = problem.run<float>(Method::fft);
+  check_guarantee(result, expected, 3e-3);
+  CHECK(expected.averaging_error > 0.5);
+  CHECK(result.report.exact_rows == 0);
+  CHECK(result.report.reason.find("ran again") != std::string::npos);
+}
+
 TEST_CASE("the gradient of a bias's table agrees with finite differences", "[grid][kernels]") {
   support::Random random(4);
   for (const List& extents : {List{}, {3, 4}, {2, 3, 2}}) {

@@ -14,8 +14,8 @@ namespace fastrope::FASTROPE_DETAIL {
 /// The envelopes of a plan are fitted to a sample of all rows together. Where rows differ, many
 /// more can miss than were forecast, and on a long sequence each exact row is dear. The head is
 /// then run a second time with a minimax polynomial, whose degree is higher and which needs no
-/// sample. Likewise the noise of fft in float is forecast for logits that scatter. On a smooth field
-/// all of a row's heavy keys may have low logits, and then the second pass is in double.
+/// sample. Likewise the noise of fft in float is forecast for logits that scatter. On a smooth
+/// field all of a row's heavy keys may have low logits, and then the second pass is in double.
 struct SecondPass {
   Expansion expansion;
   double radius = 0;

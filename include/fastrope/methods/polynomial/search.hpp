@@ -106,8 +106,8 @@ class Search {
   bool applies(const Expansion& way) const {
     const bool can_lean =
         costs_.sums_features && !rules_.uniform_only && way.degree > 0 && way.degree % 2 == 0;
-    const bool fits_float =
-        rules_.float_fits && !rules_.needs_double && way.degree <= 12 && analysis_.keys->weight_range <= 25;
+    const bool fits_float = rules_.float_fits && !rules_.needs_double && way.degree <= 12 &&
+                            analysis_.keys->weight_range <= 25;
     return (can_lean || !way.lean) && (fits_float || way.in_double);
   }
 
