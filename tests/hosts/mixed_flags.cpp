@@ -51,8 +51,8 @@ bool attention_is_right(const fastrope::RelativeWeights<double>& weights) {
   options.log_sum_exp = true;
   const auto result = rope_attention(fastrope::toolkit<fastrope::Method::tiled, set>, queries, keys,
                                      keys, fastrope::Rotary::none(), options);
-  const fastrope::RelativeWeights<double> copy =
-      weights;  // NOLINT(*-unnecessary-copy-initialization)
+  // NOLINTNEXTLINE(performance-unnecessary-copy-initialization): the copy is what is tested
+  const fastrope::RelativeWeights<double> copy = weights;
   return is_all(result.output, 0.75) && is_all(result.log_sum_exp, std::log(4.0)) &&
          result.report.instruction_set == set && is_all(copy.table(), 1);
 }

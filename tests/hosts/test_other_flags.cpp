@@ -3,6 +3,7 @@
 #define slots
 #define signals public
 #define emit
+// NOLINTNEXTLINE(bugprone-macro-parentheses): the first argument is a declaration
 #define foreach(item, items) for (item : items)
 #define forever for (;;)
 

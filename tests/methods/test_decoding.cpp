@@ -22,10 +22,9 @@ Report check_step(Problem& problem, ElementType type) {
   AnyTensor k = stored(problem.k, type);
   AnyTensor v = stored(problem.v, type);
   Eigen::MatrixXf output(problem.q.rows(), problem.v.cols());
-  const Report report =
-      batched_rope_attention(q.view(), k.view(), v.view(), fastrope::view_of(output), problem.rope,
-                             problem.options)
-          .reports.front();
+  Report report = batched_rope_attention(q.view(), k.view(), v.view(), fastrope::view_of(output),
+                                         problem.rope, problem.options)
+                      .reports.front();
   const support::Expected expected = problem.expected();
   CHECK(expected.averaging_error > 0.1);
   CHECK(expected.error_of(output.cast<double>()) <= std::max(report.error_bound, 1e-5));

@@ -207,7 +207,7 @@ TEST_CASE("a bias's gradient has a column for each head, and sums over the batch
   Problem problem = on_grid(random, extents, 1, 1, 0);
   const MatrixXd upstream = support::upstream_of(problem);
   for (const Index columns : {1, 3}) {
-    const MatrixXd table = random.uniform(35 * 39, columns, 1);
+    const MatrixXd table = random.uniform(Index{35} * 39, columns, 1);
     // Strides of 0 give all two sequences and three heads the same tokens.
     const auto repeated = [](const MatrixXd& tokens) {
       return fastrope::ConstTensorView(tokens.data(), {2, 3, 360, tokens.cols()}, {0, 0, 1, 360});
