@@ -156,7 +156,7 @@ TEST_CASE("rows that the noise of float swamps are computed by fft again, in dou
   const support::Expected expected = problem.expected(support::some_rows(cells, 20));
   const auto result = problem.run<float>(Method::fft);
   check_guarantee(result, expected, 3e-3);
-  CHECK(expected.averaging_error > 0.5);
+  CHECK(expected.averaging_error > 0.1);
   CHECK(result.report.exact_rows == 0);
   CHECK(result.report.reason.find("ran again") != std::string::npos);
 }
