@@ -42,12 +42,18 @@ struct DarcySettings {
 };
 
 std::vector<example::Option> darcy_options(DarcySettings& s) {
+  using fastrope::Method;
   using Value = const example::Value&;
   return {
       {"--tolerance", "X", "largest error in a head's output; 0 is exact [0.1]",
        [&](Value v) {
          s.options.tolerance = v.real();
          if (s.options.tolerance < 0) v.reject("0 or more");
+       }},
+      {"--method", "M", "automatic, tiled or fft [automatic]",
+       [&](Value v) {
+         s.options.method = v.choice<Method>(
+             {{"automatic", Method::automatic}, {"tiled", Method::tiled}, {"fft", Method::fft}});
        }},
       {"--solution", "FILE", "the true pressure, to print the prediction's relative error",
        [&](Value v) { s.solution = v.given; }},

@@ -35,9 +35,11 @@ def scaled_dot_product_attention(
 
     A call that fastrope does not compute, such as one with dropout or on a GPU, goes to PyTorch.
     The first call for each such reason gives a FallbackWarning, and `record_reports` sees them all.
-    NaN and infinity are passed on, and arguments that do not fit get PyTorch's own error.
+    NaN and infinity are passed on with no warning. Tensors that do not fit get PyTorch's own error.
     """
     if not in_dynamo():
+        # This gives the output; None if it declines; or a tuple, if autograd or a recorder must
+        # still be told of the call.
         found = short_path().stand_in(
             query, key, value, attn_mask, dropout_p, is_causal, scale, enable_gqa, tolerances
         )

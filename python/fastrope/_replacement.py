@@ -1,4 +1,4 @@
-"""The mode behind `replace_pytorch_attention`.
+"""The TorchFunctionMode behind `replace_pytorch_attention`, which intercepts PyTorch's functions.
 
 A mode sees the function under any name, belongs to one thread, and is known to torch.compile. To
 assign to torch.nn.functional would do none of that, and would hide the function from the tensor

@@ -31,18 +31,19 @@ def attend(
         found = _attend_by_fastrope(q, k, v, mask, dropout, enable_gqa, options)
         if not isinstance(found, str):
             return found
+        reason: str | None = found
     except (InvalidArgument, LimitExceeded):
-        found = None
+        reason = None  # It is worked out only if PyTorch takes the call.
 
     public = torch.nn.functional.scaled_dot_product_attention
     if public is not _fallback.PYTORCH_ATTENTION and is_causal_bias(mask):
         # A CausalBias answers only to the function that has the public name just now.
         return mask.__torch_function__(public, (type(mask),), arguments, keywords)
     output = _fallback.call_pytorch(*arguments, **keywords)
-    if found is None:
+    if reason is None:
         is_finite = is_traced() or _fallback.is_finite(q, k, v, options)
-        found = _NOT_TAKEN if is_finite else _fallback.NOT_FINITE
-    _fallback.note(found)
+        reason = _NOT_TAKEN if is_finite else _fallback.NOT_FINITE
+    _fallback.note(reason)
     return output
 
 
@@ -83,7 +84,7 @@ def _attend_by_fastrope(
             limit = _core.drowns_doubles if q.dtype is torch.float64 else _core.drowns_floats
             queries = _stand_in.without_drowned_queries(queries, mask, limit)
     keys, values = _four_axes(k, batch, key_heads), _four_axes(v, batch, key_heads)
-    output = _stand_in.compute(queries, keys, values, options)
+    output = _stand_in.attend_or_raise(queries, keys, values, options)
     return _as_in_pytorch(output, q, k, v, leading, enable_gqa)
 
 
@@ -111,13 +112,13 @@ def _autocast(x: Tensor | None) -> Any:
 
 
 def _take_bias(bias: Any, q: Tensor, k: Tensor, options: dict[str, Any]) -> bool:
-    """Says a CausalBias in options, and returns whether it fits the call."""
+    """Translates a CausalBias into options, and returns whether it fits the call."""
     if options["causal"] or not hasattr(bias, "variant"):
         return False
     options["causal"] = True
     if bias.variant.name == "UPPER_LEFT" or bias.seq_len_q == bias.seq_len_kv:
         return True  # PyTorch takes this for is_causal, whatever its size.
-    del options["query_offset"]
+    del options["query_offset"]  # The last query is then aligned with the last key.
     return bool(bias.seq_len_q == q.shape[-2] and bias.seq_len_kv == k.shape[-2])
 
 

@@ -1,5 +1,6 @@
 """The short path: an eager call on plain CPU tensors with simple options, with or without autograd.
 
+It is short in its overhead, and takes calls of any length.
 The compiled module reads the tensors and makes the results, and what the backward pass needs of the
 forward pass stays in C++. It declines whatever is unusual, and the caller then takes the long way,
 through `_direct` or the operator. Only that way words errors about types and storage.
@@ -83,8 +84,7 @@ def option_for(mask: Tensor) -> str:
 
 
 def may_have_row_below(terms: Tensor, limit: float) -> bool:
-    """False if it is certain that each row of an additive mask has a term above `limit`, or only
-    -inf."""
+    """Whether the largest term in some row of an additive mask may be finite and at most `limit`."""
     return _is_dynamo_compiling() or _native.may_have_row_below(terms, limit)
 
 

@@ -13,7 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 
 from . import _autograd, _direct, _fallback, _operator, _options, _short_path
-from ._errors import InvalidArgument
+from ._errors import InvalidArgument, LimitExceeded
 from ._pytorch import is_traced
 from ._registration import savable_in_graph
 from ._short_path import NO_ROTATION
@@ -47,16 +47,16 @@ def obstacle(inputs: Sequence[Any], masks: Sequence[Any], dropout: float) -> str
     return None
 
 
-def compute(q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
+def attend_or_raise(q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
     """fastrope's attention. It refuses NaN and infinity, unless a graph is being recorded.
 
     A graph cannot catch that refusal, so there the operator turns to PyTorch by itself.
     """
-    output = _short_path.attend(q, k, v, NO_ROTATION, options, False, True)
-    return _compute_the_long_way(q, k, v, options) if output is None else output
+    output = _short_path.attend(q, k, v, NO_ROTATION, options, stands_in=True)
+    return _attend_the_long_way(q, k, v, options) if output is None else output
 
 
-def _compute_the_long_way(q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
+def _attend_the_long_way(q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
     if not _autograd.needs_operator(q, k, v, *options.values()):
         return _direct.forward(q, k, v, NO_ROTATION._native(), _options.checked(options))
     arguments = _autograd.operator_arguments(q, k, v, NO_ROTATION, options, is_traced())
@@ -68,16 +68,18 @@ def attend(q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any], dropout: fl
     try:
         # The short path declines every tensor that is an obstacle.
         if not dropout:
-            output = _short_path.attend(q, k, v, NO_ROTATION, options, False, True)
+            output = _short_path.attend(q, k, v, NO_ROTATION, options, stands_in=True)
             if output is not None:
                 return output
         reason = obstacle((q, k, v), (options.get("mask"), options.get("additive_mask")), dropout)
         if reason is None:
-            return _compute_the_long_way(q, k, v, options)
+            return _attend_the_long_way(q, k, v, options)
     except InvalidArgument:
         if is_traced() or _fallback.is_finite(q, k, v, options):
             raise
         reason = _fallback.NOT_FINITE
+    except LimitExceeded:
+        reason = "a size is past fastrope's limits"
     _fallback.note(reason)
     return _fallback.attend(q, k, v, options, dropout)
 
@@ -86,7 +88,7 @@ def without_drowned_queries(q: Tensor, terms: Tensor, limit: float) -> Tensor:
     """Zeros each query whose additive terms are all at most `limit`, as a padding token's are.
 
     fastrope adds any finite term exactly, whereas PyTorch's sum loses the logit to rounding, which
-    makes such a row a plain average of the values.
+    makes a row of equal terms a plain average of the values.
     """
     if not _short_path.may_have_row_below(terms, limit):
         return q

@@ -199,7 +199,7 @@ class GridAttention(_BoundedHeads):
         )
         # Most units then bend at short offsets, where the heads put most of their weight.
         torch.nn.init.normal_(self.bias_network[0].weight, std=4.0)
-        # The heads start with reaches between a half and a sixteenth of a unit of length.
+        # At first, a head's weights fall by a factor of e over a distance between 1/2 and 1/16.
         self.log_slopes = torch.nn.Parameter(torch.linspace(math.log(2), math.log(16), heads))
 
     def forward(self, x: torch.Tensor, *, spacing: Sequence[float] | None = None) -> torch.Tensor:

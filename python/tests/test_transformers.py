@@ -290,6 +290,17 @@ def test_dropout_goes_to_pytorch_with_every_option(name):
     assert (ours - model.eval()(**inputs)[0][inputs["attention_mask"].bool()]).abs().max() > 0.1
 
 
+@pytest.mark.filterwarnings("ignore::fastrope.FallbackWarning")
+@torch.no_grad()
+def test_a_head_past_the_limits_goes_to_pytorch():
+    sizes = {"num_attention_heads": 1, "num_key_value_heads": 1, "num_hidden_layers": 1}
+    model, ids = build("llama", head_dim=2**16 + 2, **sizes), torch.tensor([[1, 2, 3]])
+    with fastrope.record_reports() as calls:
+        ours = model(ids).logits
+    assert [call.fallback for call in calls] == ["a size is past fastrope's limits"]
+    torch.testing.assert_close(ours, under("sdpa", model, lambda: model(ids).logits))
+
+
 def test_nan_is_passed_on():
     model = build("llama")
     with torch.no_grad():

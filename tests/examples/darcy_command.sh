@@ -26,7 +26,7 @@ check "the output file does not hold the prediction" error_below 1e-5
   npy "(120, 136)"
   for row in {1..120}; do repeat $((row / 2)) '\0J' && repeat $((136 - row / 2)) '\0B'; done
 } >large.npy
-expect 0 "on 4 rows" "$weights" large.npy out.npy --check 4 --tolerance 0.05
+expect 0 "on 4 rows" "$weights" large.npy out.npy --check 4 --tolerance 0.05 --method fft
 check "no expansion" heads_by fft
 # shellcheck disable=SC2016
 check "an error is past its bound, or plain averaging is not" \

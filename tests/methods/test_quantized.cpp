@@ -110,6 +110,26 @@ TEST_CASE("offsets in K and V cost quantized no exact row", "[kernels]") {
   attack(shifted, 5e-2);
 }
 
+TEST_CASE("padding among values with an offset does not loosen the bound", "[kernels]") {
+  support::Random random(4);
+  Problem problem(random, 30, 900, 16, 16, 2);
+  problem.rope = fastrope::Rotary::none();
+  problem.follow_keys();
+  problem.v.array() += 100;
+  problem.options.tolerance = 5e-2;
+  const auto account = [&] {
+    const fastrope::Report report = problem.run<float>(Method::quantized).report;
+    CHECK(report.exact_rows == 0);
+    return report.error_bound - report.rounding_bound;
+  };
+  const double unpadded = account();
+  problem.masks.setZero(30, 900);
+  for (Index j = 50; j < 900; j += 100) problem.masks.col(j).setConstant(-support::infinity);
+  problem.options.additive_mask = view_of(problem.masks);
+  CHECK(account() < 1.5 * unpadded);
+  attack(problem, 5e-2);
+}
+
 TEST_CASE("a million equal weights on the largest values overflow no sum", "[long]") {
   constexpr Index n = 1000000;
   Problem problem = plain(2, n, 1, 2);

@@ -89,8 +89,8 @@ class LagBias {
   /// The queries and the keys are both the cells of a grid of one to three axes, in row-major
   /// order. The table has a column for each head, and a row for each offset, query minus key. The
   /// offsets are in row-major order too, from 1 − extent to extent − 1 on each axis, as Swin stores
-  /// them. An offset's lag is its row less the middle one. Positions and query_offset do not move
-  /// it.
+  /// them. For operator(), an offset's lag is its row's index less (rows − 1) / 2. Positions and
+  /// query_offset do not change the bias.
   template <class Derived>
   FASTROPE_PER_EIGEN static LagBias on_grid(const std::vector<Index>& extents,
                                             const Eigen::DenseBase<Derived>& table) {

@@ -17,6 +17,13 @@ inline constexpr float longest_token =
 inline constexpr float largest_value_integer = 4095;
 inline constexpr float heaviest_block = (1 << 19) - keys_per_block;  // a row's sum of weights
 
+/// Whether the compiler's assembler is sure to know the instructions that multiply and add at once.
+#if __GNUC__ >= 12 || (defined(__clang__) && __clang_major__ >= 14)
+inline constexpr bool compiler_has_vnni = true;
+#else
+inline constexpr bool compiler_has_vnni = false;
+#endif
+
 /// The relative error of the polynomial for 2ˣ.
 inline constexpr double cubic_error = 7.5e-5;
 

@@ -54,11 +54,10 @@ template <bool Fused, class V, int Width>
   }
 }
 
-/// Whether this target has a fused form, and its compiler's assembler is sure to know it.
+/// Whether this target has a fused form that can be compiled.
 inline constexpr bool can_fuse =
-#if (defined(FASTROPE_USE_AVX512) || defined(FASTROPE_USE_AVX2)) && \
-    (__GNUC__ >= 12 || __clang_major__ >= 14)
-    true;
+#if defined(FASTROPE_USE_AVX512) || defined(FASTROPE_USE_AVX2)
+    compiler_has_vnni;
 #else
     false;
 #endif

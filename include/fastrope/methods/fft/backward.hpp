@@ -277,7 +277,7 @@ class FftTablePass final : FftProduct<Real> {
         if (sums_.table != nullptr)
           terms_.add_gradient(of_weights, weights, {piece.values_of(beta), factors}, count,
                               gradient_.from(first), multinomial);
-        // A lag's factor is the exponential of its bias, and so its own slope.
+        // A lag's factor is exp(bias), so its derivative by the bias is the factor itself.
         if (sums_.bias != nullptr)
           terms_.monomial(of_weights, weights, {piece.values_of(beta), factors})
               .evaluate({0, count}, multinomial, gradient_[entries_] + first, true);

@@ -96,7 +96,7 @@ class FftCosts final : public ExpansionCosts {
 
  private:
   /// The exact kernel, in double, on the pairs within a reach. A group of rows takes the keys that
-  /// any of them sees in a row of cells, and half a step of the softmax more.
+  /// any of them sees in a row of cells, and on average 8 more to fill a step of the softmax.
   double within(Index reach) const {
     if (reach < 0) return 0;
     const Grid& grid = *layout_.grid;

@@ -64,7 +64,8 @@ class Signal {
 };
 
 /// The Toeplitz matrices of a head. Entry r of a generator is at the lag lowest + r between entries
-/// of the two signals.
+/// of the two signals. On a grid the signals have gaps, so two other lags differ from that one: a
+/// bias lag subtracts places in the bias's table, and a head lag subtracts the indices of tokens.
 struct FftLayout {
   [[gnu::noinline]] explicit FftLayout(const Head& of)
       : head(of),

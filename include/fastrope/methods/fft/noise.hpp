@@ -20,7 +20,7 @@ class FftNoise {
   void measure(const FftLayout& layout, const LagFactors& lags) {
     const Head& head = layout.head;
     is_on_grid_ = layout.grid != nullptr;
-    // This is what within_reach() needs.
+    // An exact reach needs the whole grid, and every query must see its own cell.
     may_have_reach_ = is_on_grid_ && head.m() == layout.grid->cells() && head.n() == head.m() &&
                       head.band.lowest <= 0 && head.band.highest >= 0;
     for (Index r = 0; r < layout.lags(); ++r) {
@@ -45,7 +45,8 @@ class FftNoise {
     keys_ = static_cast<double>(std::min(head.n(), layout.segments().length()));
     typical_row_ = beyond_[0].sum * head.pairs() / static_cast<double>(head.m()) /
                    static_cast<double>(layout.lags());
-    // A few rows may miss, but for the corners of a grid in which every query sees every key.
+    // A few rows may miss the tolerance and be computed again. If every query of a grid sees every
+    // key, its corners must pass too, and four of them stand for all.
     const bool counts_corners = may_have_reach_ && head.lags() == 2 * head.m() - 1;
     const Index few = counts_corners ? 0 : head.m() / 64;
     weakest_row_ = std::min(sum_of_row(few), sum_of_row(head.m() - 1 - few));
@@ -54,26 +55,27 @@ class FftNoise {
     weakest_row_ = std::min({weakest_row_, sum_of_row(width - 1), sum_of_row(head.m() - width)});
   }
 
-  /// The noise over a row's sum, per unit of fft_rounding(). In float that is of the weakest rows,
-  /// as float saves too little to pay for misses. In double it is of a row with an eighth of the
-  /// typical sum.
+  /// The noise divided by a row's sum, per unit of fft_rounding(). Float uses the weakest row's
+  /// sum, as it saves too little to pay for misses. Double uses an eighth of the typical sum.
   double of(const Expansion& expansion) const {
     const double noise = std::sqrt(beyond_[expansion.exact_reach + 1].squares * keys_);
     return noise / (expansion.in_double ? typical_row_ / 8 : weakest_row_);
   }
 
-  /// A row's mean over its keys strays by about ‖factors‖₂ / ‖factors‖₁ of their deviation, and the
-  /// worst of a million rows by five times that. Logits deviate by half their bound or less, and
-  /// the polynomial's error by about three times its mean.
+  /// A weighted mean of independent terms has ‖factors‖₂ / ‖factors‖₁ of one term's deviation. Both
+  /// results are that for the worst row: of the polynomial's errors, and of the logits.
   WeightSpread spread(const Expansion& expansion) const {
     if (!is_on_grid_) return {};
+    constexpr double worst_row = 5;          // deviations from the mean, among a million rows
+    constexpr double error_deviation = 3;    // over the polynomial's mean error
+    constexpr double logit_deviation = 0.5;  // over the logits' bound
     const Factors& all = beyond_[0];
     const Factors& expanded = beyond_[expansion.exact_reach + 1];
-    return {(expanded.sum + 5 * 3 * std::sqrt(expanded.squares)) / all.sum,
-            std::min(1.0, 5 * 0.5 * std::sqrt(all.squares) / all.sum)};
+    return {(expanded.sum + worst_row * error_deviation * std::sqrt(expanded.squares)) / all.sum,
+            std::min(1.0, worst_row * logit_deviation * std::sqrt(all.squares) / all.sum)};
   }
 
-  /// As in ExpansionCosts. Each has about twice the pairs of the last.
+  /// As in ExpansionCosts. On two axes, each has about twice the pairs of the last.
   Index next_reach(Index reach) const {
     const Index next = std::max(reach + 1, reach * 7 / 5);
     return may_have_reach_ && next <= longest_reach ? next : -1;

@@ -47,18 +47,20 @@ template <class Real>
     return is_forced ? objection_to_no_error(setting.options, "rounding to integers") : Objection{};
   if (!own.survey.fits_float())
     return {"the logits, their factors or V may pass 1e18, and it works in float"};
-  const double least =
-      std::max(tolerance - room, exact_row_rounding(own, own.survey.absolute_bound));
-  if (!(least < tolerance)) {
+  const double rounding_error = std::max(rounding.bound(Precision::in_float),
+                                         exact_row_rounding(own, own.survey.absolute_bound));
+  if (!(rounding_error < tolerance)) {
     if (!is_forced) return {};
-    return {text("rounding alone may reach ", least, ", above the tolerance of ", tolerance)};
+    return {
+        text("rounding alone may reach ", rounding_error, ", above the tolerance of ", tolerance)};
   }
 
   using Proposal = typename QuantizedRun<Real>::Proposal;
   auto* const proposal = new Proposal;
   Owned<MethodData> data(proposal);
   proposal->scales.sample(own, setting.context);
-  // The margin is for the heavy keys, which are seldom typical, and for some keys to be dropped.
+  // Heavy keys are often longer than the sampled ones, and dropped keys need room too. So the
+  // estimate may use only 60% of the room.
   if (!is_forced && !(expected_error(own, proposal->scales) <= 0.6 * room)) return {};
   proposal->drops_keys = may_have_faint_keys(own, setting, notes);
 

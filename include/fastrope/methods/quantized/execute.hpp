@@ -74,10 +74,10 @@ class QuantizedRun {
     const double top_logit = own.survey.absolute_bound;
     const double room =
         setting.tolerance_of(own) - quantized_rounding(own, top_logit).bound(Precision::in_float);
-    plan = {{make_filter, nullptr},
-            &proposal.scales,
-            sparse_allowance(room, 0) / 0.991,
-            proposal.drops_keys};
+    // This is τ in docs/bound.md. It is under 0.999 of the room, and a little over the 0.99 that
+    // dropped keys may take, so that a row which spends all of that still passes.
+    const double most_error = sparse_allowance(room, 0) / 0.991;
+    plan = {{make_filter, nullptr}, &proposal.scales, most_error, proposal.drops_keys};
     job = TiledJob::of(head);
     job.centre = proposal.scales.value_centre.data();
     job.work_share = head.work_share;
@@ -85,7 +85,7 @@ class QuantizedRun {
     job.weight_norm = own.survey.weights.absolute;
     job.filters = &plan;
     job.task_growth = quantized_task_growth;
-    // The KeyDropper takes off the rounding of sparse, and then has the same room.
+    // The KeyDropper subtracts the rounding of sparse from its tolerance. Adding it leaves `room`.
     job.tolerance = {room + exact_row_rounding(own, top_logit)};
   }
 
@@ -95,8 +95,8 @@ class QuantizedRun {
     Index misses = 0;
     double error = 0;
     for (Index i = 0; i < job.count; ++i) {
-      // The factor covers the rounding of the account. `dropped` is infinite if that is not to be
-      // trusted, and otherwise 0.
+      // The factor covers the rounding of the account. `found.dropped` is 0 here, or infinite if
+      // some logit may be off by more than 1, and then every row is computed again.
       const double bound = 1.001 * job.row_errors[i] + found.dropped;
       if (bound <= most_error) {
         error = std::max(error, bound);

@@ -46,6 +46,7 @@ class IntegerLogits {
     for (Index first = 0; first < task.task_rows(); first += panel) {
       const Index count = std::min(panel, task.task_rows() - first);
       for (Index r = 0; r < count; ++r) scorer.copy_query(first + r, tokens + r, panel);
+      // Until the keys come, keys_ is scratch. factors_ holds the input of spread() at first.
       round(tokens, no_centre, keys_.data(), units_.data() + first, factors_.data() + first);
       // A pair moves as the float that has its bits.
       kernels.transpose({keys_.data(), panel, depth_, panel},
@@ -68,6 +69,7 @@ class IntegerLogits {
   /// which the bound does not cover.
   bool load(Span block, const Scorer<Real>& scorer, const Real* reaches) {
     const Index d = std::max<Index>(head_->d(), 1);
+    // costs_ holds the input of spread() until the second loop replaces it.
     for (Index first = 0; first < block.size(); first += kernels_->panel) {
       round(scorer.panels() + first * d, scales_->key_centre.data(), keys_.data() + first * depth_,
             key_units_ + first, costs_ + first);
@@ -130,6 +132,7 @@ class IntegerLogits {
   static double spread(Real unit, Real squares) {
     return unit * std::sqrt(1.01 * static_cast<double>(squares) + 1e-20);
   }
+  /// A typical token of length L has a residual of λL, and so a spread of √2 · λL.
   double typical_spread() const { return 1.4142 * lambda_ * scales_->key_norm; }
 
   const Head* head_ = nullptr;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fastrope/detail/simd/instruction_set.hpp"
+#include "fastrope/detail/simd/integer_kernels.hpp"
 
 namespace fastrope::FASTROPE_DETAIL {
 
@@ -36,8 +37,8 @@ IntegerUnits integer_units([[maybe_unused]] InstructionSet set) {
     return has;
   }();
   if (set == InstructionSet::portable) return IntegerUnits::shared;
-  if (set == InstructionSet::avx512 ? found.has_wide_vnni : found.has_narrow_vnni)
-    return IntegerUnits::fused;
+  const bool has_vnni = set == InstructionSet::avx512 ? found.has_wide_vnni : found.has_narrow_vnni;
+  if (has_vnni && compiler_has_vnni) return IntegerUnits::fused;
   if (found.is_zen) return IntegerUnits::spare;
 #endif
   return IntegerUnits::shared;

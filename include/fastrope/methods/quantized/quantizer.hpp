@@ -16,7 +16,7 @@ namespace fastrope::FASTROPE_DETAIL {
 template <class Real>
 struct QuantizedHead : KeyFilters {
   const HeadScales<Real>* scales;
-  double most_error;  // that a row's account may stand for
+  double most_error;  // A row whose bound is over this is computed again exactly.
   bool drops_keys;
 };
 

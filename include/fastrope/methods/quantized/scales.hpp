@@ -20,8 +20,8 @@ template <class Real>
 struct HeadScales {
   Buffer<Real> key_centre;  // after rotation
   Buffer<double> value_centre;
-  double key_norm = 0;     // the root mean square, less the centre
-  double reach = 0;        // the same of a value's largest entry, less the centre
+  double key_norm = 0;  // the root mean square of ‖k − key_centre‖₂ over the sampled keys
+  double reach = 0;     // that of ‖v − value_centre‖∞
   double centre_size = 0;  // the largest entry of the values' centre
 
   [[gnu::cold]] void sample(const Assignment& own, const Context& context) {
@@ -52,7 +52,8 @@ struct HeadScales {
     count = std::max(count, 1.0);
     key_centre.zeros(d + 1);
     for (Index c = 0; c < d; ++c) key_centre[c] = static_cast<Real>(mean[c]);
-    // The floors are for tokens far larger than those sampled, whose cost grows with their square.
+    // A token's cost grows with the square of its size over the typical one. So the typical sizes
+    // are at least a fixed share of the largest, and the powers of two keep them from being 0.
     const double variance = key_squares / count - squares_of(mean.data(), d, context);
     key_norm = std::max(std::sqrt(std::max(variance, 0.0)), tokens.key_norm / 64) + 0x1p-36;
     reach = std::max(std::sqrt(reach_squares / count), (tokens.value - centre_size) / 4) +

@@ -1,5 +1,6 @@
 // The backward pass of the short heads that share one key head: five products in float, on operands
-// that are read where they are, straight into the gradients.
+// that are read where they are, straight into the gradients. They are S = QKᵀ, dP = dO Vᵀ,
+// dQ = dS K, dK = dSᵀQ and dV = PᵀdO.
 #pragma once
 
 #include <algorithm>
@@ -115,22 +116,25 @@ class ShortBackward : public MethodData {
       const FloatRows queries = query_reader_.queries(task, group.rows, context);
       const FloatRows upstream =
           upstream_reader_.rows(task, group.rows, upstream_of, false, context);
-      float lanes[3][widest_panel];
+      float log_sums[widest_panel];
+      float log_sum_rests[widest_panel];
+      float means[widest_panel];
       const ColumnGradient<float> step{
           {scores_.compute(group, queries, keys_, head.d(), kernels), group.keys.size(),
            group.width, static_cast<float>(head.logits.scale * log2_e), group.terms},
           products_.compute(group, upstream, values_, head.dv(), kernels),
-          lanes[0],
-          lanes[1],
-          lanes[2]};
+          log_sums,
+          log_sum_rests,
+          means};
       // The rows of a key head's query heads are adjacent.
       const BackwardRow* const rows = backward->rows + group.rows.begin;
       for (Index lane = 0; lane < std::max(group.width, kernels.lanes); ++lane) {
+        // A narrow group's width is a power of two, and its rows repeat across the vector.
         const Index r = lane < group.width ? lane : lane & (group.width - 1);
         const auto row = r < group.rows.size() ? softmax_row<float>(rows[r]) : SoftmaxRow<float>{};
-        lanes[0][lane] = row.log_sum;
-        lanes[1][lane] = row.log_sum_rest;
-        lanes[2][lane] = row.mean;
+        log_sums[lane] = row.log_sum;
+        log_sum_rests[lane] = row.log_sum_rest;
+        means[lane] = row.mean;
       }
       kernels.gradients->column_gradient(step);
 

@@ -1,4 +1,5 @@
-// Attention of a short head, in float. All its keys are one block, so the softmax takes one step.
+// Attention of a short head, in float. Such a head has at most 256 queries and 256 keys. All its
+// keys are one block, so the softmax takes one step.
 #pragma once
 
 #include <algorithm>
@@ -17,6 +18,7 @@ class ShortBlock {
   TiledFindings run(const TiledTask& task, const Context& context) {
     const Kernels<float>& kernels = context.kernels<float>();
     const Head& head = *task.job->head;
+    // Without an earlier survey, this pass also finds the largest norms and value, for the bound.
     const bool measures = task.job->surveyed == nullptr;
     const Span unpadded = unpadded_keys(head);
     const FloatRows keys = keys_.keys(head, unpadded, head.k, head.weights.keys, context);

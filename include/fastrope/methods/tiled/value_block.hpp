@@ -155,7 +155,10 @@ class ValueBlock {
       // The centre is in two parts if it does not fit one number.
       for (Index at = first; at < centre_.size(); at += width_)
         kernels_->subtract(rows, centre_.data() + at);
-      if (reaches != nullptr) largest_entry(rows, reaches + part.begin);
+      if (reaches == nullptr) continue;
+      // Centring has moved the padding away from 0, and it must not count as a far value.
+      clear_dead_rows(head, keys, rows.data, panel);
+      largest_entry(rows, reaches + part.begin);
     }
   }
 
