@@ -84,7 +84,7 @@ def option_for(mask: Tensor) -> str:
 
 
 def may_have_row_below(terms: Tensor, limit: float) -> bool:
-    """Whether the largest term in some row of an additive mask may be finite and at most `limit`."""
+    """Whether some row of an additive mask may have a finite largest term of at most `limit`."""
     return _is_dynamo_compiling() or _native.may_have_row_below(terms, limit)
 
 
