@@ -155,7 +155,9 @@ def write_page(folder: Path, sizes: Sizes) -> None:
             blocks.append(f"[The tables](results/{name}.md) have every figure.")
             legend = TABLE_LEGEND.format(anchor=anchor(section), name=name)
             legend += PEER_LEGEND if any(PEERS[0] in block for block in section.tables) else ""
-            page = [f"# {section.title}", paragraph(legend), *section.text]
+            # That page is one folder down, so the links to other pages must go up.
+            text = (re.sub(r"\]\((?=\w+\.md)", "](../", block) for block in section.text)
+            page = [f"# {section.title}", paragraph(legend), *text]
             page += [provenance(setup), *section.tables]
             write_blocks(folder / "results" / f"{name}.md", page)
     blocks += ["## Method", paragraph(REPRODUCING)]

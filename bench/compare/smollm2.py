@@ -20,7 +20,7 @@ from timing import interleave
 STEPS_BACK = (0, 101, 202, 303)
 DECLARATIONS = ("none", "`value_bound`", "`value_bounds`")
 NORMAL_TOLERANCES = (1e-3, RECOMMENDED)
-SPARSE = f"`sparse` at {RECOMMENDED:g}"
+SPARSE, QUANTIZED = (f"`{method}` at {RECOMMENDED:g}" for method in ("sparse", "quantized"))
 CACHE_LINE = 64
 
 
@@ -84,9 +84,14 @@ def measure_decoding(reading: Reading, sizes: Sizes, pieces: Pieces) -> Row:
     return {"tiled": seconds("tiled"), "rows": rows}
 
 
+def forced(problem: Problem, method: str) -> Attention:
+    return Attention(problem, method, relative_tolerance=RECOMMENDED)
+
+
 def measure_normal(d: int, m: int, n: int, causal: bool, sizes: Sizes) -> Row:
     problem = replace(normal(4, 4, m, n, d), causal=causal)
     runs = dropping.contenders(problem, NORMAL_TOLERANCES)
+    runs[QUANTIZED] = forced(problem, "quantized")
     # tiled runs twice, to show how far noise moves a ratio.
     runs["tiled again"] = Attention(problem, "tiled")
     times, rounds = interleave({x: run.run for x, run in runs.items()}, 2 * sizes.seconds)
@@ -99,8 +104,8 @@ def measure(sizes: Sizes, pieces: Pieces) -> Row:
 
     def race(at: int) -> Row:
         layer = reading.layer(at)
-        sparse = {SPARSE: Attention(layer, "sparse", relative_tolerance=RECOMMENDED)}
-        return dropping.race_layer(dropping.contenders(layer, MODEL_TOLERANCES) | sparse, at)
+        both = {SPARSE: forced(layer, "sparse"), QUANTIZED: forced(layer, "quantized")}
+        return dropping.race_layer(dropping.contenders(layer, MODEL_TOLERANCES) | both, at)
 
     layers = [pieces.once(f"layer {at}", race, at) for at in range(reading.layer_count())]
     decoding = measure_decoding(reading, sizes, pieces)
@@ -136,13 +141,14 @@ def on_normal_data(rows: list[Row]) -> list[str]:
     about = """
         On 4 heads of normal Q and K, few keys are faint, so only the integers can gain. The last
         column is the speed of a second `tiled` in the same rounds, which shows the noise."""
-    names = [*(f"{x:g}" for x in NORMAL_TOLERANCES), "tiled again"]
+    names = [*(f"{x:g}" for x in NORMAL_TOLERANCES), QUANTIZED, "tiled again"]
     body = (
         [row["d"], f"{row['m']:,}", f"{row['n']:,}", "yes" if row["causal"] else "no"]
         + [f"{row['seconds']['tiled'] / row['seconds'][name]:.2f}×" for name in names]
         for row in rows
     )
-    header = ["d", "Queries", "Keys", "Causal", *(f"At {x}" for x in names[:-1]), "`tiled` again"]
+    header = ["d", "Queries", "Keys", "Causal", *(f"At {x:g}" for x in NORMAL_TOLERANCES)]
+    header += [QUANTIZED, "`tiled` again"]
     return [paragraph(about), table(header, body)]
 
 
@@ -166,8 +172,9 @@ def render(result: Row, _plots: Path) -> Section:
     header = ["Relative tolerance", "Prefill", "Step, nothing declared", "Step, `value_bound`"]
     worst = max(row["over_bound"] for part in (prefill, decoding) for row in part["rows"])
     findings = f"""
-        Without the integers, prefill by {SPARSE} runs at {gain(prefill, SPARSE)}. No head's error
-        is over {worst:.3f} of its reported bound.
+        Forced on every head, {SPARSE} runs prefill at {gain(prefill, SPARSE)}, and {QUANTIZED} at
+        {gain(prefill, QUANTIZED)}. [Performance](performance.md#integer-products) has other
+        processors. No head's error is over {worst:.3f} of its reported bound.
         Keys are dropped one at a time because whole tiles can rarely be: on 3,072 tokens, even
         with the true weights known, 3% of the tiles of 128 queries by 96 keys could go for 0.001 of
         each row's weight, and 9% of those of 16 by 96."""
