@@ -163,6 +163,31 @@ TEMPLATE_TEST_CASE("transforms of every radix and narrow bands keep the bound", 
   }
 }
 
+// These have levels between the trunk and the leaves, and a gap in each spectrum. The input passes
+// that gap in the first shape, and the result in the second.
+TEST_CASE("long transforms keep the bound, with one block row or with several", "[operators]") {
+  support::Random random(66);
+  const BlockToeplitzShape shapes[] = {{1, 2, 60000, 200000, -199999, 59999},
+                                       {2, 1, 250000, 70000, -69999, 249999}};
+  for (const BlockToeplitzShape& shape : shapes) {
+    Blocks<float> blocks(random, shape);
+    const Matrix<float> x = random.uniform<float>(shape.block_cols * shape.cols, 2);
+    const auto product = blocks.matrix().multiply(x);
+    for (Index i = 0; i < product.values.rows(); i += product.values.rows() / 37) {
+      Eigen::RowVector2d exact(0, 0);
+      for (Index j = 0; j < x.rows(); ++j) {
+        const Index block = i / shape.rows * shape.block_cols + j / shape.cols;
+        const double entry =
+            blocks.generators(i % shape.rows - j % shape.cols - shape.first_lag, block);
+        exact += entry * x.row(j).cast<double>();
+      }
+      const double bound = product.error_bounds.row(i / shape.rows).minCoeff();
+      CHECK(max_error(product.values.row(i), exact) <= bound);
+      CHECK(bound < 10);  // The entries of the product are about 100.
+    }
+  }
+}
+
 TEST_CASE("a block is transformed once for all columns, unless memory is short", "[operators]") {
   support::Random random(62);
   Blocks<double> blocks(random, {3, 2, 100, 100, 0, 99});

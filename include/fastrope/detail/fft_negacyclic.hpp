@@ -6,8 +6,9 @@
 // left. Their entrywise product is a convolution in which what wraps round changes its sign.
 //
 // The order of the values does not matter to a product, so all of it is in place, and nothing is
-// sorted. The upper levels go depth first, so that a node soon fits in the cache. They end in
-// leaves, which a caller can transform, multiply and transform back while they are at hand.
+// sorted. The levels go depth first, so that a node soon fits in the cache. The first few are the
+// trunk, whose last nodes are the branches. Those end in leaves. A caller can transform a branch,
+// multiply it and transform it back, leaf by leaf, while it is at hand.
 #pragma once
 
 #include <algorithm>
@@ -82,6 +83,7 @@ class UnitRoots {
 /// The levels of a transform, from the root down, and where their twiddles are.
 struct FftLevels {
   static constexpr Index longest_leaf = 1024;
+  static constexpr int most_in_trunk = 3;
 
   struct Level {
     Index radix;
@@ -93,7 +95,8 @@ struct FftLevels {
 
   Level levels[32] = {};
   int count = 0;
-  int leaf = 0;  // the level whose nodes are the leaves; from there on the radix is 4
+  int leaf = 0;    // the level whose nodes are the leaves; from there on the radix is 4
+  int branch = 0;  // the level whose nodes are the branches
   Index twiddles = 0;
 
   FftLevels() = default;
@@ -106,12 +109,14 @@ struct FftLevels {
       twiddles += round_up(points / size * levels[count].twiddles_per_node(), widest_vector);
       if (radix != 4 || size > longest_leaf) leaf = count + 1;
     }
+    branch = std::min(leaf, most_in_trunk);
   }
 };
 
 /// The transforms of one length, which many threads may run at once. The forward transform is
 /// pad_and_split() and then forward_leaf() on every leaf. After that, inverse_leaf() on every leaf
-/// and then join() give back points() times the signal.
+/// and then join() give back points() times the signal. In both directions, the leaves of a branch
+/// must be taken in rising order, by one thread.
 template <class Real>
 class NegacyclicFft {
  public:
@@ -119,8 +124,9 @@ class NegacyclicFft {
 
   /// `length` must come from negacyclic_length(). This costs nothing if the length has not changed,
   /// and otherwise less than a transform does. The twiddle factors take little more room than a
-  /// signal.
-  void prepare(Index length) {
+  /// signal. From pad_and_split() on, a signal has `gap` unused entries between its two halves.
+  void prepare(Index length, Index gap = 0) {
+    gap_ = gap;
     if (length == 2 * points_) return;
     points_ = 0;  // in case there is no room
     tree_ = FftLevels(length / 2);
@@ -131,22 +137,35 @@ class NegacyclicFft {
   }
 
   Index points() const { return points_; }
+  Index gap() const { return gap_; }
+  SplitPoints<Real> points_of(Real* signal) const { return {signal, points_ + gap_}; }
   Index leaf_points() const { return tree_.levels[tree_.leaf].size; }
   Index leaves() const { return points_ / leaf_points(); }
+  Index leaves_per_branch() const { return leaves_under(tree_.branch); }
 
-  /// Runs the levels above the leaves, on the first `count` entries followed by zeros.
+  /// Runs the trunk, on the first `count` entries followed by zeros.
   void pad_and_split(Real* signal, Index count) const {
-    std::fill(signal + count, signal + 2 * points_, Real{0});
-    walk({signal, points_}, 0, 0, false);
+    const Index beyond_half = std::max<Index>(count - points_, 0);
+    Real* const imaginary = signal + points_ + gap_;
+    if (gap_ > 0)
+      std::copy_backward(signal + points_, signal + points_ + beyond_half, imaginary + beyond_half);
+    std::fill(signal + count - beyond_half, signal + points_, Real{0});
+    std::fill(imaginary + beyond_half, imaginary + points_, Real{0});
+    walk(signal, 0, 0, false);
   }
 
-  /// Undoes the levels above the leaves.
-  void join(Real* signal) const { walk({signal, points_}, 0, 0, true); }
+  /// Undoes the trunk. The gap stays between the two halves of the signal.
+  void join(Real* signal) const { walk(signal, 0, 0, true); }
 
-  /// Two levels make a leaf into widest_vector nodes. Those are transposed, and go on side by side.
+  /// Splits the nodes of the branch that start with this leaf, and then the leaf. Two levels make
+  /// that into widest_vector nodes, which are transposed and go on side by side.
   void forward_leaf(Real* signal, Index leaf) const {
+    for (int level = tree_.branch; level < tree_.leaf; ++level) {
+      const Index under = leaves_under(level);
+      if (leaf % under == 0) run_node(signal, level, leaf / under, false);
+    }
     alignas(64) Real room[2 * FftLevels::longest_leaf];
-    const SplitPoints<Real> points{signal + leaf * leaf_points(), points_};
+    const SplitPoints<Real> points = points_of(signal).from(leaf * leaf_points());
     const SplitPoints<Real> spare{room, FftLevels::longest_leaf};
     for (int level = tree_.leaf; level < tree_.count; ++level) {
       FftPass<Real> pass = leaf_pass(points, leaf, level);
@@ -156,9 +175,10 @@ class NegacyclicFft {
     }
   }
 
+  /// Joins the leaf, and then the nodes of the branch that end with it.
   void inverse_leaf(Real* signal, Index leaf) const {
     alignas(64) Real room[2 * FftLevels::longest_leaf];
-    const SplitPoints<Real> points{signal + leaf * leaf_points(), points_};
+    const SplitPoints<Real> points = points_of(signal).from(leaf * leaf_points());
     const SplitPoints<Real> spare{room, FftLevels::longest_leaf};
     for (int level = tree_.count - 1; level >= tree_.leaf; --level) {
       FftPass<Real> pass = leaf_pass(points, leaf, level);
@@ -168,24 +188,35 @@ class NegacyclicFft {
       }
       kernels_.inverse_by_four(pass);
     }
+    for (int level = tree_.leaf - 1; level >= tree_.branch; --level) {
+      const Index under = leaves_under(level);
+      if ((leaf + 1) % under == 0) run_node(signal, level, leaf / under, true);
+    }
   }
 
  private:
-  /// Runs the levels above the leaves, from one node down, or for the inverse up to that node.
-  [[gnu::noinline]] void walk(SplitPoints<Real> points, int level, Index node, bool inverse) const {
-    if (level == tree_.leaf) return;
+  Index leaves_under(int level) const { return tree_.levels[level].size / leaf_points(); }
+
+  /// Runs one level above the leaves, on one node.
+  [[gnu::noinline]] void run_node(Real* signal, int level, Index node, bool inverse) const {
     const FftLevels::Level& own = tree_.levels[level];
     FftPass<Real> pass;
-    pass.in = pass.out = points;
+    pass.in = pass.out = points_of(signal).from(node * own.size);
     pass.radix = own.radix;
     pass.child_points = own.size / own.radix;
     pass.twiddles = twiddles_.data() + own.twiddles + node * own.twiddles_per_node();
-    if (!inverse)
-      own.radix == 4 ? kernels_.forward_by_four(pass) : kernels_.general_pass(pass, false);
-    for (Index child = 0; child < own.radix; ++child)
-      walk(points.from(child * pass.child_points), level + 1, node * own.radix + child, inverse);
-    if (inverse)
-      own.radix == 4 ? kernels_.inverse_by_four(pass) : kernels_.general_pass(pass, true);
+    if (own.radix != 4) return kernels_.general_pass(pass, inverse);
+    inverse ? kernels_.inverse_by_four(pass) : kernels_.forward_by_four(pass);
+  }
+
+  /// Runs the trunk from one node down, or for the inverse up to that node.
+  [[gnu::noinline]] void walk(Real* signal, int level, Index node, bool inverse) const {
+    if (level == tree_.branch) return;
+    const Index radix = tree_.levels[level].radix;
+    if (!inverse) run_node(signal, level, node, false);
+    for (Index child = 0; child < radix; ++child)
+      walk(signal, level + 1, node * radix + child, inverse);
+    if (inverse) run_node(signal, level, node, true);
   }
 
   FftPass<Real> leaf_pass(SplitPoints<Real> points, Index leaf, int level) const {
@@ -240,6 +271,7 @@ class NegacyclicFft {
 
   const SpectrumKernels<Real>& kernels_;
   Index points_ = 0;
+  Index gap_ = 0;
   FftLevels tree_;
   Buffer<Real> twiddles_;
 };

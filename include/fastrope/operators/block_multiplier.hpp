@@ -41,13 +41,24 @@ struct CallingThread {
 inline constexpr double fewest_spectra = 3;
 /// The twiddle factors, and making them, take the room of this many spectra.
 inline constexpr double spectra_for_twiddles = 2;
-/// This many entries lie between two spectra, which keeps them in different sets of the cache.
-inline constexpr Index spectrum_padding = 80;
+
+/// Returns the unused entries between the real and the imaginary parts of a spectrum. Without them,
+/// the parts of a long one evict each other from the first cache, and on Zen a level of the
+/// transform then takes four times as long.
+inline Index spectrum_gap(Index length) {
+  return length >= Index{1} << 16 ? 528 : 0;
+}
+
+/// Returns the entries from one spectrum to the next. The last 80 keep neighbours in different sets
+/// of the cache.
+inline Index spectrum_stride(Index length) {
+  return length + spectrum_gap(length) + 80;
+}
 
 /// Returns the bytes of one spectrum, together with the pointer and the norm that are kept beside
 /// it.
 inline double bytes_per_spectrum(Index length, std::size_t scalar_bytes) {
-  return static_cast<double>(scalar_bytes * to_size(length + spectrum_padding) + 16);
+  return static_cast<double>(scalar_bytes * to_size(spectrum_stride(length)) + 16);
 }
 
 /// Multiplies block matrices, and keeps its buffers from one product to the next. `Runner` is
@@ -66,8 +77,8 @@ class BlockMultiplier {
   /// Makes room for products of up to this size, which spares them growing one after another.
   void reserve(const Segments& segments, const TileSize& whole) {
     size_ = whole.fitted(segments.count(), threads_, most_spectra_);
-    fft_.prepare(segments.length());
-    const Index stride = segments.length() + spectrum_padding;
+    fft_.prepare(segments.length(), spectrum_gap(segments.length()));
+    const Index stride = spectrum_stride(segments.length());
     if (memory_.size() < size_.spectra() * stride) {
       memory_ = {};
       resize_on_huge_pages(memory_, size_.spectra() * stride);
@@ -114,6 +125,9 @@ class BlockMultiplier {
         Work work{segments[index], size_.teams == 1 ? threads_ : 1, 0, 0};
         work.inputs = size_.generators() + team * (size_.inputs() + size_.results());
         work.results = work.inputs + size_.inputs();
+        // With one block row, nothing reads an input after its product, which can take its room.
+        if (shape.block_rows == 1)
+          std::copy_n(&spectra_[work.inputs], tile_.results(), &spectra_[work.results]);
         if (tile_.has_new_inputs) split_inputs(work, vectors);
         multiply_leaves(work);
         join_results(work);
@@ -142,9 +156,7 @@ class BlockMultiplier {
     Index results;
   };
 
-  Scalar* room_of(Index slot) {
-    return memory_.data() + slot * (2 * fft_.points() + spectrum_padding);
-  }
+  Scalar* room_of(Index slot) { return memory_.data() + slot * spectrum_stride(2 * fft_.points()); }
 
   void spread(int threads, Index tasks, TaskRef body) const {
     if (threads == 1) return CallingThread::parallel_for(1, tasks, body);
@@ -179,33 +191,39 @@ class BlockMultiplier {
   /// generator and an input over the block columns. The lower levels of the transforms run just
   /// before and after that, while a leaf is in the cache.
   void multiply_leaves(const Work& work) {
-    constexpr Index leaves_per_task = 4;
-    const Index columns = tile_.columns.size();
+    constexpr Index leaves_per_step = 4;
+    const Index leaves_per_task = std::max(leaves_per_step, fft_.leaves_per_branch());
     spread(work.threads, ceil_div(fft_.leaves(), leaves_per_task), [&](Index task, int) {
       const Span leaves = Span{0, fft_.leaves()}.nth(task, leaves_per_task);
-      SpectrumProduct<Scalar> product;
-      product.input_step = columns;
-      product.terms = tile_.block_cols.size();
-      product.count = fft_.leaf_points();
-      product.gain = static_cast<Scalar>(gain_ / static_cast<double>(fft_.points()));
-      for (Index column = 0; column < columns; ++column) {
-        Scalar* const* const inputs = spectra_.data() + work.inputs + column;
-        for (Index term = 0; term < product.terms && tile_.has_new_inputs; ++term) {
-          for (Index leaf = leaves.begin; leaf < leaves.end; ++leaf)
-            fft_.forward_leaf(inputs[term * columns], leaf);
-        }
-        product.inputs = inputs;
-        for (Index row = 0; row < tile_.block_rows.size(); ++row) {
-          product.generators = spectra_.data() + row * product.terms;
-          product.out = {spectra_[work.results + row * columns + column], fft_.points()};
-          for (Index leaf = leaves.begin; leaf < leaves.end; ++leaf) {
-            product.first = leaf * product.count;
-            kernels_.multiply_spectra(product);
-            fft_.inverse_leaf(product.out.data, leaf);
-          }
-        }
+      for (Index step = 0; step * leaves_per_step < leaves.size(); ++step) {
+        for (Index column = 0; column < tile_.columns.size(); ++column)
+          multiply_column(work, column, leaves.nth(step, leaves_per_step));
       }
     });
+  }
+
+  void multiply_column(const Work& work, Index column, Span leaves) {
+    const Index columns = tile_.columns.size();
+    Scalar* const* const inputs = spectra_.data() + work.inputs + column;
+    SpectrumProduct<Scalar> product;
+    product.inputs = inputs;
+    product.input_step = columns;
+    product.terms = tile_.block_cols.size();
+    product.count = fft_.leaf_points();
+    product.gain = static_cast<Scalar>(gain_ / static_cast<double>(fft_.points()));
+    for (Index term = 0; term < product.terms && tile_.has_new_inputs; ++term) {
+      for (Index leaf = leaves.begin; leaf < leaves.end; ++leaf)
+        fft_.forward_leaf(inputs[term * columns], leaf);
+    }
+    for (Index row = 0; row < tile_.block_rows.size(); ++row) {
+      product.generators = spectra_.data() + row * product.terms;
+      product.out = fft_.points_of(spectra_[work.results + row * columns + column]);
+      for (Index leaf = leaves.begin; leaf < leaves.end; ++leaf) {
+        product.first = leaf * product.count;
+        kernels_.multiply_spectra(product);
+        fft_.inverse_leaf(product.out.data, leaf);
+      }
+    }
   }
 
   void join_results(const Work& work) {
@@ -224,12 +242,20 @@ class BlockMultiplier {
   }
 
   void hand_over(const Work& work, BlockVectors<Scalar>& vectors) {
-    const Span rows = work.segment.rows;
+    const Span all = work.segment.rows;
+    const Index origin = work.segment.origin;
+    const Index middle = std::clamp(origin + fft_.points(), all.begin, all.end);
+    hand_over_half(work, {all.begin, middle}, origin, vectors);
+    hand_over_half(work, {middle, all.end}, origin - fft_.gap(), vectors);
+  }
+
+  /// `rows` lie on one side of the gap in the results, where row i is entry i − origin.
+  void hand_over_half(const Work& work, Span rows, Index origin, BlockVectors<Scalar>& vectors) {
     spread(work.threads, ceil_div(rows.size(), rows_per_addend), [&](Index task, int) {
       ProductAddend<Scalar> addend{};
       addend.rows = rows.nth(task, rows_per_addend);
       addend.columns = tile_.columns;
-      addend.origin = work.segment.origin;
+      addend.origin = origin;
       for (Index row = 0; row < tile_.block_rows.size(); ++row) {
         const Index slot = work.results + row * tile_.columns.size();
         addend.block_row = tile_.block_rows.begin + row;
