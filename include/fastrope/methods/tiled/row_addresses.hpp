@@ -34,14 +34,15 @@ class RowAddresses {
   const void* const* of(const Rows& rows) {
     count_ = rows.count;
     bytes_ = bytes_of(rows.type, rows.width);
-    const auto stride = static_cast<std::uintptr_t>(bytes_of(rows.type, rows.row_stride));
+    const Index row_bytes = bytes_of(rows.type, rows.row_stride);
     rows.for_each_run([&](const Rows& run, Index first) {
-      // Four at a time, which may write three too many. The array has room for them.
-      auto row = reinterpret_cast<std::uintptr_t>(run.data);
-      for (Index j = first, end = first + run.count; j < end; j += 4, row += 4 * stride) {
-        const std::uintptr_t four[] = {row, row + stride, row + 2 * stride, row + 3 * stride};
-        std::memcpy(addresses_ + j, four, sizeof four);
-      }
+      // Copies, which no store of an address can seem to change.
+      const char* const start = static_cast<const char*>(run.data);
+      const Index stride = row_bytes;
+      const Index count = run.count;
+      const void** const out = addresses_ + first;
+#pragma GCC unroll 4
+      for (Index j = 0; j < count; ++j) out[j] = start + j * stride;
     });
     return addresses_;
   }
