@@ -248,6 +248,47 @@ TEST_CASE("automatic drops keys where it can, and stays exact elsewhere", "[plan
   CHECK((report.method == Method::tiled && report.error_bound == 0));
 }
 
+TEST_CASE("with few queries, automatic searches only the heads that a sample finds promising",
+          "[planner]") {
+  support::Random random(8);
+  constexpr Index m = 64;
+  constexpr Index n = 4096;
+  constexpr Index d = 32;
+  // One worker takes heads of both kinds, in both orders.
+  const Problem heads[] = {
+      {random, m, n, d, d, 4.5}, {random, m, n, d, d, 1.7}, {random, m, n, d, d, 4.5}};
+  ByRows q(3 * m, d);
+  ByRows k(3 * n, d);
+  ByRows v(3 * n, d);
+  for (Index h = 0; h < 3; ++h) {
+    q.middleRows(h * m, m) = heads[h].q.cast<float>();
+    k.middleRows(h * n, n) = heads[h].k.cast<float>();
+    v.middleRows(h * n, n) = heads[h].v.cast<float>();
+  }
+  ByRows output = q;
+  const auto view = [](ByRows& all) {
+    return fastrope::TensorView(all.data(), {1, 3, all.rows() / 3, all.cols()},
+                                fastrope::Layout::heads_first);
+  };
+  fastrope::Options options;
+  options.tolerance = 1e-2;
+  options.threads = 1;
+  const auto attend = [&] {
+    return batched_rope_attention(view(q), view(k), view(v), view(output), heads[0].rope, options);
+  };
+  const fastrope::BatchResult result = attend();
+  for (const int h : {0, 1, 2}) {
+    const fastrope::Report& report = result.reports[static_cast<std::size_t>(h)];
+    const support::Expected expected = heads[h].expected(support::some_rows(m, 5));
+    CHECK(report.method == (h == 1 ? Method::tiled : Method::sparse));
+    CHECK(expected.averaging_error > 0.1);
+    CHECK(expected.error_of(Eigen::MatrixXd(output.middleRows(h * m, m).cast<double>())) <=
+          std::max(report.error_bound, report.rounding_bound));
+  }
+  k.col(0).setConstant(std::numeric_limits<float>::quiet_NaN());
+  support::check_throws(attend, {"K", "nan"});
+}
+
 TEST_CASE("sparse refuses a tolerance that it cannot prove, and a false declaration", "[errors]") {
   support::Random random(7);
   for (const Index m : {1, 60}) {

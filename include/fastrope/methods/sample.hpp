@@ -132,11 +132,13 @@ struct LogitSample {
     const Moments q(context, {head, HeadTokens::queries}, tokens);
     const Moments k(context, {head, HeadTokens::keys}, tokens);
     const Moments v(context, {head, HeadTokens::values}, 16);
-    for (Index s = 0; s < head.weights.support->size(); ++s) {
+    // A rotary head has no support before it is surveyed, and needs none here.
+    for (Index c = 0; head.weights.is_rotary && c < head.d(); ++c)
+      deviation += q.columns[c].variance * k.columns[c].variance;
+    for (Index s = 0; !head.weights.is_rotary && s < head.weights.support->size(); ++s) {
       const Moments::Column& query = q.columns[head.weights.support->entries[s].query];
       const Moments::Column& key = k.columns[head.weights.support->entries[s].key];
-      if (head.weights.is_rotary) deviation += query.variance * key.variance;
-      for (Index draw = 0; draw < 8 && !head.weights.is_rotary; ++draw) {
+      for (Index draw = 0; draw < 8; ++draw) {
         const double weight = element(head.weights.table, scattered(draw, head.lags()), s);
         deviation += query.square() * key.square() * weight * weight / 8;
       }

@@ -21,26 +21,64 @@ inline bool sparse_may_pay(const Head& head) {
   return task_rows >= 48;
 }
 
-/// Whether to look for keys to drop. A forced method looks unless the logits are narrow noise, with
-/// no token much longer than the rest, and the tolerance is small beside the span of V.
-///
-/// `automatic` must also expect to repay the search. These are estimates, not proofs, in the share
-/// f of its weight that a row may drop. Normal logits of deviation σ leave six rows a third of the
-/// keys at about σ = √(−2 ln f) + 1. Trained models have a few long tokens, and were measured to
-/// break even where f times the keys of a row is about 5.
+/// What decides whether to look for keys to drop. All of it is estimated, and no bound rests on it.
+struct Faintness {
+  const LogitSample& sample;
+  double tolerance;
+  double largest_value;
+  bool looks_trained;  // and so likely to have a few keys of far more weight than the rest
+
+  /// Noise of this deviation or less leaves no key faint.
+  static constexpr double narrow_deviation = 1.3;
+
+  bool allows_nearly_all() const { return tolerance >= 0.2 * sample.half_span; }
+
+  /// Let f be the share of its weight that a row may drop. Normal logits of deviation σ leave six
+  /// rows a third of the keys at about σ = √(−2 ln f) + 1. Trained heads were measured to break
+  /// even where f times the keys of a row is 5, plus what the `packing` of V adds.
+  bool repays_search(const Head& head, double packing) const {
+    const double keys = head.pairs() / static_cast<double>(head.m());
+    return allows_nearly_all() ||
+           (looks_trained && tolerance / largest_value * keys >= 5 + packing) ||
+           sample.deviation > std::sqrt(-2 * std::log(tolerance / sample.half_span)) + 1;
+  }
+};
+
+/// Dropping keys makes packing dearer. This is a fit of how far that moves the break-even point of
+/// Faintness::repays_search(), if so many task rows share the packing.
+inline double packing_penalty(Index task_rows) {
+  return std::pow(960 / static_cast<double>(task_rows), 2);
+}
+
+/// Whether to look for keys to drop in a surveyed head. A forced method looks unless the logits are
+/// narrow noise, with no token much longer than the rest, and the tolerance is small beside the
+/// span of V. `automatic` must also expect to repay the search.
 inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
   if (head.m() == 0) return false;
   if (head.has_terms()) return true;
   const LogitSample& sample = sample_logits(head, setting.context, notes);
-  const double tolerance = setting.tolerance_of(own);
-  if (tolerance >= 0.2 * sample.half_span) return true;
   const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
-  const bool has_long_tokens = own.survey.logit_bound > bound_of_noise;
-  if (!setting.is_automatic()) return has_long_tokens || sample.deviation > 1.3;
-  const double share = tolerance / own.survey.tokens.value;
-  return (has_long_tokens && share * head.pairs() >= 5 * static_cast<double>(head.m())) ||
-         sample.deviation > std::sqrt(-2 * std::log(tolerance / sample.half_span)) + 1;
+  const Faintness faintness{sample, setting.tolerance_of(own), own.survey.tokens.value,
+                            own.survey.logit_bound > bound_of_noise};
+  // Grouped heads that drop keys no longer pack them together.
+  if (setting.is_automatic())
+    return faintness.repays_search(head, head.id.heads_per_key > 1 ? packing_penalty(head.m()) : 0);
+  return faintness.allows_nearly_all() || faintness.looks_trained ||
+         sample.deviation > Faintness::narrow_deviation;
+}
+
+/// The same under `automatic`, for a job with few queries that packs its keys. It has no survey, so
+/// the sample of its first head stands in. On too few pairs even that would not be repaid.
+inline bool may_have_faint_keys(const TiledJob& job, const Context& context) {
+  const Head& head = *job.head;
+  if (head.has_terms()) return true;
+  if (static_cast<double>(job.heads) * head.pairs() < 0x1p18) return false;
+  const LogitSample sample(head, context);
+  const double largest_value = 2 * sample.half_span;
+  const Faintness faintness{sample, job.tolerance.at(largest_value), largest_value,
+                            sample.deviation > Faintness::narrow_deviation};
+  return faintness.repays_search(head, packing_penalty(job.heads * job.count));
 }
 
 inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& notes) {
@@ -91,9 +129,15 @@ void execute_sparse(const Batch& batch) {
   const Index dv = jobs[0].head->dv();
   Buffer<double> centres(jobs.size() * dv);
   for (Index at = 0; at < jobs.size(); ++at) {
-    if (jobs[at].reads_in_place()) continue;
-    sample_centre(*jobs[at].head, batch.context, centres.data() + at * dv);
-    jobs[at].centre = centres.data() + at * dv;
+    TiledJob& job = jobs[at];
+    if (job.reads_in_place()) continue;
+    if (batch.is_automatic() && job.surveyed == nullptr &&
+        !may_have_faint_keys(job, batch.context)) {
+      job.filters = nullptr;
+      continue;
+    }
+    sample_centre(*job.head, batch.context, centres.data() + at * dv);
+    job.centre = centres.data() + at * dv;
   }
   jobs.run();
 }

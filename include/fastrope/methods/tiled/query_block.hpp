@@ -125,6 +125,9 @@ class QueryBlock {
   const TiledFindings& findings() const { return findings_; }
 
  private:
+  /// `filter_` may be left over from an earlier task.
+  bool has_filter() const { return task_.job->has_filter(); }
+
   void start_filter(const KeyFilters& filters) {
     if constexpr (sizeof(Real) == 4) {
       if (!filter_) filter_ = filters.in_float();
@@ -136,13 +139,13 @@ class QueryBlock {
 
   void move_sums(bool lifted) {
     if (!std::exchange(has_totals_, true)) totals_->reset(task_.task_rows(), task_.job->head->dv());
-    sums_.move_to(*totals_, lifted, filter_ ? filter_->allowance() : 0);
+    sums_.move_to(*totals_, lifted, has_filter() ? filter_->allowance() : 0);
     blocks_summed_ = 0;
   }
 
   void attend_block(Span block, Span next, bool may_drop, Index keys_left) {
     const Head& head = *task_.job->head;
-    const bool drops = filter_ && filter_->wants_block(may_drop);
+    const bool drops = has_filter() && filter_->wants_block(may_drop);
     const bool was_lifted = values_.is_lifted();
     scorer_.load(block, findings_.read);
     values_.load(block, drops ? filter_->reaches() : nullptr, findings_.read);
