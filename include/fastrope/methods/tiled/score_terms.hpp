@@ -90,8 +90,10 @@ class ScoreTerms {
       // those.
       const Index margin = (grid_ != nullptr ? 4 : 1) * keys_per_block;
       tabulated_ = {lag - count + 1 - (rise > 0 ? margin : 0), lag + rise + 1};
-      if (grid_ == nullptr)
-        tabulated_ = tabulated_.within({head.lag_range().first, head.lag_range().last + 1});
+      const LagBias& bias = *head.logits.bias;
+      const LagRange all =
+          grid_ != nullptr ? LagRange{bias.first_lag(), bias.last_lag()} : head.lag_range();
+      tabulated_ = tabulated_.within({all.first, all.last + 1});
       head.bias().tabulate(tabulated_.end - 1, tabulated_.size(), head.logits.bias_offset, -largest,
                            bias_.resize(tabulated_.size() + 8));
     }
