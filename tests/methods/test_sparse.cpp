@@ -277,16 +277,45 @@ TEST_CASE("with few queries, automatic searches only the heads that a sample fin
     return batched_rope_attention(view(q), view(k), view(v), view(output), heads[0].rope, options);
   };
   const fastrope::BatchResult result = attend();
+  const auto plans = plan_batched_attention(view(q), view(k), view(v), heads[0].rope, options);
   for (const int h : {0, 1, 2}) {
     const fastrope::Report& report = result.reports[static_cast<std::size_t>(h)];
     const support::Expected expected = heads[h].expected(support::some_rows(m, 5));
     CHECK(report.method == (h == 1 ? Method::tiled : Method::sparse));
+    CHECK(report.error_bound <= plans[static_cast<std::size_t>(h)].error_bound);
     CHECK(expected.averaging_error > 0.1);
     CHECK(expected.error_of(Eigen::MatrixXd(output.middleRows(h * m, m).cast<double>())) <=
           std::max(report.error_bound, report.rounding_bound));
   }
   k.col(0).setConstant(std::numeric_limits<float>::quiet_NaN());
   support::check_throws(attend, {"K", "nan"});
+}
+
+TEST_CASE("the plan of a step on grouped heads covers the keys that its run drops", "[planner]") {
+  support::Random random(9);
+  constexpr Index n = 8192;
+  const Problem problem(random, 1, n, 32, 32, 4);
+  const ByRows k = problem.k.cast<float>();
+  const ByRows v = problem.v.cast<float>();
+  // Four heads are read in place, on the declared bound. Sixty-four are packed.
+  for (const Index heads : {4, 64}) {
+    const ByRows q = problem.q.cast<float>().replicate(heads, 1);
+    ByRows output = q;
+    const fastrope::Shape shape{1, heads, 1, 32};
+    const fastrope::ConstTensorView queries(q.data(), shape, fastrope::Layout::heads_first);
+    fastrope::Options options;
+    options.relative_tolerance = 1e-2;
+    options.value_bound = 1;
+    const fastrope::Report report =
+        batched_rope_attention(queries, view_of(k), view_of(v),
+                               {output.data(), shape, fastrope::Layout::heads_first}, problem.rope,
+                               options)
+            .reports[0];
+    const fastrope::Plan plan =
+        plan_batched_attention(queries, view_of(k), view_of(v), problem.rope, options)[0];
+    CHECK((report.method == Method::sparse && plan.method == Method::sparse));
+    CHECK(report.error_bound <= plan.error_bound);
+  }
 }
 
 TEST_CASE("sparse refuses a tolerance that it cannot prove, and a false declaration", "[errors]") {

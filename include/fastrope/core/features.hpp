@@ -9,7 +9,7 @@
 namespace fastrope::FASTROPE_DETAIL {
 
 struct Feature {
-  int bit;
+  int bit;            // Each has its own, and they rise down the list below.
   const char* words;  // for messages
 };
 
@@ -28,19 +28,19 @@ inline constexpr Feature positions{5, "positions"};
 inline constexpr Feature value_bounds{6, "a bound on the values"};
 inline constexpr Feature progress{7, "progress"};
 inline constexpr Feature host_threads{8, "the host's threads"};
-inline constexpr Feature relative_tolerance{17, "a relative tolerance"};
+inline constexpr Feature relative_tolerance{9, "a relative tolerance"};
 
 // These need work within a method.
-inline constexpr Feature log_sum_exp{9, "the log-sum-exp"};
-inline constexpr Feature masks{10, "a mask"};
-inline constexpr Feature lag_bias{11, "a bias by lag"};
-inline constexpr Feature soft_cap{12, "a soft cap"};
-inline constexpr Feature sinks{13, "a sink logit"};
+inline constexpr Feature log_sum_exp{10, "the log-sum-exp"};
+inline constexpr Feature masks{11, "a mask"};
+inline constexpr Feature lag_bias{12, "a bias by lag"};
+inline constexpr Feature soft_cap{13, "a soft cap"};
+inline constexpr Feature sinks{14, "a sink logit"};
 
 // These come from a head, and not from an option alone.
-inline constexpr Feature row_masks{14, "a mask with a row for each query"};
-inline constexpr Feature general_weights{15, "general weights"};
-inline constexpr Feature fading_weights{16, "weights that decay"};
+inline constexpr Feature row_masks{15, "a mask with a row for each query"};
+inline constexpr Feature general_weights{16, "general weights"};
+inline constexpr Feature fading_weights{17, "weights that decay"};
 
 }  // namespace feature
 

@@ -83,7 +83,7 @@ class UnitRoots {
 /// The levels of a transform, from the root down, and where their twiddles are.
 struct FftLevels {
   static constexpr Index longest_leaf = 1024;
-  static constexpr int most_in_trunk = 3;
+  static constexpr int most_trunk_levels = 3;
 
   struct Level {
     Index radix;
@@ -109,7 +109,7 @@ struct FftLevels {
       twiddles += round_up(points / size * levels[count].twiddles_per_node(), widest_vector);
       if (radix != 4 || size > longest_leaf) leaf = count + 1;
     }
-    branch = std::min(leaf, most_in_trunk);
+    branch = std::min(leaf, most_trunk_levels);
   }
 };
 
@@ -143,7 +143,8 @@ class NegacyclicFft {
   Index leaves() const { return points_ / leaf_points(); }
   Index leaves_per_branch() const { return leaves_under(tree_.branch); }
 
-  /// Runs the trunk, on the first `count` entries followed by zeros.
+  /// Runs the trunk, on the first `count` entries followed by zeros. They come without a gap, so
+  /// any in the second half are moved first.
   void pad_and_split(Real* signal, Index count) const {
     const Index beyond_half = std::max<Index>(count - points_, 0);
     Real* const imaginary = signal + points_ + gap_;

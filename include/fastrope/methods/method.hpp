@@ -118,7 +118,8 @@ struct MethodEntry {
 
   /// If the method can do better on a surveyed head than own.choice, it replaces that, and writes
   /// its forecast to own.report. The report's reason is only what is to follow own.why. Nothing may
-  /// be written to the output here, and whatever can throw for bad input must do so here.
+  /// be written to the output here, and whatever can throw for bad input must do so here. A
+  /// forced method is the only one asked, so it must take the head or give a reason.
   Objection (*propose)(Assignment& own, const Setting& setting, Notes& notes) = nullptr;
 
   /// Computes the heads. For each it either completes the report and sets is_done, or, if the

@@ -133,8 +133,11 @@ struct LogitSample {
     const Moments k(context, {head, HeadTokens::keys}, tokens);
     const Moments v(context, {head, HeadTokens::values}, 16);
     // A rotary head has no support before it is surveyed, and needs none here.
-    for (Index c = 0; head.weights.is_rotary && c < head.d(); ++c)
-      deviation += q.columns[c].variance * k.columns[c].variance;
+    for (Index c = 0; head.weights.is_rotary && c < head.d(); ++c) {
+      // Very few queries are all but their own mean, and no method centres them.
+      const Moments::Column& query = q.columns[c];
+      deviation += (head.m() <= 16 ? query.square() : query.variance) * k.columns[c].variance;
+    }
     for (Index s = 0; !head.weights.is_rotary && s < head.weights.support->size(); ++s) {
       const Moments::Column& query = q.columns[head.weights.support->entries[s].query];
       const Moments::Column& key = k.columns[head.weights.support->entries[s].key];

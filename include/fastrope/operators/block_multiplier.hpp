@@ -44,7 +44,8 @@ inline constexpr double spectra_for_twiddles = 2;
 
 /// Returns the unused entries between the real and the imaginary parts of a spectrum. Without them,
 /// the parts of a long one evict each other from the first cache, and on Zen a level of the
-/// transform then takes four times as long.
+/// transform then takes four times as long. The gap is an odd number of cache lines in float, and
+/// about half of the 4 KB after which the cache's sets repeat.
 inline Index spectrum_gap(Index length) {
   return length >= Index{1} << 16 ? 528 : 0;
 }
@@ -125,7 +126,8 @@ class BlockMultiplier {
         Work work{segments[index], size_.teams == 1 ? threads_ : 1, 0, 0};
         work.inputs = size_.generators() + team * (size_.inputs() + size_.results());
         work.results = work.inputs + size_.inputs();
-        // With one block row, nothing reads an input after its product, which can take its room.
+        // With one block row an input is read only once. So each result overwrites the first input
+        // of its column, and its own room is never touched.
         if (shape.block_rows == 1)
           std::copy_n(&spectra_[work.inputs], tile_.results(), &spectra_[work.results]);
         if (tile_.has_new_inputs) split_inputs(work, vectors);
@@ -192,6 +194,7 @@ class BlockMultiplier {
   /// before and after that, while a leaf is in the cache.
   void multiply_leaves(const Work& work) {
     constexpr Index leaves_per_step = 4;
+    // A task must hold whole branches. Both numbers are powers of 4, so the larger does.
     const Index leaves_per_task = std::max(leaves_per_step, fft_.leaves_per_branch());
     spread(work.threads, ceil_div(fft_.leaves(), leaves_per_task), [&](Index task, int) {
       const Span leaves = Span{0, fft_.leaves()}.nth(task, leaves_per_task);

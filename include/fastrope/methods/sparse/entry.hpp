@@ -33,13 +33,14 @@ struct Faintness {
 
   bool allows_nearly_all() const { return tolerance >= 0.2 * sample.half_span; }
 
-  /// Let f be the share of its weight that a row may drop. Normal logits of deviation σ leave six
-  /// rows a third of the keys at about σ = √(−2 ln f) + 1. Trained heads were measured to break
-  /// even where f times the keys of a row is 5, plus what the `packing` of V adds.
-  bool repays_search(const Head& head, double packing) const {
+  /// Let f be the share of its weight that a row may drop. The six rows of a strip drop keys
+  /// together. Under normal logits they keep a third at a deviation of about √(−2 ln f) + 1.
+  /// Trained heads were measured to break even where f times the keys of a row is 5, plus a
+  /// packing_penalty() if there is one.
+  bool repays_search(const Head& head, double penalty) const {
     const double keys = head.pairs() / static_cast<double>(head.m());
     return allows_nearly_all() ||
-           (looks_trained && tolerance / largest_value * keys >= 5 + packing) ||
+           (looks_trained && tolerance / largest_value * keys >= 5 + penalty) ||
            sample.deviation > std::sqrt(-2 * std::log(tolerance / sample.half_span)) + 1;
   }
 };
@@ -50,10 +51,19 @@ inline double packing_penalty(Index task_rows) {
   return std::pow(960 / static_cast<double>(task_rows), 2);
 }
 
+/// The penalty of a head. With few queries, its whole group shares the packing, if there is any.
+/// With many, a grouped head that drops keys must pack for itself, where `tiled` would share.
+inline double packing_penalty(const Head& head) {
+  const Index group = head.id.heads_per_key;
+  if (!has_few_queries(head, head.m())) return group > 1 ? packing_penalty(head.m()) : 0;
+  return group * head.m() > most_rows_in_place ? packing_penalty(group * head.m()) : 0;
+}
+
 /// Whether to look for keys to drop in a surveyed head. A forced method looks unless the logits are
 /// narrow noise, with no token much longer than the rest, and the tolerance is small beside the
 /// span of V. `automatic` must also expect to repay the search.
-inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, Notes& notes) {
+inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, Notes& notes,
+                                double penalty = 0) {
   const Head& head = *own.head;
   if (head.m() == 0) return false;
   if (head.has_terms()) return true;
@@ -61,9 +71,7 @@ inline bool may_have_faint_keys(const Assignment& own, const Setting& setting, N
   const double bound_of_noise = 2.4 * sample.deviation * std::sqrt(static_cast<double>(head.d()));
   const Faintness faintness{sample, setting.tolerance_of(own), own.survey.tokens.value,
                             own.survey.logit_bound > bound_of_noise};
-  // Grouped heads that drop keys no longer pack them together.
-  if (setting.is_automatic())
-    return faintness.repays_search(head, head.id.heads_per_key > 1 ? packing_penalty(head.m()) : 0);
+  if (setting.is_automatic()) return faintness.repays_search(head, penalty);
   return faintness.allows_nearly_all() || faintness.looks_trained ||
          sample.deviation > Faintness::narrow_deviation;
 }
@@ -81,6 +89,12 @@ inline bool may_have_faint_keys(const TiledJob& job, const Context& context) {
   return faintness.repays_search(head, packing_penalty(job.heads * job.count));
 }
 
+inline bool sparse_takes_unsurveyed(const Head& head, const Options& options) {
+  return Tolerance::of(options).any() && has_few_queries(head, head.m()) &&
+         tiled_takes_unsurveyed(head, options) &&
+         (options.method == Method::sparse || sparse_may_pay(head));
+}
+
 inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& notes) {
   const Head& head = *own.head;
   const double tolerance = setting.tolerance_of(own);
@@ -92,7 +106,12 @@ inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& 
     // Smaller logits leave no key faint, unless a term does or the values themselves are small.
     const bool may_be_faint =
         own.survey.logit_bound > 3 || head.has_terms() || own.survey.tokens.value < tolerance;
-    if (!leaves_room || !may_be_faint || !sparse_may_pay(head)) return {};
+    if (!leaves_room || !may_be_faint || !sparse_may_pay(head) ||
+        !may_have_faint_keys(own, setting, notes, packing_penalty(head))) {
+      // A run that goes ahead without a survey decides by less, and may still drop keys.
+      if (sparse_takes_unsurveyed(head, setting.options)) own.report->error_bound = tolerance;
+      return {};
+    }
   } else if (tolerance == 0) {
     return objection_to_no_error(setting.options, "dropping keys");
   } else if (!leaves_room) {
@@ -103,18 +122,12 @@ inline Objection propose_sparse(Assignment& own, const Setting& setting, Notes& 
   }
 
   choose_tiled(own, setting, precision);
-  if (may_have_faint_keys(own, setting, notes)) {
+  if (setting.is_automatic() || may_have_faint_keys(own, setting, notes)) {
     own.choice.method = Method::sparse;
     describe_direct(own, setting, rounding, setting.is_automatic() ? reason_for_sparse : "");
   }
   if (own.report->method == Method::sparse) own.report->error_bound = tolerance;
   return {};
-}
-
-inline bool sparse_takes_unsurveyed(const Head& head, const Options& options) {
-  return Tolerance::of(options).any() && has_few_queries(head, head.m()) &&
-         tiled_takes_unsurveyed(head, options) &&
-         (options.method == Method::sparse || sparse_may_pay(head));
 }
 
 template <class Real>
@@ -133,7 +146,7 @@ void execute_sparse(const Batch& batch) {
     if (job.reads_in_place()) continue;
     if (batch.is_automatic() && job.surveyed == nullptr &&
         !may_have_faint_keys(job, batch.context)) {
-      job.filters = nullptr;
+      job.filters = nullptr;  // It runs as `tiled`, beside the jobs that keep their filter.
       continue;
     }
     sample_centre(*job.head, batch.context, centres.data() + at * dv);

@@ -90,6 +90,7 @@ class ScoreTerms {
       // those.
       const Index margin = (grid_ != nullptr ? 4 : 1) * keys_per_block;
       tabulated_ = {lag - count + 1 - (rise > 0 ? margin : 0), lag + rise + 1};
+      // A lag on a grid is a difference of places, which only the table bounds.
       const LagBias& bias = *head.logits.bias;
       const LagRange all =
           grid_ != nullptr ? LagRange{bias.first_lag(), bias.last_lag()} : head.lag_range();
