@@ -162,8 +162,10 @@ def time_ways(keys: int, seconds: float) -> dict[str, float]:
 def measure(seconds: float, once: Callable[..., Any]) -> Row:
     """`once` is as in Pieces."""
     torch.set_num_threads(THREADS)
+    with torch.enable_grad():  # The sections on trained models turn it off.
+        calls = [once(f"shape-{at}", time_shape, x, seconds) for at, x in enumerate(SHAPES)]
     return {
-        "calls": [once(f"shape-{at}", time_shape, x, seconds) for at, x in enumerate(SHAPES)],
+        "calls": calls,
         "layers": LAYERS,
         "prompts": [
             once(f"{name}-{batch}-{tokens}", time_prompt, name, batch, tokens, seconds)
