@@ -138,6 +138,21 @@ TEST_CASE("under a sharp bias fft leaves the nearest cells to the exact kernel, 
   }
 }
 
+TEST_CASE("the bound covers the rounding of the nearest cells, in float and in double", "[grid]") {
+  support::Random random(12);
+  // The bias is so sharp that the polynomial's part of the bound is far below any rounding.
+  Problem problem = on_grid(random, {40, 50}, 1, 0.5, 60);
+  const support::Expected expected = problem.expected(support::some_rows(problem.q.rows(), 40));
+  for (const double tolerance : {1e-2, 1e-4}) {
+    problem.options.tolerance = tolerance;
+    const auto result = problem.run<float>(Method::fft);
+    check_guarantee(result, expected, tolerance);
+    CHECK(result.report.exact_rows == 0);
+    // Only the looser tolerance has room for float, whose worst case is about 1e-4.
+    CHECK((result.report.error_bound > 5e-5) == (tolerance == 1e-2));
+  }
+}
+
 TEST_CASE("rows that the noise of float swamps are computed by fft again, in double", "[grid]") {
   // Each half of the field has the logit −2 with itself, and 2 with the other half.
   support::Random random(5);

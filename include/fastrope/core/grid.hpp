@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstdlib>
 
 #include "fastrope/core/span.hpp"
 
@@ -61,7 +62,12 @@ struct Grid {
   /// Calls visit(run, its first cell) for the part of these tokens in each row.
   template <class Visit>
   void for_each_row(Span tokens, const Visit& visit) const {
-    Cell at = cell(tokens.begin);
+    for_each_row(tokens, cell(tokens.begin), visit);
+  }
+
+  /// The same if the first token's cell is known.
+  template <class Visit>
+  void for_each_row(Span tokens, Cell at, const Visit& visit) const {
     for (Index first = tokens.begin; first < tokens.end;) {
       const Index end = std::min(first + width - at.x, tokens.end);
       visit(Span{first, end}, at);
@@ -70,17 +76,21 @@ struct Grid {
     }
   }
 
+  /// As within_reach(), for `count` queries in one row and keys in one row. They start at the cells
+  /// `query` and `key`.
+  static Span row_within_reach(Cell query, Index count, Span keys, Cell key, Index reach) {
+    if (std::abs(query.z - key.z) > reach || std::abs(query.y - key.y) > reach) return {};
+    const Index below = keys.begin - key.x + query.x;  // the key in the first query's column
+    return Span{below - reach, below + count + reach}.within(keys);
+  }
+
   /// The part of `keys` from the first to the last that is at most `reach` cells from one of the
   /// queries along every axis.
   [[gnu::noinline]] Span within_reach(Span queries, Span keys, Index reach) const {
     Span found;
     for_each_row(queries, [&](Span own, Cell query) {
       for_each_row(keys, [&](Span run, Cell key) {
-        if (std::max(query.z - key.z, key.z - query.z) > reach ||
-            std::max(query.y - key.y, key.y - query.y) > reach)
-          return;
-        const Index below = run.begin - key.x + query.x;  // the key in the first query's column
-        found = found.joined(Span{below - reach, below + own.size() + reach}.within(run));
+        found = found.joined(row_within_reach(query, own.size(), run, key, reach));
       });
     });
     return found;

@@ -111,7 +111,10 @@ class ExpansionProposal {
     rules_.float_fits =
         !survey.needs_double && exact_row_bound<float>(head_, values, inlier_logits) <= tolerance_;
 
-    const Forecaster forecaster(head_, analysis, tolerance_ - least);
+    const double for_close_pairs = error_of_close_pairs_in_float(analysis);
+    close_pairs_fit_float_ = for_close_pairs <= 0.05 * (tolerance_ - least);
+    const Forecaster forecaster(
+        head_, analysis, tolerance_ - least - (close_pairs_fit_float_ ? for_close_pairs : 0));
     const Search found(costs_, analysis, forecaster, rules_);
     if (found.best) {
       choose(*found.best, analysis, forecaster);
@@ -120,6 +123,18 @@ class ExpansionProposal {
     if (!found.refusal.empty()) return {found.refusal, true};
     return rules_.forced ? spoilt_by_rounding(analysis)
                          : too_slow(analysis.largest_radius, ", centred,");
+  }
+
+  /// What a row would lose if the pairs within an exact reach were summed in float. A query's own
+  /// cell is among them, so its bias gives an estimate of the top logit. It is infinite where they
+  /// cannot be, as for values so close together that their underflow might count.
+  double error_of_close_pairs_in_float(const Analysis& analysis) const {
+    const double half_span = analysis.values->half_span;
+    if (head_.grid() == nullptr || !head_.weights.is_rotary || half_span < 1e-20) return infinity;
+    const double logits = own_.survey.absolute_bound;
+    const double top_logit = logits + std::abs(head_.bias().at(0) - head_.logits.bias_offset);
+    return close_rounding(head_, logits, top_logit) *
+           std::max(2 * half_span, head_.output.wants_log_sum ? 1.0 : 0.0);
   }
 
   /// Names the expansion that the tolerance would take if nothing were rounded.
@@ -159,6 +174,8 @@ class ExpansionProposal {
     plan.degree = way.degree;
     plan.lean = way.lean;
     plan.exact_reach = way.exact_reach;
+    plan.close_pairs_fit_float = close_pairs_fit_float_;
+    plan.absolute_logits = own_.survey.absolute_bound;
     plan.in_double = way.in_double;
     plan.allows_float = !own_.survey.needs_double;
     plan.largest_bias = largest_bias_;
@@ -206,6 +223,7 @@ class ExpansionProposal {
   double tolerance_;
   SearchRules rules_;
   double largest_bias_ = 0;
+  bool close_pairs_fit_float_ = false;
 };
 
 /// MethodEntry::propose for the method whose ExpansionCosts these are.

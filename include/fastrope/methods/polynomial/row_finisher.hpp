@@ -39,6 +39,14 @@ double exact_row_bound(const Head& head, const ValueColumn* values, double logit
   return 2 * relative_shift(rounding) * reach + underflow + output_rounding(head, values);
 }
 
+/// The relative error of a row's sums over the pairs within an exact reach, if they are in float.
+/// The arguments are as in RoundingInputs. Counted in docs/bound.md.
+inline double close_rounding(const Head& head, double logit_bound, double top_logit) {
+  const double of_logit = logit_roundings<float>(head, longest_chain(head)) * logit_bound;
+  const double of_bias = 8 * (top_logit + logit_bound + 70);
+  return relative_shift(2 * weight_rounding<float>(head, of_logit + of_bias));
+}
+
 /// One row of an expansion, in units of exp(query.term).
 struct ExpandedRow {
   CentredReader::Token query;
@@ -108,10 +116,12 @@ class RowFinisher {
       block_.finish();
     }
     if (job.plan.exact_reach < 0) return;
-    block_.start({&shared.close_pairs, rows}, job.context, shared.weights,
-                 has_exact_ ? close_ : exact_);
-    for_each_run_between(job.plan.exact_keys, seen, [&](Span keys) { block_.attend(keys); });
-    block_.finish();
+    RowTotals& close = has_exact_ ? close_ : exact_;
+    if (job.plan.close_pairs_fit_float && !job.plan.in_double) {
+      sum_close_pairs_in_float(seen, close);
+    } else {
+      sum_close_pairs(block_, shared.weights, seen, close);
+    }
     for (Index r = 0; r < rows.size() && has_exact_; ++r) exact_.add(job.context, r, close_);
     has_exact_ = true;
   }
@@ -174,9 +184,28 @@ class RowFinisher {
   /// Relative errors that are the same for all the rows.
   struct Roundings {
     double centring = 0;  // of each weight
-    double exact = 0;     // of the outliers' sum
+    double exact = 0;     // of the sum that the exact kernel takes
     double masks = 0;     // of the whole sum
   };
+
+  template <class Real>
+  void sum_close_pairs(QueryBlock<Real>& block, const PackedWeights<Real>& weights, Span seen,
+                       RowTotals& totals) const {
+    block.start({&shared_->close_pairs, rows_}, job_->context, weights, totals);
+    for_each_run_between(job_->plan.exact_keys, seen, [&](Span keys) { block.attend(keys); });
+    block.finish();
+  }
+
+  /// Only a rotary head comes here, and that has no weights to pack.
+  void sum_close_pairs_in_float(Span seen, RowTotals& totals) {
+    if (!float_block_) float_block_.reset(new QueryBlock<float>);
+    sum_close_pairs(*float_block_, PackedWeights<float>(), seen, totals);
+    double top_logit = 0;
+    for (Index r = 0; r < rows_.size(); ++r) {
+      if (totals[r].sum > 0) top_logit = std::max(top_logit, std::abs(totals[r].reference) * ln_2);
+    }
+    close_rounding_ = close_rounding(job_->head, job_->plan.absolute_logits, top_logit);
+  }
 
   double* factors(Factor kind) { return factors_.data() + kind * stride_; }
 
@@ -205,7 +234,7 @@ class RowFinisher {
     Roundings found;
     found.centring = 2.1 * unit_roundoff<double> * (centring_roundings(head) * inliers + terms);
     if (!has_exact_) return found;
-    found.exact = relative_shift(2 * exact_rounding<double>(head, all));
+    found.exact = relative_shift(2 * exact_rounding<double>(head, all)) + close_rounding_;
     found.masks = relative_shift(mask_rounding<double>(head, all));
     return found;
   }
@@ -312,6 +341,8 @@ class RowFinisher {
   Span rows_;
   Index stride_ = 0;
   QueryBlock<double> block_;
+  Owned<QueryBlock<float>> float_block_;
+  double close_rounding_ = 0;  // stays 0 unless float_block_ is used
   RowTotals exact_;
   RowTotals close_;
   bool has_exact_ = false;

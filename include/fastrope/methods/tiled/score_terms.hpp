@@ -32,7 +32,6 @@ class ScoreTerms {
   /// scores[j] is the logit of key keys.begin + j, times log₂e. Those that the task row does not
   /// see become −∞, and so does whatever follows the last, up to `width`.
   void apply(const TaskRow& task_row, Span keys, Index width, Real* scores) {
-    constexpr Real hidden = -std::numeric_limits<Real>::infinity();
     const Head& head = *task_row.head;
     Span seen = task_row.keys.within(keys);
     if (seen.size() == 0) seen = {keys.begin, keys.begin};
@@ -41,8 +40,8 @@ class ScoreTerms {
       kernels_->soft_cap(scores, width, cap_in_base_2<Real>(head));
     if (seen.size() > 0 && head.logits.bias != nullptr) add_bias(task_row, seen, first);
     if (seen.size() > 0 && head.masks.any()) add_masks(task_row, seen, first);
-    std::fill(scores, first, hidden);
-    std::fill(first + seen.size(), scores + width, hidden);
+    hide(scores, seen.begin - keys.begin);
+    hide(first + seen.size(), width - (seen.end - keys.begin));
   }
 
  private:
@@ -66,8 +65,9 @@ class ScoreTerms {
       first_cell_ = grid.cell(first);
       places_ = {grid.place_of(first_cell_), grid.place(placed_.end - 1) + 1};
     }
-    const Real* const terms = bias_from(
-        task_row, grid.place(head.id.first_query + task_row.row) - places_.begin, places_.size());
+    const Grid::Cell query = grid.cell(head.id.first_query + task_row.row);
+    const Real* const terms =
+        bias_from(task_row, grid.place_of(query) - places_.begin, places_.size());
     // The terms of a row of cells are adjacent in the table, and the rows of a plane evenly spaced.
     Grid::Cell key = first_cell_;
     for (Index j = 0; j < keys.size(); key = {key.z + 1, 0, 0}) {
@@ -76,7 +76,7 @@ class ScoreTerms {
                           {grid.width - key.x, grid.width, grid.width - 1});
       j += count;
     }
-    if (head.logits.reach >= 0) hide_beyond_reach(task_row, keys, scores);
+    if (head.logits.reach >= 0) hide_beyond_reach(query, keys, head.logits.reach, scores);
   }
 
   /// The bias less its offset at so many lags, falling from this one. A row whose bias had to be
@@ -101,15 +101,23 @@ class ScoreTerms {
     return bias_.data() + (tabulated_.end - 1 - lag);
   }
 
-  void hide_beyond_reach(const TaskRow& task_row, Span keys, Real* scores) const {
-    grid_->for_each_row(keys, [&](Span run, Grid::Cell /*first*/) {
-      Span seen =
-          grid_->within_reach({task_row.row, task_row.row + 1}, run, task_row.head->logits.reach);
+  /// The keys start at first_cell_.
+  void hide_beyond_reach(Grid::Cell query, Span keys, Index reach, Real* scores) const {
+    grid_->for_each_row(keys, first_cell_, [&](Span run, Grid::Cell key) {
+      Span seen = Grid::row_within_reach(query, 1, run, key, reach);
       if (seen.size() == 0) seen = {run.end, run.end};
-      for (const Span far_off : {Span{run.begin, seen.begin}, Span{seen.end, run.end}})
-        std::fill_n(scores + (far_off.begin - keys.begin), far_off.size(),
-                    -std::numeric_limits<Real>::infinity());
+      hide(scores + (run.begin - keys.begin), seen.begin - run.begin);
+      hide(scores + (seen.end - keys.begin), run.end - seen.end);
     });
+  }
+
+  /// Sets scores to −∞, in steps that compilers turn into vector stores.
+  static void hide(Real* scores, Index count) {
+    constexpr Index step = 8;
+    constexpr Real hidden = -std::numeric_limits<Real>::infinity();
+    if (count < step) return std::fill(scores, scores + count, hidden);
+    for (Index j = 0; j < count - step; j += step) std::fill_n(scores + j, step, hidden);
+    std::fill_n(scores + count - step, step, hidden);
   }
 
   /// A tile that adds the row's offset throughout is clear, and needs nothing.
