@@ -61,7 +61,7 @@ INTRODUCTION = """
 REPRODUCING = """
     `scripts/compare` measures everything here and writes this page, from the raw figures in
     [results/](results). `scripts/compare prefill decode` measures only those sections again; all
-    take about 45 minutes. An interrupted section goes on where it stopped, and `--seconds 50`
+    take about 30 minutes. An interrupted section goes on where it stopped, and `--seconds 50`
     stops one at the first break after that time. `scripts/compare --render` only writes the pages
     and plots. The models and their activations take several GB in the virtual environment."""
 

@@ -68,7 +68,9 @@ def render(result: Row, _plots: Path) -> Section:
     )
     elsewhere = """
         The other sections hold the peers to float arithmetic. bfloat16 is fast only on a processor
-        that has products for it, and its error has no bound."""
+        that has products for it, and its error has no bound. On such a processor `tiled` loses: on
+        a Zen 5, without a mask, OpenVINO in bfloat16 takes 0.74 (d = 64) and 0.64 (d = 128) of its
+        time. `quantized` has not been timed against that."""
 
     def span(ours: str) -> str:
         gains = [over_fastest_peer(row, ours) for row in rows]

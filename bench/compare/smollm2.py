@@ -173,8 +173,8 @@ def render(result: Row, _plots: Path) -> Section:
     worst = max(row["over_bound"] for part in (prefill, decoding) for row in part["rows"])
     findings = f"""
         Forced on every head, {SPARSE} runs prefill at {gain(prefill, SPARSE)}, and {QUANTIZED} at
-        {gain(prefill, QUANTIZED)}. [Performance](performance.md#integer-products) has other
-        processors. No head's error is over {worst:.3f} of its reported bound.
+        {gain(prefill, QUANTIZED)}. [Performance](performance.md#integer-products) says what limits
+        that. No head's error is over {worst:.3f} of its reported bound.
         Keys are dropped one at a time because whole tiles can rarely be: on 3,072 tokens, even
         with the true weights known, 3% of the tiles of 128 queries by 96 keys could go for 0.001 of
         each row's weight, and 9% of those of 16 by 96."""
