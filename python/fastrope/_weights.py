@@ -12,6 +12,7 @@ from ._errors import invalid, wrong_type
 from ._pytorch import is_tensor, is_traced, no_grad, untraced
 from ._recipe import FromRecipe
 from ._rotary import Rotary, check_rope
+from ._tensors import is_causal_bias
 
 _Made = TypeVar("_Made", bound=FromRecipe)
 
@@ -155,7 +156,8 @@ def check_weights(weights: object) -> None:
 
 
 def _bias_table(table: Array) -> Array:
-    if not is_tensor(table) or not (table.requires_grad or is_traced()):
+    # A CausalBias is refused when it is copied. In PyTorch 2.6 it has no `requires_grad` to ask.
+    if not is_tensor(table) or is_causal_bias(table) or not (table.requires_grad or is_traced()):
         return _copied("table", table)
     _arrays.check_axes("table", table, 2, 2)
     return table if table.requires_grad else table.clone()  # A tracer can follow this copy.

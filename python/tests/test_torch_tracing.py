@@ -122,9 +122,9 @@ def in_two_parts(x):
 
 def with_bias_tables(x):
     """Traced where the tables need no gradient, and then run where they do."""
-    cells, table = x[:, :, :4], x[0, 0, :5, :4]
-    on_grid = fastrope.LagBias.on_grid((2, 2), torch.cat([table, -table[1:]]))
-    on_line = fastrope.LagBias(-3, torch.cat([table, table[:2]]))
+    cells, table = x[:, :, :4], x[0, 0, :4, :4]
+    on_grid = fastrope.LagBias.on_grid((2, 2), torch.cat([table, -table, table[:1]]))
+    on_line = fastrope.LagBias(-3, torch.cat([table, table[:3]]))
     return sum(rope_attention(cells, cells, cells, ROPE, lag_bias=b) for b in (on_grid, on_line))
 
 
