@@ -32,8 +32,8 @@ struct ExpansionPlan {
   /// fft on a grid, unless negative: pairs that are at most this many cells apart along every axis
   /// stay out of the expansion. The transforms' rounding is relative to the weights that are left.
   Index exact_reach = -1;
-  bool close_pairs_fit_float =
-      false;                   // so a plan in float takes those within the reach in float too
+  /// If so, a plan in float also takes the pairs within the exact reach in float.
+  bool close_pairs_fit_float = false;
   double absolute_logits = 0;  // bounds scale · Σ |q||W||k|
   int degree = 0;
   bool lean = false;  // low_rank: only u has the top degree, so only the column of ones needs it

@@ -126,8 +126,8 @@ class ExpansionProposal {
   }
 
   /// What a row would lose if the pairs within an exact reach were summed in float. A query's own
-  /// cell is among them, so its bias gives an estimate of the top logit. It is infinite where they
-  /// cannot be, as for values so close together that their underflow might count.
+  /// cell is among them, so its bias gives an estimate of the top logit. Returns infinity if float
+  /// is not allowed, as for values so close together that their underflow might count.
   double error_of_close_pairs_in_float(const Analysis& analysis) const {
     const double half_span = analysis.values->half_span;
     if (head_.grid() == nullptr || !head_.weights.is_rotary || half_span < 1e-20) return infinity;
