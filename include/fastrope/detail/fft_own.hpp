@@ -57,7 +57,7 @@ class Convolver {
     product.inputs = &input;
     product.terms = 1;
     product.count = fft.leaf_points();
-    product.out = {signal(), fft.points()};
+    product.out = fft.points_of(signal());
     fft.pad_and_split(signal(), count);
     // Each leaf is transformed, multiplied and transformed back while it is in the cache.
     for (Index leaf = 0; leaf < fft.leaves(); ++leaf) {

@@ -43,7 +43,7 @@ double exact_row_bound(const Head& head, const ValueColumn* values, double logit
 /// The arguments are as in RoundingInputs. Counted in docs/bound.md.
 inline double close_rounding(const Head& head, double logit_bound, double top_logit) {
   const double of_logit = logit_roundings<float>(head, longest_chain(head)) * logit_bound;
-  const double of_bias = 8 * (top_logit + logit_bound + 70);
+  const double of_bias = term_roundings<float>(logit_bound, top_logit);
   return relative_shift(2 * weight_rounding<float>(head, of_logit + of_bias));
 }
 

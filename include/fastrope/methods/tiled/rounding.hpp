@@ -39,6 +39,13 @@ double logit_roundings(const Head& head, Index chain) {
          rotation(head.weights.keys) + (head.logits.soft_cap > 0 ? 24 : 0);
 }
 
+/// Roundings of a logit by its mask and its bias. The arguments are as in RoundingInputs.
+template <class Real>
+double term_roundings(double logit_bound, double top_logit) {
+  constexpr double span_of_weights = sizeof(Real) == 4 ? 70 : 630;  // in base e
+  return 8 * (top_logit + logit_bound + span_of_weights);
+}
+
 /// The relative error of each weight together with that of a sum of them, if a logit is off by
 /// `logit_error` roundings.
 template <class Real>
@@ -72,13 +79,11 @@ struct RoundingInputs {
 /// Bounds the error of any output entry before it is stored, and of any log-sum-exp.
 template <class Real>
 double tiled_rounding(const Head& head, const RoundingInputs& in) {
-  constexpr double span_of_weights = sizeof(Real) == 4 ? 70 : 630;  // in base e
   const bool is_estimate = in.assumed_roundings > 0;
   double logit_error =
       in.logit_bound * (is_estimate ? in.assumed_roundings : logit_roundings<Real>(head, in.chain));
   if (head.has_terms())
-    logit_error +=
-        is_estimate ? in.top_logit : 8 * (in.top_logit + in.logit_bound + span_of_weights);
+    logit_error += is_estimate ? in.top_logit : term_roundings<Real>(in.logit_bound, in.top_logit);
   const double size = std::max(in.value, head.output.wants_log_sum ? 1.0 : 0.0);
   // The sum of weights goes lane by lane, over at least 4 lanes, and the division takes 3 more.
   constexpr Index division = keys_per_block / 4 + blocks_per_total + 8;
@@ -104,7 +109,7 @@ inline double storing_error(const Head& head, double size) {
 template <class Real>
 double mask_rounding(const Head& head, double logit_bound) {
   if (head.masks.additive.data == nullptr) return 0;
-  return 8 * unit_roundoff<Real> * (2 * logit_bound + (sizeof(Real) == 4 ? 70 : 630));
+  return unit_roundoff<Real> * term_roundings<Real>(logit_bound, logit_bound);
 }
 
 }  // namespace fastrope::FASTROPE_DETAIL
